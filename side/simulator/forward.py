@@ -1,0 +1,140 @@
+"""Noiseless light curves of a whole survey, in torch.
+
+At a quadrature node the magnitude is linear in the spline knots and in A_V R_V^p. The flux of a point is
+Σ_k w_k(t) exp(-0.4 ln 10 · magnitude_k).
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from side.simulator.propagation import DUST_POWERS, dust_series, response
+from side.simulator.quadrature import band_rule
+from side.simulator.source import FIRST_DAY, LAST_DAY, BayeSN, spline_basis, template
+from side.survey import Survey
+from side.survey.lightcurve import FLUX_PER_MAG
+
+MAX_GREY, MAX_A_V = 25.0, 40.0
+"""Magnitudes at which δM and A_V saturate, so that the priors' Cauchy tails stay finite in single precision."""
+
+
+class ForwardModel(nn.Module):
+    """Maps local parameters to FLUXCAL. Batched and differentiable. `.to()` moves it to any device.
+
+    Parameters come as a mapping: `theta1`, `delta_M`, `A_V`, `R_V` and `delta_t` of shape (draws, SNe), and
+    `epsilon`, unit normals of shape (draws, SNe, epsilon_size). A channel is one SN in one band.
+
+    Args:
+        modulus: Each SN's distance modulus.
+        nodes: Wavelengths in each band integral.
+    """
+
+    owner: Tensor
+    channel: Tensor
+    channel_owner: Tensor
+    phase: Tensor
+    weights: Tensor
+    basis: Tensor
+    knot_matrix: Tensor
+    breaks: Tensor
+    pieces: Tensor
+
+    def __init__(self, model: BayeSN, survey: Survey, modulus: np.ndarray, nodes: int) -> None:
+        super().__init__()
+        self.slices = survey.slices
+        self.knot_shape = (len(model.phases), len(model.wavelengths))
+        grid, spectra = template(*model.wavelength_range)
+        days = slice(max(int(model.phases[0]) - FIRST_DAY, 0), int(model.phases[-1]) - FIRST_DAY + 1)
+        rules: list[np.ndarray] = []
+        channel, channel_owner = [], []
+        for s, curve in enumerate(survey.curves):
+            assert curve.z is not None and curve.mwebv is not None
+            names, which = np.unique(curve.band, return_inverse=True)
+            channel.append(which + len(rules))
+            channel_owner += [s] * len(names)
+            for name in names:
+                seen, weight = response(grid, survey.bands[name], curve.z, curve.mwebv)
+                weight *= 10 ** (-0.4 * (model.m0 + modulus[s]))
+                rules.append(band_rule(grid[seen], spectra[:, seen], weight, days, nodes).astype(np.float32))
+        table = np.stack(rules)
+        wavelength = table[:, 0].astype(float)
+        basis = np.concatenate([spline_basis(model.wavelengths)(wavelength), dust_series(wavelength)], axis=-1)
+        in_phase = spline_basis(model.phases)
+        tables = {
+            "owner": survey.owner,
+            "channel": np.concatenate(channel),
+            "channel_owner": np.array(channel_owner),
+            "phase": survey.points("phase"),
+            "weights": table[:, 1:].reshape(-1, nodes),  # (channels × days, nodes)
+            "basis": -FLUX_PER_MAG * basis.transpose(0, 2, 1),  # (channels, wavelength knots + powers, nodes)
+            "knot_matrix": model.knot_matrix().reshape(2 + model.epsilon_size, -1),
+            "breaks": in_phase.x[:-1],
+            "pieces": in_phase.c.transpose(1, 0, 2),  # (pieces, 4, phase knots)
+        }
+        for key, array in tables.items():
+            tensor = torch.from_numpy(np.ascontiguousarray(array))
+            self.register_buffer(key, tensor.float() if tensor.is_floating_point() else tensor, persistent=False)
+
+    def forward(self, values: Mapping[str, Tensor]) -> Tensor:
+        """FLUXCAL of shape (draws, points), with every draw at its own Δt."""
+        knots, dust, grey = self._coefficients(values)
+        phases = self.knot_shape[0]
+        # The phase splines sum to 1, so dust can be added to each phase knot.
+        per_sn = torch.cat([knots.unflatten(-1, self.knot_shape), dust[:, :, None].expand(-1, -1, phases, -1)], -1)
+        per_channel = per_sn.index_select(1, self.channel_owner) @ self.basis  # (draws, channels, phase knots, nodes)
+        in_phase, weights = self._in_time(values["delta_t"])
+        exponent = (in_phase[..., None] * per_channel.index_select(1, self.channel)).sum(-2)
+        return (exponent.exp() * weights).sum(-1) * grey.index_select(1, self.owner)
+
+    @torch.no_grad()
+    def in_blocks(self, values: Mapping[str, Tensor], block: int) -> Tensor:
+        """The same fluxes many times faster, when each run of `block` consecutive draws has one Δt.
+
+        The exponents of a block are then one matrix product for each SN.
+        """
+        knots, dust, grey = self._coefficients(values)
+        draws, (phases, wavelengths), nodes = len(knots), self.knot_shape, self.weights.shape[1]
+        blocks, size = draws // block, phases * wavelengths
+        coefficients = torch.cat([knots.transpose(0, 1), dust.transpose(0, 1)], -1).unflatten(1, (blocks, block))
+        in_phase, weights = (part.transpose(1, 2).contiguous() for part in self._in_time(values["delta_t"][::block]))
+        flux = knots.new_empty(blocks, block, len(self.phase))
+        grey = grey.T.reshape(-1, blocks, block, 1)
+        for s, rows in enumerate(self.slices):
+            basis = self.basis[self.channel[rows]].permute(1, 2, 0).contiguous()  # (.., nodes, points)
+            design = basis.new_empty(blocks, size + len(DUST_POWERS), *basis.shape[1:])
+            spline_rows = design[:, :size].unflatten(1, self.knot_shape)
+            torch.mul(in_phase[:, :, None, None, rows], basis[:wavelengths], out=spline_rows)
+            design[:, size:] = basis[wavelengths:]
+            terms = torch.bmm(coefficients[s], design.flatten(2)).exp_().unflatten(2, (nodes, -1))
+            torch.mul(terms.mul_(weights[:, None, :, rows]).sum(2), grey[s], out=flux[:, :, rows])
+        return flux.flatten(0, 1)
+
+    def _coefficients(self, values: Mapping[str, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        """The knots' values, A_V R_V^p, and the grey factor."""
+        matrix = self.knot_matrix
+        knots = torch.addcmul(values["epsilon"] @ matrix[2:] + matrix[0], values["theta1"][..., None], matrix[1])
+        a_v, r_v = values["A_V"].clamp(max=MAX_A_V), values["R_V"]
+        dust = [a_v * r_v ** DUST_POWERS[0]]
+        for _ in DUST_POWERS[1:]:
+            dust.append(dust[-1] * r_v)
+        return knots, torch.stack(dust, -1), (-FLUX_PER_MAG * values["delta_M"].clamp(-MAX_GREY, MAX_GREY)).exp()
+
+    def _in_time(self, delta_t: Tensor) -> tuple[Tensor, Tensor]:
+        """At each point's phase, the splines (draws, points, phase knots) and weights (draws, points, nodes)."""
+        phase = self.phase - delta_t.index_select(1, self.owner)
+        piece = (torch.bucketize(phase.detach(), self.breaks) - 1).clamp(min=0)
+        x = (phase - self.breaks[piece])[..., None]
+        cubic, square, linear, constant = _rows(self.pieces, piece).unbind(-2)
+        in_phase = torch.addcmul(constant, torch.addcmul(linear, torch.addcmul(square, cubic, x), x), x)
+        days = LAST_DAY - FIRST_DAY
+        day = (phase - FIRST_DAY).clamp(0, days)
+        whole = day.detach().long().clamp(0, days - 1)
+        row = self.channel * (days + 1) + whole
+        return in_phase, torch.lerp(_rows(self.weights, row), _rows(self.weights, row + 1), (day - whole)[..., None])
+
+
+def _rows(table: Tensor, index: Tensor) -> Tensor:
+    """`table[index]`, by a faster kernel."""
+    return table.index_select(0, index.flatten()).unflatten(0, index.shape)

@@ -1,0 +1,94 @@
+"""The simulator as it is configured, and as it is once bound to a survey."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from side.errors import SideError, integer, listing, number
+from side.simulator.dense import dense_flux
+from side.simulator.forward import ForwardModel
+from side.simulator.instruments import Gaussian, Instrument
+from side.simulator.propagation import distance_modulus
+from side.simulator.source import BayeSN
+from side.survey import Survey
+
+
+class Simulator:
+    """A BayeSN model, a cosmology and an instrument. conf/simulator/default.yaml explains each option."""
+
+    def __init__(
+        self,
+        model: str | BayeSN = "M20",
+        instrument: Instrument | None = None,
+        nodes: int = 10,
+        block: int = 32,
+        hubble: float = 73.24,
+        omega_m: float = 0.28,
+    ) -> None:
+        self.model = model if isinstance(model, BayeSN) else BayeSN.load(model)
+        self.instrument = instrument or Gaussian()
+        self.nodes = integer("simulator.nodes", nodes, 2, 16)
+        self.block = integer("simulator.block", block, 1, 256)
+        self.hubble = number("simulator.hubble", hubble, 1, 500)
+        self.omega_m = number("simulator.omega_m", omega_m, 0, 1)
+
+    def bind(self, survey: Survey) -> "SurveySimulator":
+        return SurveySimulator(self, survey)
+
+
+class SurveySimulator(nn.Module):
+    """Simulates one survey. `ForwardModel` describes the parameters that each method takes.
+
+    Attributes:
+        flux: Noiseless FLUXCAL, differentiable.
+        noise: The instrument.
+    """
+
+    def __init__(self, settings: Simulator, survey: Survey) -> None:
+        super().__init__()
+        self.settings, self.survey = settings, survey
+        self.modulus = distance_modulus(survey.each("z"), survey.each("z_c"), settings.hubble, settings.omega_m)
+        self.flux = ForwardModel(settings.model, survey, self.modulus, settings.nodes)
+        self.noise = settings.instrument.bind(survey)
+
+    def observe(self, survey: Survey) -> None:
+        """Adopt other photometry on the same cadence, with its errors."""
+        self.survey, self.noise = survey, self.settings.instrument.bind(survey)
+
+    @property
+    def chunk(self) -> int:
+        """How many surveys to simulate at once: enough to fill the matrix products, within bounded memory."""
+        return 2 ** int(np.clip(math.log2(2**25 / len(self.survey.owner)), 5, 9))
+
+    def forward(self, values: Mapping[str, Tensor]) -> Tensor:
+        """Measured FLUXCAL, shape (draws, points)."""
+        return self.noise(self.noiseless(values))
+
+    @torch.no_grad()
+    def noiseless(self, values: Mapping[str, Tensor]) -> Tensor:
+        """True FLUXCAL, shape (draws, points), by the fastest path that the draws' Δt allow."""
+        delta_t = values["delta_t"]
+        changes = (delta_t[1:] != delta_t[:-1]).any(1).nonzero().flatten() + 1
+        block = math.gcd(len(delta_t), *changes.tolist())
+        step = max(self.chunk // block, 1) * block if block >= 4 else max(2**17 // len(self.survey.owner), 1)
+        parts = ({k: v[i : i + step] for k, v in values.items()} for i in range(0, len(delta_t), step))
+        fluxes = [self.flux.in_blocks(part, block) if block >= 4 else self.flux(part) for part in parts]
+        return fluxes[0] if len(fluxes) == 1 else torch.cat(fluxes)
+
+    def dense(self, values: Mapping[str, Tensor]) -> Tensor:
+        """True FLUXCAL by the dense integral, shape (draws, points). Slow, and not differentiable."""
+        draws = ({k: v[i].double().cpu().numpy() for k, v in values.items()} for i in range(len(values["A_V"])))
+        return torch.tensor(np.stack([dense_flux(self.settings.model, self.survey, self.modulus, d) for d in draws]))
+
+    def check_finite(self, flux: Tensor) -> Tensor:
+        """The fluxes, if all are finite. Dropping the others would bias the ratio, so they are an error."""
+        if flux.sum().isfinite() or (finite := flux.isfinite()).all():
+            return flux
+        names = [self.survey.snids[s] for s in np.unique(self.survey.owner[~finite.all(0).cpu().numpy()])]
+        raise SideError(
+            f"{int((~finite.all(1)).sum())} of {len(flux)} simulated surveys have non-finite fluxes, in {listing(names, 5)}."
+            " Narrow the priors that reach unphysical values (priors.bounds.NAME=[low,high]), or check the instrument."
+        )

@@ -1,0 +1,112 @@
+"""BayeSN's spectral energy distribution (Mandel et al. 2022; Karchev et al. 2024, eq. 1-4).
+
+    Φ(t, λ) = Hsiao(t, λ) · 10^(-0.4 [M0 + δM + W0(t, λ) + θ1 W1(t, λ) + ε(t, λ)])
+
+W0, W1 and ε are natural cubic splines over one grid of knots.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from side import assets
+from side.errors import SideError
+from side.survey.readers.text import read_yaml
+
+MODELS = ("M20", "T21", "W22")
+MODEL_KEYS = ("M0", "L_KNOTS", "TAU_KNOTS", "W0", "W1", "L_SIGMA_EPSILON")
+FIRST_DAY, LAST_DAY = -19, 85
+"""The phases of the template's first and last daily spectra. Beyond them it stays constant."""
+
+
+@dataclass(frozen=True, eq=False)
+class BayeSN:
+    """A trained model.
+
+    Attributes:
+        wavelengths: Knots in rest-frame Å, shape (L,).
+        phases: Knots in rest-frame days, shape (T,).
+        w0: Shape (L, T), mag. So is `w1`.
+        epsilon_factor: Cholesky factor of ε at the inner wavelengths, wavelength running fastest.
+    """
+
+    m0: float
+    wavelengths: np.ndarray
+    phases: np.ndarray
+    w0: np.ndarray
+    w1: np.ndarray
+    epsilon_factor: np.ndarray
+
+    @classmethod
+    def load(cls, model: str | Path) -> BayeSN:
+        """One of the packaged models by name, or a user's BAYESN.YAML."""
+        if model in MODELS:
+            return cls.from_arrays(assets.arrays(str(model)), str(model))
+        path = Path(str(model)).expanduser()
+        path = path / "BAYESN.YAML" if path.is_dir() else path
+        if not path.is_file():
+            raise SideError(f"simulator.model={model} must be {', '.join(MODELS)} or the path of a BAYESN.YAML file.")
+        return cls.from_arrays(read_yaml(path), str(path))
+
+    @classmethod
+    def from_arrays(cls, content: dict[str, Any], origin: str) -> BayeSN:
+        def array(key: str, shape: tuple[int, ...] | None = None) -> np.ndarray:
+            try:
+                values = np.array(content[key], dtype=float)
+            except (KeyError, ValueError, TypeError):
+                raise SideError(f"{origin}: {key} is missing or is not all numbers. Add or mend it.") from None
+            if shape is None and (values.ndim != 1 or len(values) < 3 or not (np.diff(values) > 0).all()):
+                raise SideError(f"{origin}: {key} must list three or more increasing numbers.")
+            if not np.isfinite(values).all() or shape not in (None, values.shape):
+                raise SideError(f"{origin}: {key} must be finite numbers of shape {shape}, not {values.shape}.")
+            return values
+
+        wavelengths, phases = array("L_KNOTS"), array("TAU_KNOTS")
+        if wavelengths[0] < 1000 or wavelengths[-1] > 25000:
+            raise SideError(f"{origin}: L_KNOTS must lie within the template's 1000 to 25000 Å.")
+        grid, inner = (len(wavelengths), len(phases)), (len(wavelengths) - 2) * len(phases)
+        factor = array("L_SIGMA_EPSILON", (inner, inner))
+        return cls(float(array("M0", ())), wavelengths, phases, array("W0", grid), array("W1", grid), factor)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        values = (np.array(self.m0), self.wavelengths, self.phases, self.w0, self.w1, self.epsilon_factor)
+        return dict(zip(MODEL_KEYS, values, strict=True))
+
+    @property
+    def wavelength_range(self) -> tuple[float, float]:
+        return float(self.wavelengths[0]), float(self.wavelengths[-1])
+
+    @property
+    def epsilon_size(self) -> int:
+        return len(self.epsilon_factor)
+
+    def knot_matrix(self) -> np.ndarray:
+        """Maps (1, θ1, ε's unit normals) to the knots' values. Shape (2 + epsilon_size, T, L)."""
+        epsilon = self.epsilon_factor.T.reshape(self.epsilon_size, len(self.phases), -1)
+        return np.concatenate([[self.w0.T, self.w1.T], np.pad(epsilon, ((0, 0), (0, 0), (1, 1)))])
+
+
+def spline_basis(knots: np.ndarray) -> CubicSpline:
+    """The natural splines that are 1 at one knot and 0 at the others, continued linearly beyond the ends."""
+    spline = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+    zero = np.zeros(len(knots))
+    before, after = (np.stack([zero, zero, spline(end, 1), spline(end)])[:, None] for end in knots[[0, -1]])
+    before[3] -= before[2]  # a piece's polynomial is centred on its left end, one unit before the first knot
+    spline.extend(before, [knots[0] - 1])
+    spline.extend(after, [knots[-1] + 1])
+    return spline
+
+
+@cache
+def template(low: float, high: float, step: float = 2.0) -> tuple[np.ndarray, np.ndarray]:
+    """Midpoints of a fine grid from `low` to `high` Å, and the daily spectra there times the step: (days, grid)."""
+    hsiao = assets.arrays("hsiao")
+    edges = np.linspace(low, high, round((high - low) / step) + 1)
+    grid = (edges[1:] + edges[:-1]) / 2
+    return grid, CubicSpline(hsiao["wave"], hsiao["flux"], axis=1, bc_type="natural")(grid) * np.diff(edges)

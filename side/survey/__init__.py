@@ -1,0 +1,9 @@
+"""What was observed: readers, filters, cuts, public data sets and generated cadences."""
+
+from side.survey.datasets import Files, Published, Table
+from side.survey.generated import Generated
+from side.survey.lightcurve import LightCurve
+from side.survey.source import Source
+from side.survey.survey import Survey
+
+__all__ = ["Files", "Generated", "LightCurve", "Published", "Source", "Survey", "Table"]

@@ -1,0 +1,62 @@
+"""Surveys of real photometry: a user's own, and the public samples."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from side.errors import SideError
+from side.survey.download import fetch
+from side.survey.journal import Journal
+from side.survey.lightcurve import LightCurve
+from side.survey.overrides import apply_overrides
+from side.survey.readers.discover import read_file, read_path
+from side.survey.readers.table import from_astropy
+from side.survey.source import Source
+
+
+@dataclass(frozen=True, kw_only=True)
+class Files(Source):
+    """A user's light curves, in any supported format: a folder, a .LIST, a file, or a list of those."""
+
+    path: str | Path | Sequence[str] | None = None
+
+    def read(self, journal: Journal) -> list[LightCurve]:
+        if self.path is None or self.path == "":
+            raise SideError("survey.path is not set. Add survey.path=PATH, naming a folder, a .LIST or a file.")
+        paths = self.path if isinstance(self.path, list | tuple) else [self.path]
+        skip = [Path(file).expanduser() for file in (self.overrides, self.filters) if file]
+        return [curve for path in paths for curve in read_path(Path(str(path)).expanduser(), journal, skip)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Table(Source):
+    """An astropy table with one row a point."""
+
+    table: Any
+
+    def read(self, journal: Journal) -> list[LightCurve]:
+        return from_astropy(self.table, "the table", "SN", journal)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Published(Source):
+    """A public sample.
+
+    Attributes:
+        dataset: Its folder in assets/sources.tsv.
+        meta: Its table of peak dates and flow-corrected redshifts, if any.
+        exact_redshifts: Take z_c = z with no error, as the paper's mock does.
+    """
+
+    dataset: str
+    meta: str | None = None
+    exact_redshifts: bool = False
+
+    def read(self, journal: Journal) -> list[LightCurve]:
+        paths = fetch(self.dataset)
+        photometry = [p for p in paths if p.suffix.lower() == ".dat" or p.name.startswith("Foundation_DR1_")]
+        curves = sorted((curve for path in photometry for curve in read_file(path, journal)), key=lambda c: c.snid)
+        if self.meta is not None:
+            curves = apply_overrides(paths[0].with_name(self.meta), curves, journal, strict=False)
+        return [replace(curve, z_c=curve.z, z_err=0.0) for curve in curves] if self.exact_redshifts else curves

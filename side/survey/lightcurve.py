@@ -1,0 +1,67 @@
+"""One supernova's photometry, in the single form that every reader gives."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+SPEED_OF_LIGHT = 299_792.458
+"""km/s."""
+ZERO_POINT = 27.5
+"""The magnitude of FLUXCAL = 1."""
+FLUX_PER_MAG = 0.4 * float(np.log(10))
+"""The change of ln(flux) in one magnitude."""
+
+
+@dataclass(frozen=True, eq=False)
+class LightCurve:
+    """Observations of one SN. A fact that its file does not give is None.
+
+    Attributes:
+        snid: The name, always text.
+        mjd: Observer-frame days, shape (points,).
+        band: The filter's name at each point.
+        flux: FLUXCAL, on zero point 27.5.
+        flux_err: Its standard error.
+        z: Total (heliocentric) redshift.
+        z_c: Cosmological redshift, which sets the distance.
+        z_err: Standard error of `z_c`, without peculiar velocity.
+        mwebv: Milky Way E(B-V), mag.
+        peak_mjd: Date of B-band maximum, on the clock of `mjd`.
+        host_logmass: log10 of the host's stellar mass in solar masses.
+        pointing: Columns for the counts instrument: `zero_point`, `zero_point_error`, `gain`, `background`.
+        errors_final: The errors are exact, as in a mock, and take no floor.
+        survey: The survey that the file names.
+        origin: The file, for messages.
+    """
+
+    snid: str
+    mjd: np.ndarray
+    band: np.ndarray
+    flux: np.ndarray
+    flux_err: np.ndarray
+    z: float | None = None
+    z_c: float | None = None
+    z_err: float = 0.0
+    mwebv: float | None = None
+    peak_mjd: float | None = None
+    host_logmass: float | None = None
+    pointing: dict[str, np.ndarray] = field(default_factory=dict)
+    errors_final: bool = False
+    survey: str = ""
+    origin: str = ""
+
+    def __len__(self) -> int:
+        return len(self.mjd)
+
+    @property
+    def phase(self) -> np.ndarray:
+        """Rest-frame days since `peak_mjd`."""
+        assert self.peak_mjd is not None and self.z is not None
+        return (self.mjd - self.peak_mjd) / (1 + self.z)
+
+    def take(self, rows: np.ndarray) -> LightCurve:
+        """The same SN with only the points that a mask or an index selects."""
+        columns = {name: getattr(self, name)[rows] for name in ("mjd", "band", "flux", "flux_err")}
+        return replace(self, **columns, pointing={name: values[rows] for name, values in self.pointing.items()})

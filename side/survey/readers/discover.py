@@ -1,0 +1,133 @@
+"""Finds the files under a path, and gives each to the reader of its format."""
+
+import re
+from collections.abc import Collection
+from pathlib import Path
+
+import numpy as np
+
+from side.errors import SideError, listing
+from side.survey.journal import Journal
+from side.survey.lightcurve import LightCurve
+from side.survey.readers.snana_fits import read_snana_fits
+from side.survey.readers.snana_text import parse_snana
+from side.survey.readers.snoopy import parse_snoopy
+from side.survey.readers.table import find_header, light_curves, parse_columns, parse_ecsv
+from side.survey.readers.text import MAX_SUPERNOVAE, data_lines, parse_number, read_lines
+
+_DATA_SUFFIXES = (".dat", ".txt", ".text", ".snana", ".snpy", ".csv", ".tsv", ".ecsv", ".fits")
+_IGNORE_TOLERANCE = 0.06 + 1e-6
+"""Days by which .IGNORE files round their dates."""
+
+
+class UnknownFormat(SideError):
+    """A text file that does not look like photometry of any kind."""
+
+
+def _suffix(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def read_file(path: Path, journal: Journal) -> list[LightCurve]:
+    """The light curves in one file. Text formats are told apart by content, not by name."""
+    if _suffix(path) == ".fits":
+        return read_snana_fits(path, journal)
+    lines, origin, name = read_lines(path), str(path), Path(path.name.removesuffix(".gz")).stem
+    starts = [line.lstrip()[:24].upper() for line in lines[:2000]]
+    if any(start.startswith("# %ECSV") for start in starts[:5]):
+        return parse_ecsv(lines, origin, name, journal)
+    if any(start.startswith(("SNID:", "OBS:", "VARLIST")) for start in starts):
+        return [parse_snana(lines, origin, journal)]
+    if any(re.fullmatch(r"FILTER\s+\S+\s*", start) for start in starts[:50]):
+        return [parse_snoopy(lines, origin)]
+    if find_header(lines, ["mjd"]) or find_header(lines, ["band"]):
+        return light_curves(parse_columns(lines, origin, ["mjd", "band"]), origin, name, journal)
+    raise UnknownFormat(
+        f"{path} is not SNANA text (no SNID: line), SNooPy text (no filter line) or a table (no header with MJD and"
+        " BAND). Convert it to one of them."
+    )
+
+
+def read_path(path: Path, journal: Journal, skip: Collection[Path] = ()) -> list[LightCurve]:
+    """The light curves in a file, in a .LIST or under a folder, less the rows that .IGNORE files name.
+
+    Args:
+        skip: Files in the folder that are known not to be photometry, such as the override table.
+    """
+    if not path.exists():
+        raise SideError(f"survey.path: {path} does not exist. Give a folder, a .LIST file or a file of light curves.")
+    folder = path if path.is_dir() else path.parent
+    entries = sorted(entry for entry in folder.iterdir() if not entry.name.startswith("."))
+    lists = [path] if _suffix(path) == ".list" else [e for e in entries if _suffix(e) == ".list" and path.is_dir()]
+    if lists:
+        curves = _read_files([file for listed in lists for file in _listed(listed)], journal)
+    elif path.is_dir():
+        curves = _read_folder(entries, journal, skip)
+    else:
+        curves = _read_files([path], journal)
+    for ignore in (entry for entry in entries if _suffix(entry) == ".ignore"):
+        with journal.catching():
+            curves = _apply_ignore(ignore, curves, journal)
+    return curves
+
+
+def _read_folder(entries: list[Path], journal: Journal, skip: Collection[Path]) -> list[LightCurve]:
+    """Without a .LIST, everything that looks like photometry is read, and the rest is named."""
+    skipped = {file.resolve() for file in skip}
+    files = [e for e in entries if not e.is_dir() and not (skipped and e.resolve() in skipped)]
+    strays = [file.name for file in files if _suffix(file) not in (*_DATA_SUFFIXES, ".ignore", ".readme")]
+    files = [f for f in files if _suffix(f) in _DATA_SUFFIXES and not re.search(r"(?i)phot\.fits(\.gz)?$", f.name)]
+    curves = _read_files(files, journal, strays)
+    for child in (entry for entry in entries if entry.is_dir()):
+        if child.is_symlink() and child.parent.resolve().is_relative_to(child.resolve()):
+            strays.append(child.name)  # a link back up the tree
+        else:
+            curves += read_path(child, journal, skip)
+    if strays:
+        journal.warnings.append(f"Not read, as they are not light curves: {listing(strays)} in {entries[0].parent}.")
+    return curves
+
+
+def _read_files(files: list[Path], journal: Journal, strays: list[str] | None = None) -> list[LightCurve]:
+    if len(files) > MAX_SUPERNOVAE:
+        raise SideError(f"survey.path has more than the limit of {MAX_SUPERNOVAE:,} files. Analyse a part of them.")
+    curves = []
+    for file in files:
+        with journal.catching():
+            try:
+                curves += read_file(file, journal)
+            except UnknownFormat:
+                if strays is None:
+                    raise
+                strays.append(file.name)
+    return curves
+
+
+def _listed(path: Path) -> list[Path]:
+    """The files that a .LIST names. Each may have been zipped since."""
+    files = [path.parent / name for line in read_lines(path) if (name := line.partition("#")[0].strip())]
+    return [zipped if not file.exists() and (zipped := Path(f"{file}.gz")).exists() else file for file in files]
+
+
+def _apply_ignore(path: Path, curves: list[LightCurve], journal: Journal) -> list[LightCurve]:
+    index = {curve.snid: i for i, curve in enumerate(curves)}
+    curves, unmatched = list(curves), []
+    for number, words in data_lines(path):
+        if words[0].upper() != "IGNORE:":
+            continue
+        where = f"{path}, line {number}"
+        if len(words) < 4:
+            raise SideError(f"{where}: expected 'IGNORE: SNID MJD band'. Mend or remove the line.")
+        if words[1] not in index:
+            continue
+        curve = curves[index[words[1]]]
+        distance = np.where(curve.band == words[3], np.abs(curve.mjd - parse_number(words[2], where, "MJD")), np.inf)
+        if distance.min(initial=np.inf) > _IGNORE_TOLERANCE:
+            unmatched.append(str(number))
+            continue
+        journal.read.setdefault(curve.snid, len(curve))
+        journal.points_left_out[f"named in {path.name}"] += 1
+        curves[index[words[1]]] = curve.take(np.arange(len(curve)) != distance.argmin())
+    if unmatched:
+        journal.warnings.append(f"{path}: no observation matches line {listing(unmatched)}.")
+    return curves

@@ -1,0 +1,82 @@
+"""SNANA's FITS format: a HEAD table of SNe that points into a PHOT table of observations."""
+
+import io
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from side.errors import SideError
+from side.survey.journal import Journal
+from side.survey.lightcurve import LightCurve
+from side.survey.readers.columns import FACTS, empty_photometry, light_curve, locate, photometry
+from side.survey.readers.text import MAX_FITS_BYTES, MAX_SUPERNOVAE, check_name, read_bytes
+
+_SEPARATOR = -777
+
+
+def read_fits_table(path: Path) -> tuple[dict[str, np.ndarray], str]:
+    """The plain columns of a file's first table, in native byte order, and the survey that it names."""
+    from astropy.io import fits
+
+    content = read_bytes(path, MAX_FITS_BYTES)
+    try:
+        with warnings.catch_warnings(action="ignore"), fits.open(io.BytesIO(content)) as file:
+            if file[1].size > len(content) or file[1].header["TFIELDS"] > 999:
+                raise ValueError("its table is cut short")
+            table = file[1].data
+            columns = {name.upper(): np.asarray(table[name]) for name in table.names}
+            native = {
+                name: values.astype(str if values.dtype.kind in "SU" else values.dtype.newbyteorder("="))
+                for name, values in columns.items()
+                if values.ndim == 1 and values.dtype.kind in "SUiuf"
+            }
+            return native, str(file[0].header.get("SURVEY", "")).strip()
+    except Exception as error:  # astropy raises many types for a damaged file
+        raise SideError(f"{path} is not a readable FITS table ({error}). Copy or make it again.") from None
+
+
+def read_snana_fits(head_path: Path, journal: Journal) -> list[LightCurve]:
+    stem = re.sub(r"(?i)\.gz$", "", head_path.name)
+    stem = re.sub(r"(?i)head(?=\.fits$)", lambda found: "PHOT" if found[0].isupper() else "phot", stem)
+    phot_path = next((p for p in (head_path.with_name(stem + end) for end in ("", ".gz")) if p.exists()), None)
+    if phot_path is None or phot_path == head_path:
+        raise SideError(f"{head_path}: SNANA FITS comes as NAME_HEAD.FITS and NAME_PHOT.FITS. Put both in one folder.")
+    (head, survey), (phot, _) = read_fits_table(head_path), read_fits_table(phot_path)
+    if missing := [name for name in ("SNID", "PTROBS_MIN", "PTROBS_MAX") if name not in head]:
+        raise SideError(f"{head_path} lacks the columns {', '.join(missing)}. Is it an SNANA HEAD file?")
+    if len(head["SNID"]) > MAX_SUPERNOVAE:
+        raise SideError(f"{head_path} has more than the limit of {MAX_SUPERNOVAE:,} SNe. Analyse a part of them.")
+
+    def by_quantity(table: dict[str, np.ndarray], path: Path) -> dict[str, np.ndarray]:
+        values = list(table.values())
+        return {name: values[i] for name, i in locate(list(table), str(path)).items()}
+
+    facts = {k: v for k, v in by_quantity(head, head_path).items() if k in FACTS and v.dtype.kind != "U"}
+    columns = by_quantity(phot, phot_path)
+    if "mjd" not in columns:
+        raise SideError(f"{phot_path} has no MJD column. Is it an SNANA PHOT file?")
+
+    def one(index: int) -> LightCurve:
+        where = f"{head_path}, row {index + 1}"
+        first, last = head["PTROBS_MIN"][index], head["PTROBS_MAX"][index]  # counted from 1, both included
+        whole = all(isinstance(pointer, np.integer) for pointer in (first, last))
+        if not (whole and 0 <= first - 1 <= last <= len(columns["mjd"])):
+            raise SideError(f"{where} points to rows {first} to {last}, outside {phot_path.name}. Are they a pair?")
+        rows = np.arange(first - 1, last)
+        rows = rows[columns["mjd"][rows] != _SEPARATOR]
+        points = empty_photometry()
+        if len(rows):
+            own = {name: values[rows] for name, values in columns.items()}
+            points = photometry(own, lambda row: f"{phot_path}, row {rows[row] + 1}", str(phot_path))
+        known = {name: float(values[index]) for name, values in facts.items() if np.isfinite(values[index])}
+        return light_curve(
+            check_name(str(head["SNID"][index]).strip(), where), points, known, survey=survey, origin=where
+        )
+
+    curves = []
+    for index in range(len(head["SNID"])):
+        with journal.catching():
+            curves.append(one(index))
+    return curves

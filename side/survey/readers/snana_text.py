@@ -1,0 +1,123 @@
+"""SNANA's text format: `KEY: value` lines, then `VARLIST:` and one `OBS:` row a point."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from side.errors import SideError
+from side.files import write
+from side.survey.journal import Journal
+from side.survey.lightcurve import LightCurve
+from side.survey.readers.columns import FACTS, empty_photometry, light_curve, locate, photometry, quantity
+from side.survey.readers.text import check_name, parse_number
+
+_PAIR = re.compile(r"(?:^|\s)([A-Za-z_]\w*)\s*:")
+_COLUMN_KEYS = ("VARLIST", "VARNAMES")
+
+
+def parse_snana(lines: list[str], origin: str, journal: Journal) -> LightCurve:
+    """Read one file. NVAR, NOBS and END are not trusted: columns go by name, and every OBS row counts."""
+    labels: list[str] = []
+    rows: list[list[str]] = []
+    places: list[int] = []
+    header: list[tuple[str, str, str]] = []
+    for number, line in enumerate(lines, 1):
+        line = line.partition("#")[0].strip()
+        if line[:4].upper() == "OBS:":
+            cells = line[4:].split()
+            if not labels or len(cells) < len(labels):
+                fault = f"has {len(cells)} values for the {len(labels)} columns of" if labels else "comes before any"
+                raise SideError(f"{origin}, line {number}: this OBS row {fault} VARLIST. Mend or remove it.")
+            rows.append(cells)
+            places.append(number)
+        elif line[:8].upper().startswith(_COLUMN_KEYS):
+            found = line.replace(":", " ").split()[1:]
+            if rows and found != labels:
+                raise SideError(f"{origin}, line {number}: a second, different VARLIST. Keep one SN in a file.")
+            labels = found
+        elif len(parts := _PAIR.split(line)) > 1 and not parts[0]:
+            where = f"{origin}, line {number}"
+            header += [(key.upper(), text.strip(), where) for key, text in zip(parts[1::2], parts[2::2], strict=True)]
+        elif labels and len(line.split()) >= len(labels) and re.match(r"(\S{0,5}\s+)?\d{4,}\.?\d*\s", line):
+            raise SideError(f"{origin}, line {number}: this looks like a row of photometry. Start it with 'OBS:'.")
+
+    words = {key: text for key, text, _ in reversed(header)}
+    names = {check_name(text, where) for key, text, where in header if key == "SNID"}
+    if len(names) != 1:
+        raise SideError(f"{origin}: {'there are several SNIDs' if names else 'there is no SNID'}. Give it one.")
+    snid = names.pop()
+    points = empty_photometry()
+    if rows:
+        columns = {name: [row[i] for row in rows] for name, i in locate(labels, origin).items()}
+        points = photometry(columns, lambda row: f"{origin}, line {places[row]}", origin)
+    if words.get("NOBS", "").isdecimal() and int(words["NOBS"][:9]) > len(rows) and "END" not in words:
+        journal.warnings.append(f"{origin} has {len(rows)} of its NOBS = {words['NOBS']} rows and no END. Is it whole?")
+    facts, peaks = _facts(header)
+    if peaks:
+        facts["peak_mjd"] = _choose_peak(snid, peaks, points, journal)
+    final = words.get("ERRORS_FINAL") == "1"
+    return light_curve(snid, points, facts, survey=words.get("SURVEY", ""), origin=origin, errors_final=final)
+
+
+def _facts(header: list[tuple[str, str, str]]) -> tuple[dict[str, float], list[float]]:
+    """The header's numbers by quantity, and every peak date in it."""
+    entries = [(known, key, text, at) for key, text, at in header if (known := quantity(key)) and known[0] in FACTS]
+    facts: dict[str, float] = {}
+    errors: dict[str, float] = {}
+    peaks: list[float] = []
+    for (name, _), key, text, where in sorted(entries, key=lambda entry: entry[0]):
+        first, _, rest = text.replace("+/-", "+-").replace("±", "+-").partition("+-")
+        word = [*first.split(), ""][0]
+        if word.lower() in ("", "nan", "null", "none"):
+            continue
+        value = parse_number(word, where, key)
+        if name == "peak_mjd":
+            peaks += [value] if value > 0 and value not in peaks else []
+        elif name not in facts or (name != "vpec" and facts[name] < 0):
+            facts[name] = value
+            if name in ("z_c", "z_cmb") and rest.split():
+                errors[name] = parse_number(rest.split()[0], where, f"the error of {key}")
+    if errors:
+        facts.setdefault("z_err", errors.get("z_c", errors.get("z_cmb", 0.0)))
+    return facts, peaks
+
+
+def _choose_peak(snid: str, peaks: list[float], points: Mapping[str, np.ndarray], journal: Journal) -> float:
+    """Of several dates, the one inside the data and, between equals, nearest to the best detection."""
+    mjd = points["mjd"]
+    if len(peaks) == 1 or not len(mjd):
+        return peaks[0]
+    best = mjd[np.argmax(points["flux"] / points["flux_err"])]
+    peak = min(peaks, key=lambda date: (not mjd.min() <= date <= mjd.max(), abs(date - best)))
+    if np.ptp(peaks) > 0.1:
+        journal.warnings.append(
+            f"{snid} has the peak dates {', '.join(map(str, peaks))}. Using {peak}, nearest its data."
+        )
+    return peak
+
+
+def write_snana(path: Path, curve: LightCurve, extra: Mapping[str, float] | None = None) -> None:
+    """Write a light curve so that it reads back unchanged. `extra` adds header keys."""
+    if "#" in curve.snid or _PAIR.search(f" {curve.snid}"):
+        raise SideError(f"The name {curve.snid!r} cannot be written in SNANA's format. Rename it without # or ':'.")
+    header = {
+        "SURVEY": curve.survey or "UNKNOWN",
+        "SNID": curve.snid,
+        "REDSHIFT_HELIO": curve.z,
+        "REDSHIFT_CMB": curve.z_c and f"{curve.z_c} +- {curve.z_err}",
+        "MWEBV": curve.mwebv,
+        "PEAKMJD": curve.peak_mjd,
+        "HOSTGAL_LOGMASS": curve.host_logmass,
+        "ERRORS_FINAL": 1 if curve.errors_final else None,
+        **(extra or {}),
+    }
+    names = {"zero_point": "ZEROPT", "zero_point_error": "ZEROPT_ERR", "gain": "GAIN", "background": "BACKGROUND"}
+    columns = {"MJD": curve.mjd, "FLT": curve.band, "FIELD": np.full(len(curve), "NULL")}
+    columns |= {"FLUXCAL": curve.flux, "FLUXCALERR": curve.flux_err}
+    columns |= {names[name]: np.nan_to_num(values, nan=-9) for name, values in curve.pointing.items()}
+    lines = [f"{key}: {value}" for key, value in header.items() if value is not None]
+    lines += [f"NOBS: {len(curve)}", f"NVAR: {len(columns)}", f"VARLIST: {' '.join(columns)}"]
+    lines += [f"OBS: {' '.join(map(str, row))}" for row in zip(*(c.tolist() for c in columns.values()), strict=True)]
+    write(path, "\n".join([*lines, "END:", ""]))

@@ -1,0 +1,180 @@
+"""Long-format tables, one row a point: CSV in its regional forms, ECSV, and astropy tables."""
+
+import csv
+import re
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from side.errors import SideError
+from side.survey.journal import Journal
+from side.survey.lightcurve import ZERO_POINT, LightCurve
+from side.survey.readers.columns import FACTS, light_curve, locate, photometry, quantity
+from side.survey.readers.text import MAX_SUPERNOVAE, check_name, parse_number
+
+_BLANK = ("", "nan", "na", "n/a", "#n/a", "null", "none", "--", "-")
+_TEXT = ("snid", "band")
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A table's cells by quantity. `where` words the place of a row."""
+
+    cells: dict[str, Sequence[str]]
+    where: Callable[[int], str]
+    unknown: list[str]
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        line = line.replace("\t", " ").strip()
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []) if '"' in line else None
+    except csv.Error:
+        cells = None
+    if cells is None:
+        cells = line.split() if delimiter == " " else line.split(delimiter)
+    return [cell.strip() for cell in cells]
+
+
+def find_header(lines: list[str], needed: Sequence[str]) -> tuple[int, str, list[str]] | None:
+    """The index, delimiter and labels of the first line that names the needed columns. A title may stand above."""
+    for index, line in enumerate(lines[:200]):
+        for delimiter in ",;\t| ":
+            labels = _split(line.lstrip("# "), delimiter)
+            known = {found[0] for label in labels if (found := quantity(label))}
+            if known >= set(needed) and len(known) > 1 and (line[:1] != "#" or 2 * len(known) > len(labels)):
+                return index, delimiter, labels
+    return None
+
+
+def parse_columns(lines: list[str], origin: str, needed: Sequence[str]) -> Columns:
+    header = find_header(lines, needed)
+    if header is None:
+        raise SideError(f"{origin}: no line names the columns {' and '.join(needed)} with their values. Add a header.")
+    start, delimiter, labels = header
+    positions = locate(labels, f"{origin}, line {start + 1}")
+    width = max(i for i, label in enumerate(labels) if label) + 1
+    rows, places = [], []
+    for number, line in enumerate(lines[start + 1 :], start + 2):
+        cells = _split(line, delimiter)
+        if not any(cells) or cells == labels or line.lstrip()[:1] == "#":
+            continue
+        if delimiter != " " and max(positions.values()) < len(cells) < width:
+            cells += [""] * (width - len(cells))
+        if len(cells) < width or any(cells[len(labels) :]):
+            raise SideError(
+                f"{origin}, line {number}: {len(cells)} values under {width} column names. Mend or remove the row."
+                + (" Decimal commas need semicolons between the columns." if delimiter == "," else "")
+            )
+        rows.append(cells)
+        places.append(number)
+
+    def where(row: int) -> str:
+        return f"{origin}, line {places[row]}"
+
+    table = {name: [row[i] for row in rows] for name, i in positions.items()}
+    numeric = {name: column for name, column in table.items() if name not in _TEXT}
+    table |= _decimal_points(numeric, where, delimiter)
+    return Columns(dict(table), where, [label for label in labels if label and not quantity(label)])
+
+
+def _decimal_points(table: dict[str, list[str]], where: Callable[[int], str], delimiter: str) -> dict[str, list[str]]:
+    """Turn decimal commas into points, unless a comma could also separate thousands."""
+    commas = [(row, cell) for column in table.values() for row, cell in enumerate(column) if "," in cell]
+    if not commas:
+        return {}
+    points = any("." in cell for column in table.values() for cell in column)
+    if points or (delimiter != ";" and all(re.fullmatch(r"-?[1-9]\d{0,2}(,\d{3})+", cell) for _, cell in commas)):
+        row, cell = commas[0]
+        raise SideError(
+            f"{where(row)}: the comma in {cell!r} could mark decimals or thousands. Save the table with one decimal"
+            " mark throughout, and no thousands separators."
+        )
+    return {name: [cell.replace(",", ".") for cell in column] for name, column in table.items()}
+
+
+def row_facts(columns: Columns, rows: Sequence[int]) -> dict[str, float]:
+    """The per-SN quantities in one SN's rows. They may be filled in once or repeated, but must agree."""
+    facts: dict[str, float] = {}
+    for name in (name for name in FACTS if name in columns.cells):
+        texts = {columns.cells[name][row]: row for row in reversed(rows)}
+        for text, row in sorted(texts.items(), key=lambda item: item[1]):
+            if text.lower() not in _BLANK:
+                value = parse_number(text, columns.where(row), name)
+                if facts.setdefault(name, value) != value:
+                    raise SideError(f"{columns.where(row)}: {name} is {value}, but was {facts[name]} above. Keep one.")
+    return facts
+
+
+def rows_by_name(columns: Columns) -> dict[str, list[int]]:
+    groups: dict[str, list[int]] = {}
+    for row, name in enumerate(columns.cells["snid"]):
+        groups.setdefault(name, []).append(row)
+    return {check_name(name, columns.where(rows[0])): rows for name, rows in groups.items()}
+
+
+def light_curves(
+    columns: Columns, origin: str, name: str, journal: Journal, meta: Mapping[str, float] | None = None
+) -> list[LightCurve]:
+    """One light curve for each name in the table. With no column of names, the table is one SN, called `name`."""
+    count = len(next(iter(columns.cells.values()), ()))
+    if not count:
+        raise SideError(f"{origin} has no rows of photometry. Add some, or remove the file.")
+    groups = rows_by_name(columns) if "snid" in columns.cells else {check_name(name, origin): list(range(count))}
+    if len(groups) > MAX_SUPERNOVAE:
+        raise SideError(f"{origin} has more than the limit of {MAX_SUPERNOVAE:,} SNe. Analyse a part of them.")
+    photometry(dict.fromkeys(columns.cells, ()), columns.where, origin)  # a missing column is one problem, not many
+
+    def one(snid: str, rows: list[int]) -> LightCurve:
+        own = {key: [cells[row] for row in rows] for key, cells in columns.cells.items() if key not in FACTS}
+        points = photometry(own, lambda row: columns.where(rows[row]), origin)
+        return light_curve(snid, points, {**(meta or {}), **row_facts(columns, rows)}, origin=origin)
+
+    curves = []
+    for snid, rows in groups.items():
+        with journal.catching():
+            curves.append(one(snid, rows))
+    return curves
+
+
+def parse_ecsv(lines: list[str], origin: str, name: str, journal: Journal) -> list[LightCurve]:
+    from astropy.table import Table
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            table = Table.read([line for line in lines if line.strip()], format="ascii.ecsv")
+    except Exception as error:  # astropy raises many types for a damaged file
+        raise SideError(f"{origin} is not valid ECSV ({' '.join(str(error).split())[:200]}). Write it again.") from None
+    return from_astropy(table, origin, name, journal)
+
+
+def from_astropy(table: Any, origin: str, name: str, journal: Journal) -> list[LightCurve]:
+    """Light curves from an astropy table. Its `meta` may hold per-SN quantities, and a flux in janskys needs no zp."""
+    labels = list(table.colnames)
+    columns = {key: table[labels[i]] for key, i in locate(labels, origin).items()}
+    if hasattr(columns.get("mjd"), "mjd"):
+        columns["mjd"] = columns["mjd"].mjd
+    unit = getattr(columns.get("flux"), "unit", None)
+    if unit is not None and unit.is_equivalent("Jy") and "flux_err" in columns and "fluxcal" not in columns:
+        for key in ("flux", "flux_err"):
+            own = getattr(columns[key], "unit", None) or unit
+            if not own.is_equivalent("Jy"):
+                raise SideError(f"{origin}: the flux is in {unit} and its error in {own}. Use one unit.")
+            scale = own.to("Jy") * 10 ** (0.4 * (ZERO_POINT - 8.9))
+            columns[key.replace("flux", "fluxcal")] = columns[key].value * scale
+
+    def text(column: Any) -> list[str]:
+        values = (column if isinstance(column, np.ma.MaskedArray) else np.asarray(column)).tolist()
+        return [
+            "" if v is None else (v.decode(errors="replace") if isinstance(v, bytes) else str(v)).strip()
+            for v in values
+        ]
+
+    meta = {found[0]: value for key, value in table.meta.items() if (found := quantity(str(key)))}
+    facts = {key: parse_number(str(value), origin, key) for key, value in meta.items() if key in FACTS}
+    cells = Columns({key: text(column) for key, column in columns.items()}, lambda row: f"{origin}, row {row + 1}", [])
+    return light_curves(cells, origin, str(meta.get("snid", name)), journal, facts)

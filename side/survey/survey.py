@@ -1,0 +1,116 @@
+"""The survey that an analysis uses: light curves after cuts, with their filters."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from side.files import read_arrays, write_arrays
+from side.survey.bands import Band
+from side.survey.journal import Journal
+from side.survey.lightcurve import SPEED_OF_LIGHT, LightCurve
+
+_COLUMNS = ("mjd", "band", "flux", "flux_err")
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Complete light curves. Arrays over the survey's points run through the SNe in order.
+
+    Attributes:
+        sigma_pec: Scatter of peculiar velocities, km/s.
+        error_floor: The smallest error, mag.
+        truth: For a mock, each true parameter: a number for a global, one number an SN for a local.
+    """
+
+    name: str
+    curves: tuple[LightCurve, ...]
+    bands: dict[str, Band]
+    sigma_pec: float = 0.0
+    error_floor: float = 0.01
+    truth: dict[str, np.ndarray] | None = None
+    journal: Journal = field(default_factory=Journal)
+
+    def __len__(self) -> int:
+        return len(self.curves)
+
+    @cached_property
+    def snids(self) -> list[str]:
+        return [curve.snid for curve in self.curves]
+
+    @cached_property
+    def slices(self) -> list[slice]:
+        """Where each SN's points lie among all of the points."""
+        ends = np.cumsum([len(curve) for curve in self.curves]).tolist()
+        return [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+
+    @cached_property
+    def owner(self) -> np.ndarray:
+        """The index of each point's SN."""
+        return np.repeat(np.arange(len(self)), [len(curve) for curve in self.curves])
+
+    @cached_property
+    def sigma_mu(self) -> np.ndarray:
+        """Each SN's distance error from its redshift, mag (eq. 20)."""
+        redshift_error = np.hypot(self.sigma_pec / SPEED_OF_LIGHT, self.each("z_err"))
+        return 5 / np.log(10) * redshift_error / self.each("z_c")
+
+    def each(self, fact: str) -> np.ndarray:
+        """One number an SN, such as `z`. NaN where it is unknown."""
+        return np.array([getattr(curve, fact) for curve in self.curves], dtype=float)
+
+    def points(self, column: str) -> np.ndarray:
+        """One value a point, such as `flux` or `phase`."""
+        return np.concatenate([getattr(curve, column) for curve in self.curves])
+
+    def with_points(self, **columns: np.ndarray) -> Survey:
+        """The same survey with other values in some columns."""
+        pairs = zip(self.curves, self.slices, strict=True)
+        curves = (replace(curve, **{k: v[rows] for k, v in columns.items()}) for curve, rows in pairs)  # type: ignore[arg-type]
+        return replace(self, curves=tuple(curves))
+
+    def describe(self) -> str:
+        kind = "MOCK photometry" if self.truth else "photometry"
+        return f"{self.name}: {kind} of {len(self)} SNe, {len(self.owner):,} points in {len(self.bands)} bands"
+
+    def save(self, path: Path) -> None:
+        """Store everything, so that a run opens without the files that it was read from."""
+        arrays = {name: self.points(name) for name in _COLUMNS}
+        arrays["band"] = np.searchsorted(sorted(self.bands), arrays["band"])
+        arrays |= {f"curve/{name}": np.stack([b.wavelength, b.transmission]) for name, b in self.bands.items()}
+        arrays |= {f"truth/{name}": np.asarray(value) for name, value in (self.truth or {}).items()}
+        for name in {name for curve in self.curves for name in curve.pointing}:
+            parts = [curve.pointing.get(name, np.full(len(curve), np.nan)) for curve in self.curves]
+            arrays[f"pointing/{name}"] = np.concatenate(parts)
+        facts = [f.name for f in fields(LightCurve) if f.name not in (*_COLUMNS, "pointing")]
+        write_arrays(
+            path,
+            arrays,
+            settings={"name": self.name, "sigma_pec": self.sigma_pec, "error_floor": self.error_floor},
+            curves=[{"points": len(c), **{name: getattr(c, name) for name in facts}} for c in self.curves],
+            references={name: band.reference for name, band in self.bands.items()},
+            journal=vars(self.journal),
+        )
+
+    @classmethod
+    def open(cls, path: Path) -> Survey:
+        arrays, facts = read_arrays(path)
+
+        def under(prefix: str) -> dict[str, np.ndarray]:
+            return {key.removeprefix(prefix): value for key, value in arrays.items() if key.startswith(prefix)}
+
+        bands = {k: Band(k, v[0], v[1], facts["references"][k]) for k, v in sorted(under("curve/").items())}
+        arrays["band"] = np.array(list(bands))[arrays["band"]]
+        pointing, curves, start = under("pointing/"), [], 0
+        for header in facts["curves"]:
+            rows = slice(start, start := start + header.pop("points"))
+            columns = {name: arrays[name][rows] for name in _COLUMNS}
+            curves.append(LightCurve(**header, **columns, pointing={k: v[rows] for k, v in pointing.items()}))
+        journal = Journal(**facts["journal"] | {"points_left_out": Counter(facts["journal"]["points_left_out"])})
+        return cls(
+            curves=tuple(curves), bands=bands, truth=under("truth/") or None, journal=journal, **facts["settings"]
+        )
