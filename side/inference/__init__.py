@@ -1,0 +1,1 @@
+"""Training in truncated rounds, posteriors, their validation, and NUTS to check them against."""

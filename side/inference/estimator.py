@@ -1,0 +1,81 @@
+"""A trained network with its prior: from data to posteriors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from side.inference.posterior import Posterior
+from side.inference.sampling import resample, weighted_draws
+from side.inference.simulations import describe_priors
+from side.networks.compression import Observation
+from side.networks.layout import Context
+from side.networks.network import Network
+from side.priors import Population
+from side.seeds import seeded
+
+_ROWS = 2**16
+"""Rows to put through a network at once."""
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """Valid for any data on the survey's cadence whose posterior lies within the population's box."""
+
+    network: Network
+    population: Population
+
+    def observe(self, flux: Tensor | np.ndarray) -> Observation:
+        """Compress FLUXCAL of shape (points,) or (surveys, points)."""
+        flux = torch.atleast_2d(torch.as_tensor(flux, dtype=torch.float32))
+        return self.network.layout.compression(flux, self.network.embedding.needs_points)
+
+    @torch.no_grad()
+    def global_draws(self, data: Observation, draws: int) -> tuple[Tensor, Tensor]:
+        """Unit coordinates (surveys, draws, globals) and their weights."""
+        code = self.network.summariser(self.network.encode(data)[1])
+
+        def log_ratio(unit: Tensor) -> Tensor:
+            return torch.cat(
+                [self.network.log_ratio(code, part) for part in unit.split(max(_ROWS // 8 // len(code), 1), 1)], 1
+            )
+
+        return weighted_draws(log_ratio, len(code), len(self.population.globals), draws)
+
+    @torch.no_grad()
+    def local_draws(self, data: Observation, unit: Tensor, index: Tensor | None = None) -> Tensor:
+        """Draws of some SNe's locals in one survey, shape (draws, SNe, locals).
+
+        Args:
+            unit: Equally weighted draws from the globals' posterior, shape (draws, globals).
+        """
+        network, population = self.network, self.population
+        assert network.local_ratio is not None
+        embedded, code = network.encode(data)
+        survey_code, parts = network.summariser(code)[:, None], []
+        for rows in (torch.arange(population.size) if index is None else index).split(max(_ROWS // len(unit), 1)):
+            prior = describe_priors(population, unit, rows)
+            context = Context(data.summary[:, rows], embedded[:, rows], code[:, rows], survey_code, rows, prior)
+            candidates = None if network.local_ratio.conditional else self.prior_locals(len(unit), rows)
+            parts.append(network.local_ratio.sample(context, candidates))
+        return torch.cat(parts, 1)
+
+    def prior_locals(self, draws: int, index: Tensor) -> Tensor:
+        """Draws of some SNe's locals from the prior, shape (draws, SNe, locals)."""
+        free = self.population.from_unit(torch.rand(draws, 1, len(self.population.globals)))
+        priors = self.population.conditionals(free, index).values()
+        return torch.stack([prior.expand((draws, len(index))).sample().float() for prior in priors], -1)
+
+    def posterior(self, flux: np.ndarray, draws: int = 32768, local_draws: int = 2000, seed: int = 0) -> Posterior:
+        """The posterior of one survey's FLUXCAL. `local_draws=0` gives the globals alone."""
+        with seeded(seed, "posterior"):
+            data = self.observe(flux)
+            (unit,), (weight,) = self.global_draws(data, draws)
+            local = {}
+            if local_draws and self.network.local_ratio is not None:
+                found = self.local_draws(data, unit[resample(weight, local_draws)])
+                local = {name: found[..., i].numpy() for i, name in enumerate(self.population.local_names)}
+        values = {name: value.numpy() for name, value in self.population.from_unit(unit).items()}
+        weights = weight.double().numpy()
+        return Posterior(values, weights / weights.sum(), self.network.layout.survey.snids, local)

@@ -1,0 +1,87 @@
+"""A posterior as draws, whichever method made it, and the result files of the run contract."""
+
+from __future__ import annotations
+
+import io
+import zipfile
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from side.errors import SideError
+from side.files import FORMAT, check_format, write, write_csv, write_json
+
+_QUANTILES = {"q025": 0.025, "q16": 0.16, "median": 0.5, "q84": 0.84, "q975": 0.975}
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Draws of the free parameters.
+
+    Attributes:
+        globals: Joint draws by name, shape (draws,), to be used with `weights`.
+        weights: They sum to 1.
+        locals: Equally weighted draws of each marginal by name, shape (local draws, SNe).
+        warnings: Reasons to doubt it.
+    """
+
+    globals: dict[str, np.ndarray]
+    weights: np.ndarray
+    snids: list[str]
+    locals: dict[str, np.ndarray] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def effective_size(self) -> float:
+        return float(1 / np.square(self.weights).sum())
+
+    def quantile(self, name: str, levels: Any) -> np.ndarray:
+        return np.quantile(self.globals[name], levels, weights=self.weights, method="inverted_cdf")
+
+    def summary(self) -> dict[str, dict[str, float]]:
+        """Each global's mean, standard deviation and quantiles."""
+        found = {}
+        for name, draws in self.globals.items():
+            mean = float(self.weights @ draws)
+            quantiles = dict(zip(_QUANTILES, self.quantile(name, list(_QUANTILES.values())).tolist(), strict=True))
+            found[name] = {"mean": mean, "std": float(np.sqrt(self.weights @ (draws - mean) ** 2)), **quantiles}
+        return found
+
+    def sample(self, count: int, seed: int = 0) -> dict[str, np.ndarray]:
+        """Equally weighted joint draws of the globals."""
+        chosen = np.random.default_rng(seed).choice(len(self.weights), count, p=self.weights / self.weights.sum())
+        return {name: draws[chosen] for name, draws in self.globals.items()}
+
+    def table(self) -> dict[str, Any]:
+        """The columns of supernovae.csv."""
+        columns: dict[str, Any] = {"snid": self.snids}
+        for name, draws in self.locals.items():
+            columns |= {f"{name}_mean": draws.mean(0, dtype=float), f"{name}_std": draws.std(0, dtype=float)}
+        return columns
+
+    def save(self, folder: Path, facts: Mapping[str, Any]) -> None:
+        """Write samples.npz, supernovae.csv and, last, summary.json with these further facts."""
+        content = io.BytesIO()
+        arrays = {"format": FORMAT, "weight": self.weights, "snid": np.array(self.snids), **self.globals}
+        np.savez(content, **arrays, **{f"local_{name}": draws for name, draws in self.locals.items()})  # type: ignore[arg-type]
+        write(folder / "samples.npz", content.getvalue())
+        table = self.table()
+        write_csv(folder / "supernovae.csv", list(table), zip(*table.values(), strict=True))
+        summary = {"globals": self.summary(), "effective_size": self.effective_size, "warnings": self.warnings}
+        write_json(folder / "summary.json", {**summary, **facts})
+
+    @classmethod
+    def open(cls, folder: Path, warnings: list[str] | None = None) -> Posterior:
+        path = folder / "samples.npz"
+        try:
+            with np.load(path, allow_pickle=False) as file:
+                arrays = dict(file)
+            check_format(path, {"format": int(arrays.pop("format"))})
+            weights, snids = arrays.pop("weight"), arrays.pop("snid").tolist()
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+            raise SideError(f"{path} is missing or damaged ({error}). Is {folder} a finished run?") from None
+        local = {key.removeprefix("local_"): arrays.pop(key) for key in list(arrays) if key.startswith("local_")}
+        return cls(arrays, weights, snids, local, warnings or [])

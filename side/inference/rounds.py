@@ -1,0 +1,189 @@
+"""Truncated ratio estimation: simulate, train, cut the prior, and train again.
+
+Short scouting rounds find the box. One round with the whole budget then gives the result. Every finished round is
+recorded in the run's folder, and running again continues after the last one.
+"""
+
+import logging
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import pytorch_lightning as pl
+import torch
+
+from side.errors import SideError
+from side.files import read_arrays, read_json, write_arrays, write_json
+from side.inference.estimator import Estimator
+from side.inference.regression import fit_compression
+from side.inference.simulations import Batches, Simulations
+from side.inference.store import Store
+from side.inference.training import Learner, Row, Training, fit
+from side.inference.truncation import Truncation, prior_mass
+from side.networks.compression import Compression
+from side.networks.layout import Layout
+from side.networks.network import Architecture, Network
+from side.priors import Population
+from side.priors.population import Box
+from side.seeds import seeded
+from side.simulator import SurveySimulator
+
+log = logging.getLogger(__name__)
+Record = dict[str, Any]
+"""A round: `box`, `final`, `prior_mass`, `surveys`, `history`, `globals`, `seconds`, and the `next` round if any."""
+
+
+class Observer(Protocol):
+    def rounds(self, records: list[Record]) -> None:
+        """Called with all of the rounds so far, after each epoch and each round."""
+
+
+def _to_json(box: Box) -> dict[str, list[float | None]]:
+    return {name: [None if math.isinf(end) else end for end in ends] for name, ends in box.items()}
+
+
+def box_of(record: Record) -> Box:
+    return {
+        k: (-math.inf if low is None else low, math.inf if high is None else high)
+        for k, (low, high) in record["box"].items()
+    }
+
+
+def read_rounds(folder: Path) -> list[Record]:
+    return read_json(folder / "rounds.json")["rounds"] if (folder / "rounds.json").exists() else []
+
+
+def open_estimator(
+    folder: Path, architecture: Architecture, simulator: SurveySimulator, population: Population
+) -> Estimator:
+    """The final round's network and prior."""
+    compression, windows = Compression.open(folder / "compression.safetensors", simulator.survey)
+    network = architecture.build(
+        Layout(simulator.survey, compression, list(population.globals), population.local_names)
+    )
+    weights, facts = read_arrays(folder / "network.safetensors")
+    try:
+        network.load_state_dict({key: torch.from_numpy(array) for key, array in weights.items()})
+    except RuntimeError:
+        raise SideError(
+            f"{folder}: network.safetensors does not fit the network in config.yaml. Undo any edits."
+        ) from None
+    return Estimator(network.eval(), population.truncated(box_of(facts), windows))
+
+
+@dataclass(frozen=True)
+class Rounds:
+    """Everything that shapes the training."""
+
+    simulator: SurveySimulator
+    population: Population
+    architecture: Architecture
+    truncation: Truncation
+    training: Training
+    trainer: Callable[..., pl.Trainer]
+    store: Store
+    seed: int
+
+    def run(self, folder: Path, observer: Observer | None = None) -> Estimator:
+        population, compression = self._compress(folder / "compression.safetensors")
+        layout = Layout(self.simulator.survey, compression, list(population.globals), population.local_names)
+        records = read_rounds(folder)
+        first = {"box": _to_json(population.box), "final": not self.truncation.automatic(population)}
+
+        def report(current: list[Record]) -> None:
+            if observer is not None:
+                observer.rounds(records + current)
+
+        while plan := records[-1]["next"] if records else first:
+            checkpoint = folder / f"round-{len(records) + 1}.ckpt"
+            within = population.truncated(box_of(plan))
+            records.append(self._round(len(records) + 1, plan, within, layout, checkpoint, report))
+            write_json(folder / "rounds.json", {"rounds": records})
+            report([])
+            checkpoint.unlink()
+        report([])
+        return open_estimator(folder, self.architecture, self.simulator, self.population)
+
+    def _compress(self, path: Path) -> tuple[Population, Compression]:
+        if not self.population.globals or not self.population.local_names:
+            raise SideError("The priors fix every global parameter, so there is no ratio to learn. Free at least one.")
+        population = self.truncation.start(self.population)
+        if not path.exists():
+            log.info("Fitting each SN's linear embedding")
+            compression, windows = fit_compression(
+                self.simulator, population, self.seed, self.truncation.delta_t_sigmas
+            )
+            compression.save(path, windows)
+        compression, windows = Compression.open(path, self.simulator.survey)
+        if windows is not None:
+            log.info("Δt is truncated for each SN, to a median window of %.1f d", (windows[1] - windows[0]).median())
+        return population.truncated(windows=windows), compression
+
+    def _round(
+        self,
+        number: int,
+        plan: Record,
+        population: Population,
+        layout: Layout,
+        checkpoint: Path,
+        report: Callable[..., None],
+    ) -> Record:
+        label, started = f"Round {number}", time.perf_counter()
+        box = ", ".join(f"{name} {low:g} to {high:g}" for name, (low, high) in population.box.items())
+        log.info("%s (%s): %s", label, "final" if plan["final"] else "scouting", box)
+        with seeded(self.seed, "network", number):
+            network = self.architecture.build(layout, with_locals=plan["final"])
+            learner = self.learner(network, population, 1.0 if plan["final"] else self.training.scouting, number)
+        for batches, name in ((learner.batches, "simulating"), (learner.held_out, "simulating for validation")):
+            batches.simulations.prepare(f"{label}, {name}")
+        with seeded(self.seed, "whitening"):
+            shard = learner.batches.simulations.shard(0)
+            sample = learner.held_out.cut(shard, torch.arange(len(shard["unit"])), torch.arange(population.size), False)
+            network.whiten(learner.cpu().observe(sample), sample)
+        simulated = time.perf_counter()
+
+        record = {**plan, "prior_mass": prior_mass(population), "surveys": len(learner.batches.simulations)}
+
+        def progress(history: list[Row]) -> None:
+            report([record | {"history": history}])
+
+        history = fit(learner, self.trainer, checkpoint, f"{label}, training", progress)
+        posterior = Estimator(network, population).posterior(
+            layout.survey.points("flux"), local_draws=0, seed=self.seed
+        )
+        summary = posterior.summary()
+        log.info("%s: %s", label, ", ".join(f"{k} = {v['mean']:.3f} ± {v['std']:.3f}" for k, v in summary.items()))
+
+        left = self.truncation.max_rounds - number
+        following = None
+        if not plan["final"] or (left and self.truncation.escapes(population, posterior)):
+            final = plan["final"] or left == 1 or self.truncation.settled(population, posterior)
+            following = {"box": _to_json(self.truncation.next_box(population, posterior)), "final": final}
+        else:
+            weights = {key: tensor.numpy() for key, tensor in network.state_dict().items()}
+            write_arrays(checkpoint.with_name("network.safetensors"), weights, box=plan["box"])
+        seconds = {"simulating": simulated - started, "training": time.perf_counter() - simulated}
+        return record | {"history": history, "globals": summary, "seconds": seconds, "next": following}
+
+    def learner(self, network: Network, population: Population, share: float, number: int) -> Learner:
+        """The network with its streams of batches, on this share of the budget."""
+        training = self.training
+        surveys = share * (training.surveys or training.light_curves / population.size)
+        width = training.batch_supernovae if network.separable else population.size
+
+        def batches(count: float, stream: str, steps: float | None) -> Batches:
+            points = network.embedding.needs_points
+            parts = (self.simulator, population, network.layout.compression)
+            simulations = Simulations(
+                *parts, math.ceil(count), (self.seed, stream, number), self.store, points, training.device
+            )
+            labels = network.additive and training.soft_labels
+            return Batches(simulations, training.batch_surveys, width, steps and math.ceil(steps), labels)
+
+        steps = training.steps_per_epoch and training.steps_per_epoch * share
+        held_out = batches(surveys * training.validation, "validation", None)
+        held_out.steps = min(held_out.steps, math.ceil(steps / 8) if steps else held_out.steps)
+        return Learner(network, training, batches(surveys, "training", steps), held_out)

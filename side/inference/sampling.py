@@ -1,0 +1,76 @@
+"""Weighted draws from prior × ratio, by adaptive importance sampling.
+
+Draws from the prior itself would be wasted: in four dimensions a posterior fills under 1 % of even a tight box.
+The proposal is a Student t in the probit of the unit coordinates, moved to the weighted draws' mean and
+covariance until it settles. The weights correct for it exactly.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.special import ndtr, ndtri
+
+_DEGREES = 6
+_ADAPT_DRAWS = 1024
+_MAX_STEPS = 40
+
+
+def effective_size(weight: Tensor) -> Tensor:
+    """Kish's effective number of draws, for normalised weights along the last dimension."""
+    return 1 / weight.square().sum(-1)
+
+
+def _student(draws: int, size: int) -> tuple[Tensor, Tensor]:
+    """Quasi-random draws from a standard Student t, and their log density up to a constant."""
+    sobol = torch.quasirandom.SobolEngine(size + _DEGREES // 2, scramble=True, seed=int(torch.randint(2**31, ())))
+    uniform = sobol.draw(draws).clamp(1e-7, 1 - 1e-7)
+    chi_square = -2 * uniform[:, size:].log().sum(-1, keepdim=True)
+    t = ndtri(uniform[:, :size]) * (_DEGREES / chi_square).sqrt()
+    return t, -(_DEGREES + size) / 2 * (t.square().sum(-1) / _DEGREES).log1p()
+
+
+def _tempered(log_weight: Tensor, least: float) -> tuple[Tensor, Tensor]:
+    """Weights raised to the largest power of 1/2 that leaves `least` effective draws, and whether that power is 1."""
+    weight = log_weight.softmax(-1)
+    untouched = effective_size(weight) >= least
+    for _ in range(40):
+        if not (poor := effective_size(weight) < least).any():
+            break
+        log_weight = log_weight.where(~poor[:, None], log_weight / 2)
+        weight = log_weight.softmax(-1)
+    return weight, untouched
+
+
+@torch.no_grad()
+def weighted_draws(log_ratio: Callable[[Tensor], Tensor], batch: int, size: int, draws: int) -> tuple[Tensor, Tensor]:
+    """Unit coordinates (batch, draws, size) and normalised weights (batch, draws) for several posteriors at once.
+
+    Args:
+        log_ratio: Maps unit coordinates of shape (batch, n, size) to ln r of shape (batch, n).
+    """
+    mean, factor = torch.zeros(batch, 1, size), torch.eye(size).expand(batch, -1, -1)
+
+    def weigh(t: Tensor, log_proposal: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        x = mean + t @ factor.mT
+        unit = ndtr(x)
+        return x, unit, log_ratio(unit) - x.square().sum(-1) / 2 - log_proposal
+
+    base = _student(_ADAPT_DRAWS * max(1, size // 4), size)
+    for _ in range(_MAX_STEPS):
+        x, _, log_weight = weigh(*base)
+        weight, settled = _tempered(log_weight, len(base[0]) / 16)
+        mean = weight[:, None] @ x
+        covariance = ((x - mean) * weight[..., None]).mT.double() @ (x - mean).double()
+        factor = torch.linalg.cholesky(covariance + 1e-12 * torch.eye(size)).float()
+        if settled.all():
+            break
+    _, unit, log_weight = weigh(*_student(draws, size))
+    return unit, log_weight.softmax(-1)
+
+
+def resample(weight: Tensor, count: int) -> Tensor:
+    """Indices of `count` equally weighted draws, by systematic resampling along the last dimension."""
+    steps = (torch.arange(count) + torch.rand(*weight.shape[:-1], 1)) / count
+    chosen = torch.searchsorted(weight.cumsum(-1), steps.to(weight)).clamp(max=weight.shape[-1] - 1)
+    return chosen[..., torch.randperm(count)]

@@ -1,0 +1,241 @@
+"""One round's training, by Lightning: validation, early stopping, the best weights kept, and exact resuming."""
+
+import io
+import logging
+import math
+import pickle
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.plugins.io import TorchCheckpointIO
+from torch import Tensor
+
+from side.errors import SideError, choice, integer, number
+from side.files import FORMAT, check_format, write
+from side.inference.simulations import Batches
+from side.networks.compression import Observation
+from side.networks.network import Network
+from side.progress import progress
+from side.seeds import derive, seeded
+
+Row = dict[str, float]
+
+
+@dataclass(frozen=True)
+class Training:
+    """The budget and schedule. The `training` block of conf/train.yaml explains each option."""
+
+    light_curves: int = 4_000_000
+    surveys: int | None = None
+    validation: float = 0.05
+    batch_surveys: int = 64
+    batch_supernovae: int = 24
+    steps_per_epoch: int | None = 500
+    learning_rate: float = 4e-3
+    schedule: str = "cosine"
+    patience: int = 5
+    scouting: float = 0.15
+    soft_labels: bool = True
+    device: str = "cpu"
+
+    def __post_init__(self) -> None:
+        for key in ("light_curves", "surveys", "batch_surveys", "batch_supernovae", "steps_per_epoch", "patience"):
+            if (value := getattr(self, key)) is not None or key not in ("surveys", "steps_per_epoch"):
+                object.__setattr__(self, key, integer(f"training.{key}", value, 2 if key == "batch_surveys" else 1))
+        number("training.validation", self.validation, 1e-6, 1)
+        number("training.scouting", self.scouting, 1e-6, 1)
+        number("training.learning_rate", self.learning_rate, 0, 10)
+        choice("training.schedule", self.schedule, ("cosine", "paper"))
+
+    def rate(self, step: int, steps_per_epoch: int, epochs: int) -> float:
+        """The learning rate at a step."""
+        if self.schedule == "paper":
+            return self.learning_rate / 1.5 ** (step // steps_per_epoch // 10)
+        done = step / (steps_per_epoch * epochs)
+        return self.learning_rate * min(1, (done + 1e-3) / 0.03) * (1 + math.cos(math.pi * done)) / 2
+
+
+class Learner(pl.LightningModule):
+    """Trains a network on a stream of batches."""
+
+    def __init__(self, network: Network, training: Training, batches: Batches, held_out: Batches) -> None:
+        super().__init__()
+        self.network, self.settings, self.batches, self.held_out = network, training, batches, held_out
+        self.noise, self.compression = batches.simulations.simulator.noise, batches.simulations.compression
+        self.totals: dict[str, list[Tensor]] = {}
+
+    def observe(self, batch: Mapping[str, Tensor]) -> Observation:
+        if "flux" in batch:
+            return self.compression(self.noise(batch["flux"]), keep_points=True)
+        return Observation(batch["summary"], batch["index"])
+
+    def _step(self, stage: str, batch: Mapping[str, Tensor]) -> Tensor:
+        losses = self.network.losses(self.observe(batch), batch)
+        losses["loss"] = torch.stack(list(losses.values())).sum()
+        for name, value in losses.items():
+            self.totals.setdefault(f"{stage}/{name}", []).append(value.detach())
+        return losses["loss"]
+
+    def training_step(self, batch: Mapping[str, Tensor], number: int) -> Tensor:
+        rate = self.settings.rate(self.global_step, self.batches.steps, self.trainer.max_epochs or 1)
+        self.trainer.optimizers[0].param_groups[0]["lr"] = rate
+        return self._step("train", batch)
+
+    def validation_step(self, batch: Mapping[str, Tensor], number: int) -> None:
+        with seeded("validation noise", number):
+            self._step("validation", batch)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.network.parameters(), self.settings.learning_rate, (0.9, 0.99), fused=True)
+
+    def train_dataloader(self) -> "_Epochs":
+        return _Epochs(self)
+
+    def val_dataloader(self) -> Batches:
+        return self.held_out
+
+    def on_train_epoch_start(self) -> None:
+        torch.manual_seed(derive(*self.batches.simulations.stream, self.current_epoch, self.global_rank))
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["format"] = FORMAT
+
+
+class _Epochs:
+    """Gives Lightning the batches of the epoch that it is in, and of its own process."""
+
+    def __init__(self, learner: Learner) -> None:
+        self.learner = learner
+
+    def __len__(self) -> int:
+        return self.learner.batches.steps
+
+    def __iter__(self) -> Iterator[dict[str, Tensor]]:
+        batches, trainer = self.learner.batches, self.learner.trainer
+        batches.epoch, batches.rank, batches.ranks = trainer.current_epoch, trainer.global_rank, trainer.world_size
+        yield from batches
+
+
+class _Monitor(pl.Callback):
+    """Keeps the history and the best weights inside the one checkpoint, so that no crash can set them apart."""
+
+    def __init__(self, path: Path, label: str, report: Callable[[list[Row]], None] | None) -> None:
+        self.path, self.label, self.report = path, label, report
+        self.history: list[Row] = []
+        self.best: dict[str, Tensor] = {}
+        self.stopped = False
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"history": self.history, "best": self.best, "stopped": self.stopped}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        vars(self).update(state_dict)
+
+    def on_train_start(self, trainer: pl.Trainer, learner: Any) -> None:
+        total = learner.batches.steps * trainer.max_epochs
+        self.bar = progress(
+            None, self.label, total=total, initial=trainer.global_step, disable=not trainer.is_global_zero
+        )
+
+    def on_train_batch_end(self, *args: Any, **kwargs: Any) -> None:
+        self.bar.update()
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, learner: Any) -> None:
+        row = {
+            key: float(trainer.strategy.reduce(torch.stack(values).mean())) for key, values in learner.totals.items()
+        }
+        learner.totals = {}
+        if not math.isfinite(row.get("validation/loss", math.nan)):
+            raise SideError(f"{self.label}: the validation loss is not finite. Lower training.learning_rate.")
+        self.history.append({"epoch": trainer.current_epoch + 1, "step": trainer.global_step, **row})
+        losses = [entry["validation/loss"] for entry in self.history]
+        age = len(losses) - 1 - losses.index(min(losses))
+        if age == 0:
+            self.best = {key: value.detach().cpu().clone() for key, value in learner.network.state_dict().items()}
+        trainer.should_stop = age >= learner.settings.patience or trainer.should_stop
+        self.stopped = trainer.should_stop or len(losses) == trainer.max_epochs
+        self.bar.set_postfix(validation=f"{losses[-1]:.3f}", refresh=False)
+        trainer.save_checkpoint(self.path, weights_only=False)  # the optimiser's state too
+        if self.report:
+            self.report(self.history)
+
+    def teardown(self, *args: Any, **kwargs: Any) -> None:
+        if bar := vars(self).pop("bar", None):
+            bar.close()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Other processes do not report: the parent holds the one wandb run."""
+        return vars(self) | {"report": None}
+
+
+class _Checkpoints(TorchCheckpointIO):
+    """Written whole or not at all, and read without running any pickled code."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        content = io.BytesIO()
+        torch.save(checkpoint, content)
+        write(Path(path), content.getvalue())
+
+    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        try:
+            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        except (pickle.UnpicklingError, RuntimeError, EOFError, OSError):
+            raise SideError(f"{path} is damaged or is not side's checkpoint. Delete it to repeat that round.") from None
+        check_format(Path(path), checkpoint)
+        return checkpoint
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Without Lightning's banners, and its advice on data loaders that we do not use."""
+    for name in ("pytorch_lightning", "lightning_fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
+        yield
+
+
+def build_trainer(make: Callable[..., pl.Trainer], **options: Any) -> pl.Trainer:
+    """Lightning's trainer, with the logging and checkpointing left to us."""
+    fixed = {
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+    }
+    try:
+        with _quiet():
+            trainer = make(**fixed, num_sanity_val_steps=0, use_distributed_sampler=False, **options)
+    except (pl.utilities.exceptions.MisconfigurationException, ValueError, TypeError) as error:
+        raise SideError(
+            f"The trainer cannot be used: {error} Check the trainer's options, or use trainer=default."
+        ) from None
+    integer("trainer.max_epochs", trainer.max_epochs)
+    if getattr(trainer.strategy, "_start_method", None) == "popen":
+        raise SideError("This strategy would run the whole command in each process. Set trainer.strategy=ddp_spawn.")
+    return trainer
+
+
+def fit(
+    learner: Learner, make: Callable[..., pl.Trainer], path: Path, label: str, report: Callable[[list[Row]], None]
+) -> list[Row]:
+    """Train, continuing from the checkpoint at `path` if there is one. Leave the best weights in the network."""
+
+    def saved() -> dict[str, Any]:
+        return _Checkpoints().load_checkpoint(path)["callbacks"][_Monitor.__qualname__]
+
+    if not (path.exists() and saved()["stopped"]):
+        trainer = build_trainer(make, callbacks=[_Monitor(path, label, report)], plugins=[_Checkpoints()])
+        with _quiet(), seeded():
+            trainer.fit(learner, ckpt_path=path if path.exists() else None)
+    state = saved()
+    learner.cpu().network.load_state_dict(state["best"])
+    learner.network.eval()
+    report(state["history"])
+    return state["history"]

@@ -1,0 +1,93 @@
+"""Each SN's light curve as a few numbers: linear estimates of its parameters from log fluxes.
+
+The model is almost linear in asinh(flux / 2σ), θ1, δM, A_V, Δt and the colour term A_V (1/R_V - 1/3). So these
+estimates are nearly sufficient. `side.inference.regression` fits them.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from side.files import read_arrays, write_arrays
+from side.networks.layers import asinh
+from side.survey import Survey
+
+PIVOT_R_V = 3.0
+
+
+@dataclass(frozen=True)
+class Observation:
+    """Data as a network takes them.
+
+    Attributes:
+        summary: Compressed light curves, shape (surveys, SNe, targets).
+        index: Which of the survey's SNe these are.
+        log_flux: asinh(flux / 2σ) at every point, shape (surveys, points), if the embedding needs it.
+    """
+
+    summary: Tensor
+    index: Tensor | slice
+    log_flux: Tensor | None = None
+
+
+def targets_of(values: Mapping[str, Tensor], names: Sequence[str]) -> Tensor:
+    """What the compression estimates, stacked in the last dimension. Under `R_V` stands the colour term."""
+    colour = values["A_V"] * (1 / values["R_V"] - 1 / PIVOT_R_V)
+    return torch.stack([colour if name == "R_V" else values[name] for name in names], -1)
+
+
+class Compression(nn.Module):
+    """A fixed linear map for each SN.
+
+    Attributes:
+        names: The targets.
+        scale: 1 / 2σ, shape (points,).
+        weight: Shape (points, targets).
+        bias: Shape (SNe, targets).
+        covariance: Of the estimates' errors near the data that they were fitted for, (SNe, targets, targets).
+        centre: The estimates of those data, shape (SNe, targets).
+        reach: The deviations of the region around `centre` that the fit covered.
+    """
+
+    scale: Tensor
+    weight: Tensor
+    bias: Tensor
+    covariance: Tensor
+    centre: Tensor
+    reach: Tensor
+
+    def __init__(self, names: Sequence[str], slices: Sequence[slice], **tensors: Tensor) -> None:
+        super().__init__()
+        self.names, self.slices = list(names), slices
+        for key in ("scale", "weight", "bias", "covariance", "centre", "reach"):
+            self.register_buffer(key, tensors[key].float(), persistent=False)
+
+    @property
+    def deviation(self) -> Tensor:
+        return self.covariance.diagonal(dim1=-2, dim2=-1).sqrt()
+
+    @torch.no_grad()
+    def forward(self, flux: Tensor, keep_points: bool = False) -> Observation:
+        """Compress measured FLUXCAL of shape (surveys, points)."""
+        step = max(2**18 // len(flux), 1)  # columns that stay in the processor's cache
+        log_flux = torch.empty_like(flux)
+        for start in range(0, flux.shape[1], step):
+            columns = slice(start, start + step)
+            log_flux[:, columns] = asinh(flux[:, columns] * self.scale[columns])
+        summary = torch.stack([log_flux[:, rows] @ self.weight[rows] for rows in self.slices], 1) + self.bias
+        return Observation(summary, slice(None), log_flux if keep_points else None)
+
+    def save(self, path: Path, windows: Tensor | None) -> None:
+        """Store the map, with the windows of Δt that it was fitted in."""
+        tensors = dict(self.named_buffers()) | ({} if windows is None else {"windows": windows})
+        write_arrays(path, {key: tensor.numpy() for key, tensor in tensors.items()}, names=self.names)
+
+    @classmethod
+    def open(cls, path: Path, survey: Survey) -> tuple["Compression", Tensor | None]:
+        arrays, facts = read_arrays(path)
+        tensors = {key: torch.from_numpy(array) for key, array in arrays.items()}
+        windows = tensors.pop("windows", None)
+        return cls(facts["names"], survey.slices, **tensors), windows

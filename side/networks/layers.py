@@ -1,0 +1,56 @@
+"""Building blocks of the networks."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from side.errors import choice, integer
+
+_ACTIVATIONS = {"silu": nn.SiLU, "relu": nn.ReLU}
+
+
+class MLP(nn.Sequential):
+    """`depth` hidden layers of Linear, optional batch norm and an activation, then a Linear. Any leading shape."""
+
+    def __init__(
+        self, inputs: int, width: int, depth: int, outputs: int, activation: str = "silu", batch_norm: bool = False
+    ) -> None:
+        width, self.outputs = integer("network: width", width), integer("network: outputs", outputs)
+        layers: list[nn.Module] = []
+        for _ in range(integer("network: depth", depth, 0)):
+            layers += [nn.Linear(inputs, width), *([nn.BatchNorm1d(width)] if batch_norm else [])]
+            layers.append(_ACTIVATIONS[choice("network: activation", activation, _ACTIVATIONS)]())
+            inputs = width
+        super().__init__(*layers, nn.Linear(inputs, self.outputs))
+
+    def forward(self, input: Tensor) -> Tensor:
+        return super().forward(input.reshape(-1, input.shape[-1])).view(*input.shape[:-1], self.outputs)
+
+
+def paper_mlp(inputs: int, width: int, depth: int, outputs: int) -> MLP:
+    """MLP(depth × width, outputs) of table 2."""
+    return MLP(inputs, width, depth, outputs, "relu", batch_norm=True)
+
+
+def join(parts: Sequence[Tensor]) -> Tensor:
+    """Concatenate features, broadcasting the leading dimensions."""
+    shape = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    return torch.cat([part.expand(*shape, -1) for part in parts], -1)
+
+
+def asinh(x: Tensor) -> Tensor:
+    """`torch.asinh` from vectorised kernels, which is several times faster on a CPU. Not for gradients."""
+    size = x.abs().clamp_(max=1e18)
+    return size.square().add_(1).sqrt_().add_(size).log_().copysign_(x)
+
+
+def leaky_pop(x: Tensor, alpha: float) -> Tensor:
+    """The leaky parity-odd power transform x + x |x|^(α - 1) (Jeffrey & Wandelt 2024)."""
+    return x + x * x.abs() ** (alpha - 1)
+
+
+def whitening(values: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and deviation along the first dimension. A constant feature gets a deviation of 1."""
+    mean, deviation = values.mean(0), values.std(0, correction=0)
+    return mean, deviation.where(deviation > 1e-6 * (1 + mean.abs()), 1.0)

@@ -1,0 +1,109 @@
+"""Distributions named in config, and their truncation to an interval."""
+
+import ast
+import math
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from side.errors import SideError, suggest
+
+FAMILIES = ("Cauchy", "Exponential", "Gamma", "HalfCauchy", "HalfNormal", "Laplace", "LogNormal", "Normal", "Uniform")
+Bound = float | Tensor
+
+
+def parse(key: str, text: str) -> Distribution:
+    """A distribution from text such as `Normal(3, 0.5)`, with Pyro's argument names and order."""
+    try:
+        call = ast.parse(text.strip(), mode="eval").body
+        if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
+            raise ValueError("not a call")
+        if call.func.id not in FAMILIES:
+            raise SideError(f"{key}: unknown distribution {call.func.id}. {suggest(call.func.id, FAMILIES)}")
+
+        def value(node: ast.expr) -> Tensor:
+            return torch.tensor(float(ast.literal_eval(node)), dtype=torch.float64)
+
+        named = {str(keyword.arg): value(keyword.value) for keyword in call.keywords}
+        arguments, family = [value(node) for node in call.args], getattr(dist, call.func.id)
+        family(*arguments, **named, validate_args=True)
+        return family(*arguments, **named, validate_args=False)
+    except (SyntaxError, ValueError, TypeError):
+        raise SideError(
+            f"{key}={text} is neither a number nor a valid distribution. Write, for example, '{key}=\"Uniform(0.1, 1)\"'"
+            " with low below high and every scale above zero."
+        ) from None
+
+
+def limits(distribution: Distribution) -> tuple[Bound, Bound]:
+    """The ends of the support."""
+    support = distribution.support
+    return getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
+
+
+def _open(bound: Bound) -> bool:
+    return not isinstance(bound, Tensor) and math.isinf(bound)
+
+
+def quantile(distribution: Distribution, probability: Tensor) -> Tensor:
+    """The inverse CDF, by bisection where torch has no closed form."""
+    try:
+        return distribution.icdf(probability)
+    except NotImplementedError:
+        ends = (torch.as_tensor(end).to(probability).clamp(-1e30, 1e30).asinh() for end in limits(distribution))
+        low, high = (end.expand_as(probability) for end in ends)
+        for _ in range(64):
+            middle = (low + high) / 2
+            below = distribution.cdf(middle.sinh()) < probability
+            low, high = middle.where(below, low), high.where(below, middle)
+        return high.sinh()
+
+
+def centre_and_spread(distribution: Distribution) -> tuple[Tensor, Tensor]:
+    """The median and half of the central 68 %, which exist for every distribution."""
+    shape = (3,) + (1,) * len(distribution.batch_shape)
+    low, median, high = quantile(distribution, torch.tensor([0.1587, 0.5, 0.8413]).view(shape))
+    return median, (high - low) / 2
+
+
+class Truncated(dist.TorchDistribution):
+    """A distribution cut to [low, high], with its shape kept there. Draws go through the inverse CDF."""
+
+    arg_constraints: dict[str, Any] = {}
+
+    def __init__(self, base: Distribution, low: Bound = -math.inf, high: Bound = math.inf) -> None:
+        own_low, own_high = limits(base)
+        self.base = base
+        self.low = own_low if _open(low) else torch.as_tensor(low, dtype=_dtype(low)).clamp(own_low, own_high)  # type: ignore[arg-type]
+        self.high = own_high if _open(high) else torch.as_tensor(high, dtype=_dtype(high)).clamp(own_low, own_high)  # type: ignore[arg-type]
+        self.below = torch.zeros(()) if _open(low) else base.cdf(self.low)
+        self.mass = (1.0 if _open(high) else base.cdf(self.high)) - self.below
+        super().__init__(torch.broadcast_shapes(base.batch_shape, self.mass.shape), validate_args=False)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        if _open(self.high):
+            return constraints.real if _open(self.low) else constraints.greater_than_eq(self.low)
+        return constraints.less_than(self.high) if _open(self.low) else constraints.interval(self.low, self.high)
+
+    def cdf(self, value: Tensor) -> Tensor:
+        return ((self.base.cdf(value.clamp(min=self.low).clamp(max=self.high)) - self.below) / self.mass).clamp(0, 1)
+
+    def icdf(self, value: Tensor) -> Tensor:
+        probability = self.below + value * self.mass
+        tiny = torch.finfo(probability.dtype).eps
+        return quantile(self.base, probability.clamp(tiny, 1 - tiny)).clamp(min=self.low).clamp(max=self.high)
+
+    def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
+        return self.icdf(torch.rand((*sample_shape, *self.batch_shape), dtype=self.mass.dtype))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        outside = (value < self.low) | (value > self.high)
+        return (self.base.log_prob(value) - self.mass.clamp(min=1e-30).log()).masked_fill(outside, -math.inf)
+
+
+def _dtype(bound: Bound) -> torch.dtype:
+    return bound.dtype if isinstance(bound, Tensor) else torch.float64

@@ -1,0 +1,151 @@
+"""The hierarchical model (table 1), written once in Pyro for both simulation and NUTS.
+
+    δM ~ N(0, σ0² + σ_μ²)      A_V ~ Exponential(mean τ)      R_V ~ N(μ_R, σ_R²) on [1.2, ∞)
+
+Networks see the free globals as `unit` coordinates: each one's prior CDF within the truncation box. There the
+prior is uniform, and the ratio is the posterior density.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Mapping
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro import poutine
+from torch import Tensor
+from torch.distributions import Distribution
+
+from side.priors.distributions import Truncated, limits
+from side.survey import Survey
+
+GLOBALS = ("tau", "sigma_0", "mu_R", "sigma_R")
+LOCALS = ("theta1", "delta_M", "A_V", "R_V", "delta_t")
+Prior = float | Truncated | None
+"""Fixed, a distribution of its own, or drawn from the population."""
+Box = dict[str, tuple[float, float]]
+Index = Tensor | slice
+EVERY = slice(None)
+
+
+class Population:
+    """The priors of one survey's parameters.
+
+    Attributes:
+        globals: The distribution of each free global, within the box.
+        local_names: The free locals.
+        fixed: Values by name.
+        windows: Each SN's bounds of Δt, shape (2, SNe), once it is truncated.
+    """
+
+    def __init__(self, priors: Mapping[str, Prior], bounds: Box, survey: Survey, epsilon_size: int) -> None:
+        self.size, self.epsilon_size, self.bounds = len(survey), epsilon_size, bounds
+        self.sigma_mu = torch.tensor(survey.sigma_mu, dtype=torch.float32)
+        self.fixed = {name: prior for name, prior in priors.items() if isinstance(prior, float)}
+        self.whole = {name: prior for name, prior in priors.items() if isinstance(prior, Truncated)}
+        self.globals = {name: prior for name, prior in self.whole.items() if name not in LOCALS}
+        self.local_names = [name for name in LOCALS if name not in self.fixed]
+        self.windows: Tensor | None = None
+
+    @property
+    def box(self) -> Box:
+        return {name: self.limits(name) for name in self.globals}
+
+    def limits(self, name: str, whole: bool = False) -> tuple[float, float]:
+        """The bounds of a parameter that has a prior of its own, within the box or before truncation."""
+        low, high = limits(self.whole[name] if whole else self.globals.get(name, self.whole[name]))
+        return float(low), float(high)
+
+    def truncated(self, box: Box | None = None, windows: Tensor | None = None) -> Population:
+        """The same model, with some globals cut to a box or Δt to a window for each SN."""
+        other = copy.copy(self)
+        other.globals = self.globals | {name: Truncated(self.whole[name], *ends) for name, ends in (box or {}).items()}
+        other.windows = self.windows if windows is None else windows
+        return other
+
+    def from_unit(self, unit: Tensor) -> dict[str, Tensor]:
+        """The free globals at unit coordinates of shape (..., globals)."""
+        return {name: prior.icdf(unit[..., i].double()) for i, (name, prior) in enumerate(self.globals.items())}
+
+    def to_unit(self, values: Mapping[str, Tensor]) -> Tensor:
+        return torch.stack([prior.cdf(values[name].double()) for name, prior in self.globals.items()], -1).float()
+
+    def conditionals(self, free: Mapping[str, Tensor], index: Index = EVERY) -> dict[str, Distribution]:
+        """The distribution of each free local for some SNe, given the free globals of shape (..., 1)."""
+        given = {name: torch.as_tensor(value).float() for name, value in {**self.fixed, **free}.items()}
+        found = {}
+        for name in self.local_names:
+            if name == "delta_t" and self.windows is not None:
+                found[name] = Truncated(self.whole[name], *self.windows[:, index])
+            elif name in self.whole:
+                found[name] = self.whole[name]
+            else:
+                found[name] = self._hierarchical(name, given, index)
+        return found
+
+    def _hierarchical(self, name: str, given: Mapping[str, Tensor], index: Index) -> Distribution:
+        if name == "delta_M":
+            base = dist.Normal(0.0, torch.hypot(given["sigma_0"], self.sigma_mu[index]), validate_args=False)
+        elif name == "A_V":
+            base = dist.Exponential(1 / given["tau"], validate_args=False)
+        else:
+            base = dist.Normal(given["mu_R"], given["sigma_R"], validate_args=False)
+        if name not in self.bounds:
+            return base
+        return Truncated(base, *(end if math.isinf(end) else torch.tensor(end) for end in self.bounds[name]))
+
+    def model(self) -> dict[str, Tensor]:
+        """The Pyro model. It returns every parameter, fixed ones too, with `epsilon` as unit normals."""
+        values = {name: pyro.sample(name, prior) for name, prior in self.globals.items()}
+        conditionals = self.conditionals(values)
+        with pyro.plate("supernovae", self.size, dim=-1):
+            values |= {name: pyro.sample(name, prior).float() for name, prior in conditionals.items()}
+            values["epsilon"] = pyro.sample("epsilon", _UnitNormals(self.epsilon_size))
+        shape = values["epsilon"].shape[:-1]
+        return values | {name: torch.full(shape, value) for name, value in self.fixed.items() if name in LOCALS}
+
+    def sample(self, draws: int, given: Mapping[str, Tensor] | None = None, block: int = 1) -> dict[str, Tensor]:
+        """Draw globals of shape (draws,) and locals of shape (draws, SNe).
+
+        Args:
+            given: Globals to hold at these values, of shape () or (draws,).
+            block: This many consecutive draws share their Δt, which makes simulating them much faster. Δt is
+                independent of all else, so each draw by itself is still exact.
+        """
+        held = {name: torch.as_tensor(value).double().expand(draws)[:, None] for name, value in (given or {}).items()}
+        with pyro.validation_enabled(False), poutine.condition(data=held), pyro.plate("surveys", draws, dim=-2):
+            values = self.model()
+        if block > 1:
+            values["delta_t"] = values["delta_t"][::block].repeat_interleave(block, 0)[:draws]
+        return {name: value[:, 0] if name in self.globals else value for name, value in values.items()}
+
+    def log_density(self, values: Mapping[str, Tensor]) -> Tensor:
+        """The model's log density at one value of every free parameter."""
+        with pyro.validation_enabled(False):
+            trace = poutine.trace(poutine.condition(self.model, data=dict(values))).get_trace()
+        sites = (site for name, site in trace.nodes.items() if name in values)
+        return torch.stack([site["fn"].log_prob(site["value"]).sum(dtype=torch.float64) for site in sites]).sum()
+
+    def log_conditional(self, local: Mapping[str, Tensor], free: Mapping[str, Tensor], index: Index) -> Tensor:
+        """ln p(locals | globals) for each SN, up to terms that do not depend on the globals."""
+        priors = self.conditionals(free, index)
+        return sum(prior.log_prob(local[name]) for name, prior in priors.items() if name not in self.whole)  # type: ignore[return-value]
+
+
+class _UnitNormals(dist.TorchDistribution):
+    """Independent N(0, 1) variables. They are most of the model's draws, and `Normal` takes three passes for each."""
+
+    arg_constraints: dict[str, object] = {}
+    support = dist.constraints.real_vector
+
+    def __init__(self, size: int) -> None:
+        super().__init__(event_shape=torch.Size([size]), validate_args=False)
+
+    def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
+        return torch.randn((*sample_shape, *self.event_shape))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return -0.5 * (value.square().sum(-1) + value.shape[-1] * math.log(2 * math.pi))

@@ -1,0 +1,83 @@
+"""The priors as they are configured: table 1 by default, with any parameter fixed, replaced or bounded."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from torch.distributions import Distribution
+
+from side.errors import SideError, interval, is_number, number, suggest
+from side.priors.distributions import Truncated, limits, parse
+from side.priors.population import GLOBALS, LOCALS, Population, Prior
+from side.survey import Survey
+
+Setting = float | str | Distribution
+HIERARCHICAL = "hierarchical"
+_PARENTS = {"A_V": ("tau",), "delta_M": ("sigma_0",), "R_V": ("mu_R", "sigma_R")}
+_LOWEST = {"tau": 0.0, "sigma_0": 0.0, "sigma_R": 0.0, "mu_R": 0.0, "R_V": 0.0}
+
+
+class Priors:
+    """Each argument is a number (fixed), text such as `Uniform(1.2, 5)`, or a Pyro distribution.
+
+    `hierarchical` gives `delta_M`, `A_V` and `R_V` their population distributions. A global that nothing
+    depends on is not inferred.
+
+    Args:
+        bounds: [low, high] by name. They change the model, unlike the bounds of truncation.
+    """
+
+    def __init__(
+        self,
+        tau: Setting = "HalfCauchy(1)",
+        sigma_0: Setting = "HalfCauchy(0.1)",
+        mu_R: Setting = "Uniform(1.2, 5)",
+        sigma_R: Setting = "HalfNormal(2)",
+        theta1: Setting = "Normal(0, 1)",
+        delta_M: Setting = HIERARCHICAL,
+        A_V: Setting = HIERARCHICAL,
+        R_V: Setting = HIERARCHICAL,
+        delta_t: Setting = "Uniform(-7.5, 7.5)",
+        bounds: Mapping[str, Sequence[float] | None] | None = None,
+    ) -> None:
+        values = (tau, sigma_0, mu_R, sigma_R, theta1, delta_M, A_V, R_V, delta_t)
+        settings = dict(zip((*GLOBALS, *LOCALS), values, strict=True))
+        self.bounds = {"R_V": (1.2, math.inf)} if R_V == HIERARCHICAL else {}
+        for name, pair in (bounds or {}).items():
+            if name not in settings:
+                raise SideError(f"priors.bounds.{name} is not a parameter. {suggest(name, settings)}")
+            if pair is not None:
+                self.bounds[name] = interval(f"priors.bounds.{name}", pair)
+        self.priors = {name: self._prior(name, setting) for name, setting in settings.items()}
+        if self.priors["A_V"] == 0:
+            self.priors["R_V"] = 3.1  # without dust it has no effect
+        for local, parents in _PARENTS.items():
+            if self.priors[local] is not None:
+                self.priors = {name: prior for name, prior in self.priors.items() if name not in parents}
+
+    def bind(self, survey: Survey, epsilon_size: int) -> Population:
+        return Population(self.priors, self.bounds, survey, epsilon_size)
+
+    def _prior(self, name: str, setting: Setting) -> Prior:
+        key, lowest = f"priors.{name}", _LOWEST.get(name, -math.inf)
+        low, high = self.bounds.get(name, (-math.inf, math.inf))
+        if setting == HIERARCHICAL and name in _PARENTS:
+            if (name == "R_V" and low <= 0) or (name == "A_V" and high <= 0):
+                raise SideError(f"priors.bounds.{name}={[low, high]} must lie above zero.")
+            return None
+        if is_number(setting):
+            if number(key, setting, low, high) <= lowest:
+                raise SideError(f"{key}={setting} must be above zero. For no scatter, use a small value such as 0.01.")
+            return number(key, setting)
+        base = setting if isinstance(setting, Distribution) else parse(key, str(setting))
+        try:
+            prior = Truncated(base, low, high)
+            base.cdf(prior.sample())
+        except NotImplementedError:
+            raise SideError(f"{key}: {type(base).__name__} has no cdf method, which truncation needs.") from None
+        if prior.batch_shape or not prior.mass > 1e-12:
+            raise SideError(f"{key}={setting} must be one distribution with some mass in priors.bounds.{name}.")
+        if limits(prior)[0] < lowest:
+            raise SideError(
+                f"{key}={setting} allows negative values. Add priors.bounds.{name}=[low,high] with low ≥ 0."
+            )
+        return prior

@@ -1,0 +1,77 @@
+"""Mock photometry of known truth on a survey's cadence."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+
+from side.errors import SideError, integer, interval, number, suggest
+from side.priors import Population
+from side.priors.population import LOCALS
+from side.seeds import seeded
+from side.simulator.simulator import SurveySimulator
+from side.survey import Survey
+from side.survey.lightcurve import FLUX_PER_MAG
+
+TABLE_1 = {"tau": 0.329, "sigma_0": 0.088, "mu_R": 3.0, "sigma_R": 0.5}
+_TYPICAL = {"theta1": 0.0, "delta_M": 0.0, "A_V": 0.2, "R_V": 3.0, "delta_t": 0.0}
+
+
+@dataclass(frozen=True)
+class Mock:
+    """How to replace a survey's photometry.
+
+    Attributes:
+        truth: The free globals' values. A fixed global keeps the value that the priors give it.
+        delta_t: A free Δt is drawn within these bounds, rest-frame days.
+    """
+
+    enabled: bool = True
+    seed: int = 0
+    truth: Mapping[str, float] = field(default_factory=lambda: dict(TABLE_1))
+    delta_t: Sequence[float] = (-5.0, 5.0)
+
+    def observe(self, simulator: SurveySimulator, population: Population) -> Survey:
+        """Draw the mock, and make it the simulator's survey."""
+        truth = self._truth(population)
+        if "delta_t" in population.local_names:
+            ends = torch.tensor(interval("mock.delta_t", self.delta_t))
+            population = population.truncated(windows=ends[:, None].expand(2, population.size))
+        cadence = _with_floor(simulator)
+        simulator.observe(cadence)
+        with seeded("mock", integer("mock.seed", self.seed, 0)):
+            values = population.sample(1, truth)
+            exact = simulator.check_finite(simulator.noiseless(values))
+            flux = simulator.check_finite(simulator.noise(exact))
+        if not simulator.noise.exact_likelihood:
+            cadence = cadence.with_points(flux_err=simulator.noise.variance(exact)[0].sqrt().double().numpy())
+        known = {name: values[name][0].double().numpy() for name in (*truth, *LOCALS)}
+        survey = replace(cadence.with_points(flux=flux[0].double().numpy()), truth=known)
+        simulator.survey = survey = replace(survey, curves=tuple(simulator.noise.record(survey)))
+        return survey
+
+    def _truth(self, population: Population) -> dict[str, torch.Tensor]:
+        for name in self.truth.keys() - {*population.globals, *population.fixed, *TABLE_1}:
+            raise SideError(f"mock.truth.{name} is not a global parameter. {suggest(name, population.globals)}")
+        truth = {}
+        for name in population.globals:
+            if name not in self.truth:
+                raise SideError(f"The mock needs a true value of {name}. Add +mock.truth.{name}=VALUE.")
+            value = number(f"mock.truth.{name}", self.truth[name], 1e-6 if name in TABLE_1 else -np.inf)
+            truth[name] = torch.tensor(value, dtype=torch.float64)
+        return truth
+
+
+def _with_floor(simulator: SurveySimulator) -> Survey:
+    """The cadence, with its errors raised to the floor of a typical model SN.
+
+    A faint peculiar SN's errors would otherwise give a normal one an absurd signal-to-noise ratio.
+    """
+    survey = simulator.survey
+    typical = {name: torch.full((1, len(survey)), value) for name, value in _TYPICAL.items()}
+    typical["epsilon"] = torch.zeros(1, len(survey), simulator.settings.model.epsilon_size)
+    flux = simulator.noiseless(typical)[0].double().numpy()
+    error = np.maximum(survey.points("flux_err"), survey.error_floor * FLUX_PER_MAG * flux)
+    curves = survey.with_points(flux=flux, flux_err=error).curves
+    return replace(survey, curves=tuple(replace(curve, errors_final=True) for curve in curves))
