@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from side.inference.posterior import Posterior
-from side.inference.sampling import resample, weighted_draws
+from side.inference.sampling import Draws, resample, weighted_draws
 from side.inference.simulations import describe_priors
 from side.networks.compression import Observation
 from side.networks.layout import Context
 from side.networks.network import Network
 from side.priors import Population
 from side.seeds import seeded
+from side.simulator import SurveySimulator
 
 _ROWS = 2**16
 """Rows to put through a network at once."""
@@ -32,9 +33,22 @@ class Estimator:
         return self.network.layout.compression(flux, self.network.embedding.needs_points)
 
     @torch.no_grad()
-    def global_draws(self, data: Observation, draws: int) -> tuple[Tensor, Tensor]:
-        """Unit coordinates (surveys, draws, globals) and their weights."""
-        code = self.network.summariser(self.network.encode(data)[1])
+    def code(self, data: Observation) -> Tensor:
+        """S of each survey."""
+        return self.network.summariser(self.network.encode(data)[1])
+
+    def simulate(
+        self, simulator: SurveySimulator, count: int, unit: Tensor | None = None, block: int = 1
+    ) -> tuple[Observation, Tensor, Tensor]:
+        """Fresh surveys from the truncated prior, or at these globals: data, globals and locals."""
+        values = self.population.sample(count, None if unit is None else self.population.from_unit(unit), block)
+        local = torch.stack([values[name] for name in self.population.local_names], -1)
+        return self.observe(simulator.check_finite(simulator(values))), self.population.to_unit(values), local
+
+    @torch.no_grad()
+    def global_draws(self, data: Observation, draws: int) -> Draws:
+        """Weighted draws of each survey's globals."""
+        code = self.code(data)
 
         def log_ratio(unit: Tensor) -> Tensor:
             return torch.cat(
@@ -67,11 +81,21 @@ class Estimator:
         priors = self.population.conditionals(free, index).values()
         return torch.stack([prior.expand((draws, len(index))).sample().float() for prior in priors], -1)
 
+    def resampled(self, posterior: Posterior, count: int) -> Tensor:
+        """Equally weighted unit coordinates from a posterior."""
+        chosen = resample(torch.from_numpy(posterior.weights), count)
+        return self.population.to_unit({name: torch.from_numpy(v)[chosen] for name, v in posterior.globals.items()})
+
+    def batch_sizes(self, count: int) -> list[int]:
+        """`count` surveys, in batches that fit in memory."""
+        step = max(min(2**15 // self.population.size, 128), 4)
+        return [min(step, count - start) for start in range(0, count, step)]
+
     def posterior(self, flux: np.ndarray, draws: int = 32768, local_draws: int = 2000, seed: int = 0) -> Posterior:
         """The posterior of one survey's FLUXCAL. `local_draws=0` gives the globals alone."""
         with seeded(seed, "posterior"):
             data = self.observe(flux)
-            (unit,), (weight,) = self.global_draws(data, draws)
+            (unit,), (weight,), _ = self.global_draws(data, draws)
             local = {}
             if local_draws and self.network.local_ratio is not None:
                 found = self.local_draws(data, unit[resample(weight, local_draws)])

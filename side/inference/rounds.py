@@ -87,7 +87,14 @@ class Rounds:
     store: Store
     seed: int
 
+    def check(self) -> None:
+        """Raise at once what would otherwise stop the first round."""
+        if not self.population.globals:
+            raise SideError("The priors fix every global parameter, so there is no ratio to learn. Free at least one.")
+        self.truncation.start(self.population)
+
     def run(self, folder: Path, observer: Observer | None = None) -> Estimator:
+        self.check()
         population, compression = self._compress(folder / "compression.safetensors")
         layout = Layout(self.simulator.survey, compression, list(population.globals), population.local_names)
         records = read_rounds(folder)
@@ -108,8 +115,6 @@ class Rounds:
         return open_estimator(folder, self.architecture, self.simulator, self.population)
 
     def _compress(self, path: Path) -> tuple[Population, Compression]:
-        if not self.population.globals or not self.population.local_names:
-            raise SideError("The priors fix every global parameter, so there is no ratio to learn. Free at least one.")
         population = self.truncation.start(self.population)
         if not path.exists():
             log.info("Fitting each SN's linear embedding")
@@ -171,6 +176,7 @@ class Rounds:
     def learner(self, network: Network, population: Population, share: float, number: int) -> Learner:
         """The network with its streams of batches, on this share of the budget."""
         training = self.training
+        share *= training.budget
         surveys = share * (training.surveys or training.light_curves / population.size)
         width = training.batch_supernovae if network.separable else population.size
 

@@ -5,7 +5,9 @@ The proposal is a Student t in the probit of the unit coordinates, moved to the 
 covariance until it settles. The weights correct for it exactly.
 """
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,18 +18,33 @@ _ADAPT_DRAWS = 1024
 _MAX_STEPS = 40
 
 
+class Draws(NamedTuple):
+    """Weighted draws of several posteriors.
+
+    Attributes:
+        unit: Shape (batch, draws, globals).
+        weight: Normalised, shape (batch, draws).
+        log_mean: ln of the ratio's mean over the prior, shape (batch,). Subtracting it normalises ln r.
+    """
+
+    unit: Tensor
+    weight: Tensor
+    log_mean: Tensor
+
+
 def effective_size(weight: Tensor) -> Tensor:
     """Kish's effective number of draws, for normalised weights along the last dimension."""
     return 1 / weight.square().sum(-1)
 
 
 def _student(draws: int, size: int) -> tuple[Tensor, Tensor]:
-    """Quasi-random draws from a standard Student t, and their log density up to a constant."""
+    """Quasi-random draws from a standard Student t, and their log density times (2π)^(size / 2)."""
     sobol = torch.quasirandom.SobolEngine(size + _DEGREES // 2, scramble=True, seed=int(torch.randint(2**31, ())))
     uniform = sobol.draw(draws).clamp(1e-7, 1 - 1e-7)
     chi_square = -2 * uniform[:, size:].log().sum(-1, keepdim=True)
     t = ndtri(uniform[:, :size]) * (_DEGREES / chi_square).sqrt()
-    return t, -(_DEGREES + size) / 2 * (t.square().sum(-1) / _DEGREES).log1p()
+    constant = math.lgamma((_DEGREES + size) / 2) - math.lgamma(_DEGREES / 2) - size / 2 * math.log(_DEGREES / 2)
+    return t, constant - (_DEGREES + size) / 2 * (t.square().sum(-1) / _DEGREES).log1p()
 
 
 def _tempered(log_weight: Tensor, least: float) -> tuple[Tensor, Tensor]:
@@ -43,8 +60,8 @@ def _tempered(log_weight: Tensor, least: float) -> tuple[Tensor, Tensor]:
 
 
 @torch.no_grad()
-def weighted_draws(log_ratio: Callable[[Tensor], Tensor], batch: int, size: int, draws: int) -> tuple[Tensor, Tensor]:
-    """Unit coordinates (batch, draws, size) and normalised weights (batch, draws) for several posteriors at once.
+def weighted_draws(log_ratio: Callable[[Tensor], Tensor], batch: int, size: int, draws: int) -> Draws:
+    """Draw from `batch` posteriors of `size` parameters at once.
 
     Args:
         log_ratio: Maps unit coordinates of shape (batch, n, size) to ln r of shape (batch, n).
@@ -66,7 +83,8 @@ def weighted_draws(log_ratio: Callable[[Tensor], Tensor], batch: int, size: int,
         if settled.all():
             break
     _, unit, log_weight = weigh(*_student(draws, size))
-    return unit, log_weight.softmax(-1)
+    volume = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    return Draws(unit, log_weight.softmax(-1), log_weight.logsumexp(-1) + volume - math.log(draws))
 
 
 def resample(weight: Tensor, count: int) -> Tensor:

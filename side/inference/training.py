@@ -4,6 +4,8 @@ import io
 import logging
 import math
 import pickle
+import signal
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -13,6 +15,7 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 from torch import Tensor
 
@@ -31,6 +34,7 @@ Row = dict[str, float]
 class Training:
     """The budget and schedule. The `training` block of conf/train.yaml explains each option."""
 
+    budget: float = 1.0
     light_curves: int = 4_000_000
     surveys: int | None = None
     validation: float = 0.05
@@ -39,7 +43,7 @@ class Training:
     steps_per_epoch: int | None = 500
     learning_rate: float = 4e-3
     schedule: str = "cosine"
-    patience: int = 5
+    patience: int = 6
     scouting: float = 0.15
     soft_labels: bool = True
     device: str = "cpu"
@@ -48,6 +52,8 @@ class Training:
         for key in ("light_curves", "surveys", "batch_surveys", "batch_supernovae", "steps_per_epoch", "patience"):
             if (value := getattr(self, key)) is not None or key not in ("surveys", "steps_per_epoch"):
                 object.__setattr__(self, key, integer(f"training.{key}", value, 2 if key == "batch_surveys" else 1))
+        number("training.budget", self.budget, 1e-6)
+        choice("training.device", self.device, ["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
         number("training.validation", self.validation, 1e-6, 1)
         number("training.scouting", self.scouting, 1e-6, 1)
         number("training.learning_rate", self.learning_rate, 0, 10)
@@ -137,7 +143,13 @@ class _Monitor(pl.Callback):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         vars(self).update(state_dict)
 
+    def setup(self, *args: Any, **kwargs: Any) -> None:
+        self.on_sigterm = signal.getsignal(signal.SIGTERM)
+
     def on_train_start(self, trainer: pl.Trainer, learner: Any) -> None:
+        if threading.current_thread() is threading.main_thread():
+            # Lightning's handler exits with status 0, and before a cluster's launcher can requeue the job.
+            signal.signal(signal.SIGTERM, vars(self).pop("on_sigterm"))
         total = learner.batches.steps * trainer.max_epochs
         self.bar = progress(
             None, self.label, total=total, initial=trainer.global_step, disable=not trainer.is_global_zero
@@ -164,6 +176,11 @@ class _Monitor(pl.Callback):
         trainer.save_checkpoint(self.path, weights_only=False)  # the optimiser's state too
         if self.report:
             self.report(self.history)
+
+    def on_exception(self, trainer: pl.Trainer, learner: Any, exception: BaseException) -> None:
+        self.teardown()
+        if isinstance(exception, KeyboardInterrupt):
+            raise exception  # before Lightning turns it into an ordinary exit
 
     def teardown(self, *args: Any, **kwargs: Any) -> None:
         if bar := vars(self).pop("bar", None):
@@ -231,7 +248,9 @@ def fit(
         return _Checkpoints().load_checkpoint(path)["callbacks"][_Monitor.__qualname__]
 
     if not (path.exists() and saved()["stopped"]):
-        trainer = build_trainer(make, callbacks=[_Monitor(path, label, report)], plugins=[_Checkpoints()])
+        trainer = build_trainer(
+            make, callbacks=[_Monitor(path, label, report)], plugins=[_Checkpoints(), LightningEnvironment()]
+        )
         with _quiet(), seeded():
             trainer.fit(learner, ckpt_path=path if path.exists() else None)
     state = saved()

@@ -25,7 +25,7 @@ class Truncation:
 
     threshold: float = 1e-4
     margin: float = 0.15
-    max_rounds: int = 6
+    max_rounds: int = 7
     converged: float = 0.5
     delta_t_sigmas: float | None = 5.0
     bounds: Mapping[str, Sequence[float] | None] = field(default_factory=dict)
@@ -128,15 +128,21 @@ def edge_warnings(population: Population, posterior: Posterior) -> list[str]:
         f" it is cut off. Train with wider truncation.bounds.{name}, a larger truncation.margin or more rounds."
         for name, side in pressing(population, posterior)
     ]
-    if "delta_t" in posterior.locals:
-        draws = posterior.locals["delta_t"]
-        low, high = population.limits("delta_t") if population.windows is None else population.windows.numpy()
-        room = np.minimum(draws.mean(0) - low, high - draws.mean(0)) / draws.std(0).clip(1e-6)
-        if names := [snid for snid, sigmas in zip(posterior.snids, room, strict=True) if sigmas < 1.6]:
-            warnings.append(
-                f"Δt is at its bound for {listing(names, 40)}. Their peak dates are probably wrong: give better ones in"
-                " survey.overrides, or set survey.peaks=estimate."
-            )
     if posterior.effective_size < 200:
         warnings.append(f"The weighted draws are worth only {posterior.effective_size:.0f} independent ones.")
-    return warnings
+    return warnings + timing_warnings(population, posterior)
+
+
+def timing_warnings(population: Population, posterior: Posterior) -> list[str]:
+    """Name the SNe whose Δt is piled against a bound."""
+    if "delta_t" not in posterior.locals:
+        return []
+    draws = posterior.locals["delta_t"]
+    low, high = population.limits("delta_t") if population.windows is None else population.windows.numpy()
+    room = np.minimum(draws.mean(0) - low, high - draws.mean(0)) / draws.std(0).clip(1e-6)
+    names = [snid for snid, sigmas in zip(posterior.snids, room, strict=True) if sigmas < 1.6]
+    warning = (
+        f"Δt is at its bound for {listing(names, 40)}. Their peak dates are probably wrong: give better ones in"
+        " survey.overrides, or set survey.peaks=estimate."
+    )
+    return [warning] if names else []

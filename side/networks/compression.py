@@ -32,6 +32,10 @@ class Observation:
     index: Tensor | slice
     log_flux: Tensor | None = None
 
+    def survey(self, row: int) -> "Observation":
+        """One of the surveys."""
+        return Observation(self.summary[[row]], self.index, None if self.log_flux is None else self.log_flux[[row]])
+
 
 def targets_of(values: Mapping[str, Tensor], names: Sequence[str]) -> Tensor:
     """What the compression estimates, stacked in the last dimension. Under `R_V` stands the colour term."""

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from side.errors import SideError
 from side.networks.compression import Observation
 from side.networks.layout import Context, Layout
 
@@ -29,7 +30,10 @@ class Architecture:
     loss: Any
 
     def build(self, layout: Layout, with_locals: bool = True) -> "Network":
-        return Network(self, layout, with_locals)
+        try:
+            return Network(self, layout, with_locals)
+        except TypeError as error:
+            raise SideError(f"The config's network cannot be built: {error}. Check its keys with --help.") from None
 
 
 class Network(nn.Module):

@@ -59,7 +59,8 @@ def quantile(distribution: Distribution, probability: Tensor) -> Tensor:
             middle = (low + high) / 2
             below = distribution.cdf(middle.sinh()) < probability
             low, high = middle.where(below, low), high.where(below, middle)
-        return high.sinh()
+        value = high.detach().sinh()  # one Newton step changes nothing, and gives the value its gradient
+        return value + (probability - probability.detach()) / distribution.log_prob(value).exp().clamp(min=1e-30)
 
 
 def centre_and_spread(distribution: Distribution) -> tuple[Tensor, Tensor]:

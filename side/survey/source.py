@@ -21,7 +21,10 @@ from side.survey.survey import Survey
 class Source:
     """Where a survey comes from, and what is kept of it. A subclass defines `read`.
 
-    conf/survey/common.yaml explains each option.
+    The `survey` block of conf/model.yaml explains each option.
+
+    Attributes:
+        like: An earlier survey on the same cadence. Its peaks are used, and the files need not hold what it excluded.
     """
 
     name: str = "survey"
@@ -39,6 +42,7 @@ class Source:
     band_map: str | Mapping[str, str] = "auto"
     zero_points: str | Mapping[str, Sequence[Any]] = "bayesn"
     filters: str | None = None
+    like: Survey | None = None
 
     def __post_init__(self) -> None:
         number("survey.sigma_pec", self.sigma_pec, 0)
@@ -72,6 +76,9 @@ class Source:
         if self.overrides is not None:
             with journal.catching():
                 curves = apply_overrides(Path(self.overrides).expanduser(), curves, journal)
+        if self.like is not None:
+            peaks = {curve.snid: curve.peak_mjd for curve in self.like.curves}
+            curves = [replace(curve, peak_mjd=peaks.get(curve.snid, curve.peak_mjd)) for curve in curves]
         chosen = self._name_bands(self._choose(curves, journal), library, journal)
         bands = {str(name): library.band(name) for name in {name for curve in chosen for name in set(curve.band)}}
         cut = (self._cut(curve, bands, wavelengths, journal) for curve in _complete(chosen, journal))
@@ -85,7 +92,7 @@ class Source:
     def _choose(self, curves: list[LightCurve], journal: Journal) -> list[LightCurve]:
         """Cuts of whole SNe. They come first, so that an excluded SN need not be complete."""
         known = {curve.snid for curve in curves}
-        for key in ("exclude", "include"):
+        for key in ("exclude", "include") if self.like is None else ():
             for snid in (snid for snid in getattr(self, key) or () if snid not in known):
                 journal.problems.append(f"survey.{key}: there is no SN {snid}. {suggest(snid, known)}")
         excluded, included = set(self.exclude), known if self.include is None else set(self.include)
@@ -127,7 +134,7 @@ class Source:
                 f"Unknown band {name!r} in {listing(origins, 2)}. {suggest(name, filters)} Name its filter in"
                 " survey.band_map, add a curve with survey.filters, or put it in survey.exclude_bands."
             )
-        for key in ("exclude_bands", "bands"):
+        for key in ("exclude_bands", "bands") if self.like is None else ():
             for name in (name for name in getattr(self, key) or () if name not in seen | filters):
                 journal.problems.append(f"survey.{key}: unknown band {name}. {suggest(name, seen or filters)}")
         plain = {name for curve in named if self.band_map == "auto" for name in set(curve.band) if len(name) == 1}
@@ -161,7 +168,11 @@ class Source:
                     f"{curve.snid} has no peak. Add it to survey.overrides, or set survey.peaks=auto."
                 )
                 return None
-            if self.peaks != "given" and not (curve.errors_final and curve.peak_mjd and self.peaks == "auto"):
+            if (
+                self.peaks != "given"
+                and not (self.like and curve.peak_mjd)
+                and not (curve.errors_final and curve.peak_mjd and self.peaks == "auto")
+            ):
                 curve = settle_peak(curve, bands, self.peaks == "estimate", journal)
             inside = (curve.phase >= self.phase[0]) & (curve.phase <= self.phase[1])
             journal.points_left_out[f"phase outside {self.phase[0]:g} to {self.phase[1]:g} d"] += int((~inside).sum())

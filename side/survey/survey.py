@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
@@ -72,6 +73,17 @@ class Survey:
         pairs = zip(self.curves, self.slices, strict=True)
         curves = (replace(curve, **{k: v[rows] for k, v in columns.items()}) for curve, rows in pairs)  # type: ignore[arg-type]
         return replace(self, curves=tuple(curves))
+
+    def on_grid(self, phases: np.ndarray, index: Iterable[int]) -> Survey:
+        """Some SNe, as if seen at these phases in each of their bands in order of name. For drawing models."""
+        curves = []
+        for curve in (self.curves[s] for s in index):
+            assert curve.peak_mjd is not None and curve.z is not None
+            bands = np.unique(curve.band)
+            mjd = np.tile(curve.peak_mjd + phases * (1 + curve.z), len(bands))
+            blank = {"flux": np.zeros(len(mjd)), "flux_err": np.ones(len(mjd)), "pointing": {}}
+            curves.append(replace(curve, mjd=mjd, band=bands.repeat(len(phases)), **blank))  # type: ignore[arg-type]
+        return replace(self, curves=tuple(curves), truth=None)
 
     def describe(self) -> str:
         kind = "MOCK photometry" if self.truth else "photometry"

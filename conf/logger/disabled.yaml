@@ -1,0 +1,6 @@
+# No wandb: metrics.csv alone.
+defaults:
+  - wandb
+  - _self_
+
+mode: disabled

@@ -1,0 +1,6 @@
+# Log to wandb's server. It needs an API key.
+defaults:
+  - wandb
+  - _self_
+
+mode: online

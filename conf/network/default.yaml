@@ -1,0 +1,27 @@
+# Regression embedding, and log ratios that add over SNe. Minutes on a CPU.
+defaults:
+  - summariser: additive
+  - loss: contrastive
+  - _self_
+
+_target_: side.networks.Architecture
+embedding:
+  _target_: side.networks.RegressionEmbedding
+  _partial_: true
+head:
+  _target_: side.networks.MLP
+  _partial_: true
+  width: 128
+  depth: 3
+  outputs: 32
+global_ratio:
+  _target_: side.networks.InnerProductRatio
+  _partial_: true
+  width: 64
+  depth: 2
+local_ratio:
+  _target_: side.networks.LocalMixture
+  _partial_: true
+  width: 96
+  depth: 3
+  components: 2

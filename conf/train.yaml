@@ -1,0 +1,51 @@
+defaults:
+  - common
+  - _self_
+  - trainer: default
+  - network: default
+  - truncation: auto
+  - logger: wandb
+  - model
+  - experiment: null
+
+resume: ??? # optional: the folder of an interrupted run, to continue it
+
+training:
+  _target_: side.inference.training.Training
+  budget: 1.0 # multiplies both the simulations and the steps, and so the run's time
+  light_curves: 4000000 # simulated for the final round: surveys × SNe
+  surveys: null # if given, this many surveys instead
+  validation: 0.05 # further simulations that are held out, as a share of those
+  batch_surveys: 64
+  batch_supernovae: 24 # SNe of each survey in a batch. Only an additive network can take fewer than all
+  steps_per_epoch: 500 # null makes an epoch one pass over the simulations
+  learning_rate: 0.004
+  schedule: cosine # cosine, or paper: divided by 1.5 every 10 epochs
+  patience: 6 # stop after this many epochs without a better validation loss
+  scouting: 0.15 # share of the budget that each round before the final one gets
+  soft_labels: true # label examples by the prior's density of their locals, which removes most of the loss's noise
+  device: cpu # where fluxes are simulated
+
+store:
+  _target_: side.inference.store.Store
+  folder: null # null is simulations/ in the user's cache
+  limit_gb: 5 # the least recently used simulations go beyond this. 0 stores none
+
+false_alarm: 0.01 # chance that data which follow the model raise any misfit warning
+score_surveys: 512 # fresh simulations that measure the objective of a sweep
+
+hydra:
+  run:
+    dir: ${oc.select:resume,outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}-train}
+  callbacks:
+    sweep:
+      _target_: side.commands.sweep.SweepFolder
+  help:
+    header: |
+      side.train: posteriors of a supernova survey, by truncated neural ratio estimation.
+
+        python -m side.train                                  a mock survey that needs no data
+        python -m side.train network=wide survey=csp          the 86 real CSP supernovae
+        python -m side.train survey=snana survey.path=FOLDER  your own light curves
+        python -m side.train -m network=default,wide          a sweep
+        python -m side.train resume=FOLDER                    continue an interrupted run

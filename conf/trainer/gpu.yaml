@@ -1,0 +1,10 @@
+# @package _global_
+# Simulate and train on one CUDA GPU.
+defaults:
+  - default
+  - _self_
+
+trainer:
+  accelerator: cuda
+training:
+  device: cuda

@@ -1,0 +1,6 @@
+# One round on the whole priors. Far less accurate, but valid for any data on the cadence.
+defaults:
+  - explicit
+  - _self_
+
+delta_t_sigmas: null

@@ -1,0 +1,76 @@
+"""From a composed config to objects."""
+
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import hydra.utils
+from hydra.errors import InstantiationException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from side.errors import SideError, integer
+from side.files import read_arrays, write_arrays
+from side.priors import Population
+from side.simulator import SurveySimulator
+from side.simulator.source import BayeSN
+from side.survey import Survey
+
+log = logging.getLogger(__name__)
+
+
+def plain(config: DictConfig) -> dict[str, Any]:
+    """The config with every interpolation resolved, in built-in types."""
+    try:
+        content: Any = OmegaConf.to_container(config, resolve=True)
+    except OmegaConfBaseException as error:
+        raise SideError(f"The config cannot be resolved: {error}") from None
+    content.pop("resume", None)
+    integer("seed", content["seed"], 0)
+    return content
+
+
+def build(config: Mapping[str, Any], key: str, **arguments: Any) -> Any:
+    """The object that a block of the config describes."""
+    try:
+        return hydra.utils.instantiate(config[key], **arguments, _convert_="all")
+    except InstantiationException as error:
+        cause = error.__cause__
+        if isinstance(cause, SideError):
+            raise cause from None
+        raise SideError(f"The config's {key} cannot be built: {cause or error}. Check its keys with --help.") from None
+
+
+def read_model(config: Mapping[str, Any]) -> tuple[SurveySimulator, Population]:
+    """Read the survey, bind the simulator and priors to it, and draw its mock photometry if it has that."""
+    settings, priors, mock = (build(config, key) for key in ("simulator", "priors", "mock"))
+    survey = build(config, "survey").load(settings.model.wavelength_range)
+    simulator, population = settings.bind(survey), priors.bind(survey, settings.model.epsilon_size)
+    if mock.enabled:
+        mock.observe(simulator, population)
+    elif not survey.points("flux").any():
+        raise SideError(f"Every flux of the survey {survey.name} is zero: it is only a cadence. Set mock.enabled=true.")
+    return simulator, population
+
+
+def save_model(folder: Path, simulator: SurveySimulator) -> None:
+    """Store the photometry and the BayeSN model, so that the run outlives the files that they came from."""
+    write_arrays(folder / "model.safetensors", simulator.settings.model.arrays())
+    simulator.survey.save(folder / "survey.safetensors")
+
+
+def open_model(folder: Path, config: Mapping[str, Any]) -> tuple[SurveySimulator, Population]:
+    """What `save_model` stored."""
+    path = folder / "model.safetensors"
+    settings = build({"simulator": {**config["simulator"], "model": "M20"}}, "simulator")
+    settings.model = BayeSN.from_arrays(read_arrays(path)[0], str(path))
+    survey = Survey.open(folder / "survey.safetensors")
+    return settings.bind(survey), build(config, "priors").bind(survey, settings.model.epsilon_size)
+
+
+def announce(survey: Survey) -> None:
+    """Say what is analysed, and everything that is not."""
+    log.info("%s", "\n  ".join([survey.describe(), *survey.journal.cuts()]))
+    for warning in survey.journal.warnings:
+        log.warning("Warning: %s", warning)

@@ -1,0 +1,125 @@
+"""One job of side.train, from its config to its finished folder."""
+
+import logging
+import resource
+import shlex
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from side.commands.building import announce, build, open_model, plain, read_model, save_model
+from side.commands.folder import claim, finish, is_finished, read_config, record
+from side.commands.launch import output_folder, overridden_keys, overrides
+from side.commands.results import show_results, write_results
+from side.errors import SideError, integer, number
+from side.files import read_json
+from side.inference.rounds import Rounds, read_rounds
+from side.inference.score import information
+from side.inference.store import fingerprint
+from side.inference.training import build_trainer
+from side.inference.truncation import edge_warnings, pressing
+from side.report.curves import training_curves
+from side.report.style import save
+from side.survey import Survey
+
+log = logging.getLogger(__name__)
+
+
+def run_job(composed: DictConfig) -> float:
+    """Train, or continue training, in Hydra's output folder. Returns the objective."""
+    folder, resuming = output_folder(), "resume" in composed
+    config = _stored_config(folder, composed) if resuming else plain(composed)
+    with claim(folder, "train", config, reusable=True):
+        if is_finished(folder):
+            _check_data(folder, config, resuming)
+            log.info("This run has already finished. Nothing is changed.")
+        else:
+            try:
+                _train(folder, config, resuming)
+            except BaseException as error:
+                if (folder / "run.json").exists() and not isinstance(error, SideError):
+                    argument = (
+                        shlex.quote(f'resume="{folder}"') if set("=, ") & set(str(folder)) else f"resume={folder}"
+                    )
+                    print(f"\nTo continue: python -m side.train {argument}", file=sys.stderr)
+                raise
+    show_results(folder)
+    return read_json(folder / "summary.json")["objective"]
+
+
+def _stored_config(folder: Path, composed: DictConfig) -> dict[str, Any]:
+    """The run's own config, with whatever else the command line sets, so that `claim` can show the difference."""
+    stored, keys = OmegaConf.create(read_config(folder, "train")), overridden_keys()
+    if "experiment" in keys:
+        return plain(composed)
+    for key in (key for key in keys if key != "resume"):
+        OmegaConf.update(stored, key, OmegaConf.select(OmegaConf.create(plain(composed)), key), merge=False)
+    return plain(stored)
+
+
+def _check_data(folder: Path, config: dict[str, Any], resuming: bool) -> None:
+    """The same command in the same folder must find the same light curves. `resume` uses the stored ones."""
+
+    def content(survey: Survey) -> str:
+        columns = [survey.points(name).astype("f4") for name in ("phase", "flux", "flux_err")]
+        return fingerprint(survey.snids, columns, [survey.each(name) for name in ("z", "z_c", "mwebv")])
+
+    if not resuming and content(read_model(config)[0].survey) != content(Survey.open(folder / "survey.safetensors")):
+        raise SideError(
+            f"The light curves have changed since the run in {folder} began. Set another hydra.run.dir for the new"
+            " data, or continue on the stored ones with resume=FOLDER."
+        )
+
+
+def _train(folder: Path, config: dict[str, Any], resuming: bool) -> None:
+    started = time.perf_counter()
+    parts = {key: build(config, key) for key in ("network", "truncation", "training", "trainer", "store", "logger")}
+    build_trainer(parts["trainer"])
+    number("false_alarm", config["false_alarm"], 1e-6, 0.5)
+    score_surveys = integer("score_surveys", config["score_surveys"], 2)
+    if begun := (folder / "run.json").exists():
+        _check_data(folder, config, resuming)
+        log.info("Continuing the run in %s", folder)
+    simulator, population = open_model(folder, config) if begun else read_model(config)
+    announce(simulator.survey)
+    tracker, seed = parts.pop("logger"), config["seed"]
+    rounds = Rounds(simulator, population, parts.pop("network"), **parts, seed=seed)
+    rounds.check()
+    if not begun:
+        save_model(folder, simulator)
+    run = record(folder, "train", config, overrides())
+
+    hydra = HydraConfig.get()
+    sweep = Path(hydra.sweep.dir).absolute() if hydra.mode == RunMode.MULTIRUN else None
+    with tracker.run(folder, run, config, group=sweep and f"{sweep.parent.name}/{sweep.name}"):
+        ready = time.perf_counter()
+        estimator = rounds.run(folder, tracker)
+        trained, records = time.perf_counter(), read_rounds(folder)
+        posterior = estimator.posterior(simulator.survey.points("flux"), seed=seed)
+        posterior.warnings.extend(edge_warnings(estimator.population, posterior))
+        if len(records) == rounds.truncation.max_rounds > 1 and not rounds.truncation.settled(
+            estimator.population, posterior
+        ):
+            posterior.warnings.append("The box was still changing in the last round. Raise truncation.max_rounds.")
+        gain, error = information(estimator, simulator, posterior, score_surveys, seed)
+        save(training_curves(records), folder / "figures", "training")
+        seconds = {key: sum(r["seconds"][key] for r in records) for key in ("simulating", "training")}
+        seconds |= {"reading": ready - started, "posterior": time.perf_counter() - trained}
+        facts = {
+            "method": "TMNRE",
+            "box": records[-1]["box"],
+            "cut_off": bool(pressing(estimator.population, posterior)),
+            "objective": -gain,
+            "objective_error": error,
+            "seconds": seconds | {"total": sum(seconds.values())},
+            "peak_memory_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+            / (1e9 if sys.platform == "darwin" else 1e6),
+        }
+        write_results(folder, config, posterior, simulator, estimator.population, facts, estimator)
+        tracker.results(folder)
+    finish(folder)

@@ -1,0 +1,62 @@
+"""python -m side.infer: a trained run applied to other photometry on the same cadence, without training."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from omegaconf import DictConfig
+
+from side.commands.launch import launch, output_folder, overridden_keys, overrides, required_folder
+from side.errors import SideError
+
+if TYPE_CHECKING:
+    from side.run import Run
+    from side.survey import Survey
+
+
+def _new_data(run: "Run", config: dict[str, Any]) -> "Survey":
+    """The photometry that the command line names: files, another survey, a new mock, or else the run's own."""
+    from side.commands.building import build, read_model
+
+    keys = overridden_keys()
+    if refused := [key for key in keys if key.split(".")[0] in ("simulator", "priors")]:
+        raise SideError(f"{refused[0]} cannot change after training. Leave it out, or train again with side.train.")
+
+    def given(block: str) -> dict[str, Any]:
+        return {name: config[block][name] for name in {k.split(".")[1] for k in keys if k.startswith(f"{block}.")}}
+
+    if "survey" in keys and "path" not in config["survey"]:
+        return read_model(config | {key: run.config[key] for key in ("simulator", "priors")})[0].survey
+    if options := given("survey"):
+        return run.read(options.pop("path", None) or "", **options)
+    if options := given("mock"):
+        mock = build({"mock": run.config["mock"] | options}, "mock")
+        return mock.observe(run.simulator.settings.bind(run.survey), run.population)
+    return run.survey
+
+
+def infer(composed: DictConfig) -> None:
+    from side.commands.building import announce, plain, save_model
+    from side.commands.folder import claim, finish, record
+    from side.commands.results import show_results, write_results
+    from side.inference.cadence import match_cadence
+    from side.run import load_run
+
+    folder, config = output_folder(), plain(composed)
+    run = load_run(required_folder(config, "run"))
+    survey = _new_data(run, config)
+    config |= {key: run.config[key] for key in ("simulator", "priors")}
+    with claim(folder, "infer", config):
+        matched = match_cadence(run.survey, survey)[0]
+        announce(matched)
+        posterior = run.infer(survey, seed=config["seed"], warn=False)
+        run.simulator.observe(replace(matched, sigma_pec=run.survey.sigma_pec))
+        save_model(folder, run.simulator)
+        record(folder, "infer", config, overrides())
+        facts = {"method": "TMNRE", "trained_run": str(run.folder.absolute())}
+        write_results(folder, config, posterior, run.simulator, run.estimator.population, facts, run.estimator)
+        finish(folder)
+    show_results(folder)
+
+
+if __name__ == "__main__":
+    launch("infer", infer)

@@ -1,0 +1,202 @@
+"""Does the model fit? A network extrapolates without complaint, so every run asks.
+
+Four tests share the false-alarm rate equally: the whole survey's χ², each SN's χ², each band, and each SN's
+summary among simulations. Real photometry scatters more than its errors say. So once that is reported, an SN or a
+band is named only if it also stands out from the rest of its survey.
+"""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import stats
+from torch import Tensor
+
+from side.errors import listing, number
+from side.files import write_arrays, write_csv
+from side.inference.estimator import Estimator
+from side.inference.fitting import Fit, Fitter
+from side.inference.posterior import Posterior
+from side.priors import Population
+from side.seeds import seeded
+from side.simulator import SurveySimulator
+from side.survey import Survey
+from side.survey.lightcurve import FLUX_PER_MAG
+
+CURVE_PHASES = np.arange(-10.0, 40.1, 2.0)
+"""Where the report draws each fit, rest-frame days from the given peak."""
+MOST_CURVES = 300
+_NULL_LIGHT_CURVES = 200_000
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """Columns of misfit.csv (an SN a row), bands.csv (a band a row) and residuals.csv (an SN's band a row)."""
+
+    supernovae: dict[str, Any]
+    bands: dict[str, Any]
+    residuals: dict[str, Any]
+    curves: dict[str, np.ndarray]
+    warnings: list[str]
+    false_alarm: float
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "false_alarm": self.false_alarm,
+            "chi2_per_point": float(self.supernovae["chi2"].sum() / self.supernovae["points"].sum()),
+            "supernovae": [s for s, flag in zip(self.supernovae["snid"], self.supernovae["flag"], strict=True) if flag],
+            "bands": [band for band, flag in zip(self.bands["band"], self.bands["flag"], strict=True) if flag],
+        }
+
+    def save(self, folder: Path) -> None:
+        for name, table in {"misfit": self.supernovae, "bands": self.bands, "residuals": self.residuals}.items():
+            write_csv(folder / f"{name}.csv", list(table), zip(*table.values(), strict=True))
+        write_arrays(folder / "fits.safetensors", self.curves)
+
+
+def check_fit(
+    simulator: SurveySimulator,
+    population: Population,
+    posterior: Posterior,
+    estimator: Estimator | None = None,
+    false_alarm: float = 0.01,
+    seed: int = 0,
+) -> Misfit:
+    """Test the simulator's survey against the model. Without an estimator, summaries and influence are left out."""
+    survey, level = simulator.survey, number("false_alarm", false_alarm, 1e-6, 0.5) / 4
+    fitter = Fitter(simulator, population)
+    fit = fitter.fit()
+    points, chi2 = np.bincount(survey.owner), fit.chi_square.numpy()
+    excess = max(1.0, float(np.median(chi2 / stats.chi2.median(points))))
+    table: dict[str, Any] = {
+        "snid": survey.snids,
+        "points": points,
+        "chi2": chi2,
+        "chi2_p": stats.chi2.sf(chi2, points),
+    }
+    warnings = []
+    if stats.chi2.sf(chi2.sum(), points.sum()) < level:
+        warnings.append(
+            f"The light curves miss the model: χ² is {chi2.sum() / points.sum():.2f} a point. The posterior takes the"
+            " model and the reported errors at their word."
+        )
+
+    def worst(flagged: np.ndarray, badness: np.ndarray) -> str:
+        return listing([survey.snids[s] for s in np.argsort(-badness) if flagged[s]], 20)
+
+    poor = stats.chi2.sf(chi2 / excess, points) < level / len(survey)
+    odd = np.zeros(len(survey), dtype=bool)
+    if estimator is not None:
+        with seeded(seed, "misfit"):
+            table["distance"], table["distance_p"] = unusualness(estimator, simulator, posterior)
+        odd = table["distance_p"] <= level / len(survey)
+        if odd.any():
+            warnings.append(
+                f"Unlike any simulated SN, most unusual first: {worst(odd, table['distance'])}. The network extrapolates"
+                " for them. If they are peculiar or mislabelled, put them in survey.exclude."
+            )
+        table |= {f"shift_{name}": shift for name, shift in influence(estimator, survey, posterior).items()}
+    if poor.any():
+        warnings.append(f"Fitted much worse than the survey's other SNe, worst first: {worst(poor, chi2 / points)}.")
+    table["flag"] = [
+        " ".join(["unusual"] * o + ["poor-fit"] * p) for o, p in zip(odd.tolist(), poor.tolist(), strict=True)
+    ]
+
+    residuals, bands = _band_residuals(survey, fit, fitter.width, level)
+    for row in sorted(_rows(bands), key=lambda row: -abs(row["sigmas"])):
+        if row["flag"]:
+            warnings.append(
+                f"Band {row['band']} is {abs(row['offset_mag']):.3f} mag {'fainter' if row['offset_mag'] > 0 else 'brighter'}"
+                f" than the other bands predict ({abs(row['sigmas']):.1f} σ). Check its zero point, and whether the model"
+                " was trained on it. survey.exclude_bands leaves it out."
+            )
+    shown = np.sort(np.lexsort((-chi2 / points, ~(odd | poor)))[:MOST_CURVES])
+    return Misfit(table, bands, residuals, _curves(simulator, fitter, fit, shown), warnings, false_alarm)
+
+
+def _rows(table: dict[str, Any]) -> list[dict[str, Any]]:
+    return [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]
+
+
+def _band_residuals(survey: Survey, fit: Fit, width: Tensor, level: float) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Each band's offset from what the other bands predict, with every SN's parameters marginalised."""
+    names = sorted(survey.bands, key=lambda name: survey.bands[name].centre)
+    member = torch.from_numpy(survey.points("band")[:, None] == np.array(names))
+    effect = member * (-FLUX_PER_MAG * fit.flux / fit.error)[:, None]
+    information, score, chi2, count = [], [], [], []
+    for s, rows in enumerate(survey.slices):
+        jacobian, own = fit.jacobian[rows], effect[rows]
+        shared = jacobian.T @ own
+        absorbed = shared.T @ torch.linalg.solve(jacobian.T @ jacobian + torch.diag(width[s] ** -2), shared)
+        information.append(own.T @ own - absorbed)
+        score.append(fit.residual[rows] @ own)
+        chi2.append(fit.residual[rows].square() @ member[rows].double())
+        count.append(member[rows].sum(0))
+    fisher, scores, chi2s, counts = (torch.stack(part).numpy() for part in (information, score, chi2, count))
+    weight = np.einsum("sii->si", fisher).clip(1e-12)
+    sne, columns = np.nonzero(counts)
+    residuals = {
+        "snid": [survey.snids[s] for s in sne],
+        "band": [names[b] for b in columns],
+        "points": counts[sne, columns],
+        "chi2": chi2s[sne, columns],
+        "offset_mag": (scores / weight)[sne, columns],
+        "offset_error": weight[sne, columns] ** -0.5,
+    }
+    offset = scores.sum(0) / weight.sum(0)
+    # The error is the larger of the formal one and that from the scatter between SNe.
+    error = np.sqrt(np.maximum(weight.sum(0), np.square(scores - offset * weight).sum(0))) / weight.sum(0)
+    sigmas = offset / error
+    bands = {"band": names, "points": counts.sum(0), "chi2_per_point": chi2s.sum(0) / counts.sum(0)}
+    bands |= {"offset_mag": offset, "offset_error": error, "sigmas": sigmas}
+    flagged = np.abs(sigmas) > stats.norm.isf(level / len(names) / 2)
+    return residuals, bands | {"flag": ["offset" if flag else "" for flag in flagged]}
+
+
+def unusualness(
+    estimator: Estimator, simulator: SurveySimulator, posterior: Posterior
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each SN's Mahalanobis distance from its own simulations under the posterior, and the p-value of that.
+
+    The p-value is the share of all simulated SNe that lie as far out, so it needs no normal approximation.
+    """
+    names = estimator.network.layout.compression.names
+    count = int(np.clip(_NULL_LIGHT_CURVES / estimator.population.size, 512, 4096))
+    units = estimator.resampled(posterior, count).split(estimator.batch_sizes(count))
+    parts = [estimator.simulate(simulator, len(unit), unit, block=8)[0].summary for unit in units]
+    summary = torch.cat([estimator.observe(simulator.survey.points("flux")).summary, *parts]).double()
+    if "A_V" in names:  # make the exponential tail nearly normal
+        a_v = summary[..., names.index("A_V")]
+        if "R_V" in names:
+            summary[..., names.index("R_V")] /= (a_v.square() + 0.3).sqrt()
+        a_v.copy_(torch.asinh(a_v / 0.3))
+    centred = (summary - summary[1:].mean(0)).transpose(0, 1)
+    covariance = centred[:, 1:].mT @ centred[:, 1:] / count
+    distance = (centred.mT * torch.linalg.solve(covariance, centred.mT)).sum(1).sqrt().numpy()
+    null = np.sort(distance[:, 1:], axis=None)
+    return distance[:, 0], (len(null) - np.searchsorted(null, distance[:, 0])) / len(null)
+
+
+@torch.no_grad()
+def influence(estimator: Estimator, survey: Survey, posterior: Posterior) -> dict[str, np.ndarray]:
+    """How far each global's mean moves, in its deviations, when one SN is left out. Needs an additive network."""
+    network = estimator.network
+    if not network.additive:
+        return {}
+    values = {name: torch.from_numpy(draws[:8192]) for name, draws in posterior.globals.items()}
+    unit, log_weight = estimator.population.to_unit(values), torch.from_numpy(posterior.weights[:8192]).log()
+    draws, whole = torch.stack(list(values.values()), -1), log_weight.softmax(0)
+    draws = draws - whole @ draws
+    terms = network.summariser.terms(network.encode(estimator.observe(survey.points("flux")))[1])[0]
+    shifts = [(log_weight - network.global_ratio(part, unit)[:, 0]).softmax(-1) @ draws for part in terms.split(512)]
+    return dict(zip(values, (torch.cat(shifts) / (whole @ draws.square()).sqrt()).T.numpy(), strict=True))
+
+
+def _curves(simulator: SurveySimulator, fitter: Fitter, fit: Fit, shown: np.ndarray) -> dict[str, np.ndarray]:
+    """The best fits of some SNe at `CURVE_PHASES`: one row for each of their bands, in order of name."""
+    smooth = simulator.survey.on_grid(CURVE_PHASES, shown)
+    values = {name: value[:, shown] for name, value in fitter.values(fit.best[None]).items()}
+    flux = simulator.settings.bind(smooth).noiseless(values)[0].view(-1, len(CURVE_PHASES))
+    return {"shown": shown, "phases": CURVE_PHASES, "flux": flux.numpy()}

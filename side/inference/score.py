@@ -1,0 +1,30 @@
+"""A score by which runs with different networks and truncations can be ranked."""
+
+import math
+
+import torch
+
+from side.inference.estimator import Estimator
+from side.inference.posterior import Posterior
+from side.inference.truncation import prior_mass
+from side.seeds import seeded
+from side.simulator import SurveySimulator
+
+
+@torch.no_grad()
+def information(
+    estimator: Estimator, simulator: SurveySimulator, posterior: Posterior, surveys: int, seed: int
+) -> tuple[float, float]:
+    """The mean of ln q(Θ | d) / p(Θ) in nats, with its standard error, for the whole prior p.
+
+    Θ is drawn from the run's posterior and d simulated there, so any box that holds the posterior gives the same
+    score. It is a proper scoring rule: a posterior that is too narrow loses, as does one that is too wide.
+    """
+    gains = []
+    with seeded(seed, "score"):
+        for unit in estimator.resampled(posterior, surveys).split(estimator.batch_sizes(surveys)):
+            data = estimator.simulate(simulator, len(unit), unit, block=4)[0]
+            at_truth = estimator.network.log_ratio(estimator.code(data), unit[:, None])[:, 0]
+            gains.append(at_truth - estimator.global_draws(data, 1024).log_mean)
+    gain = torch.cat(gains)
+    return float(gain.mean()) - math.log(prior_mass(estimator.population)), float(gain.std()) / math.sqrt(surveys)

@@ -1,0 +1,101 @@
+"""The globals' posteriors, with prior, truth and truncation box (the paper's figures 5-7)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from scipy.ndimage import gaussian_filter
+
+from side.inference.posterior import Posterior
+from side.priors import Population
+from side.report.style import COLOURS, label, literal, panels
+
+LEVELS_2D = (0.393, 0.865)
+"""The mass within 1 and 2 σ in two dimensions."""
+
+
+def density(posterior: Posterior, names: list[str], ranges: Mapping[str, Any]) -> tuple[list[np.ndarray], np.ndarray]:
+    """Bin centres and a smoothed histogram. Smoothing reflects at the edges, which may be the prior's own."""
+    draws = np.column_stack([posterior.globals[name] for name in names])
+    found, edges = np.histogramdd(draws, 120, [ranges[name] for name in names], True, posterior.weights)
+    summary = posterior.summary()
+    bandwidth = min(0.3, 0.8 * posterior.effective_size ** (-1 / (len(names) + 4)))
+    widths = [bandwidth * summary[name]["std"] / (edge[1] - edge[0]) for name, edge in zip(names, edges, strict=True)]
+    return [(edge[1:] + edge[:-1]) / 2 for edge in edges], gaussian_filter(np.nan_to_num(found), widths)
+
+
+def draw_contours(axis: Any, centres: list[np.ndarray], height: np.ndarray, colour: str, filled: bool) -> None:
+    ordered = np.sort(height, axis=None)[::-1]
+    levels = np.unique(ordered[np.searchsorted(ordered.cumsum() / ordered.sum(), LEVELS_2D).clip(max=ordered.size - 1)])
+    axis.contour(*centres, height.T, levels, colors=colour, linewidths=1.2)
+    for level in levels if filled else ():
+        axis.contourf(*centres, height.T, [level, np.inf], colors=colour, alpha=0.2)
+
+
+def _range(
+    name: str, posteriors: list[Posterior], truth: float | None, population: Population | None
+) -> tuple[float, float]:
+    """Wide enough for every posterior and the truth, and for the box if that is near."""
+    ends = [end for posterior in posteriors for end in posterior.quantile(name, [5e-4, 1 - 5e-4])]
+    ends += [] if truth is None else [truth]
+    low, high = float(min(ends)), float(max(ends))
+    span = high - low or 1e-6
+    if population is None:
+        floor = 0.0 if low >= 0 else -np.inf
+        return max(low - 0.1 * span, floor), high + 0.1 * span
+    box, (least, most) = population.limits(name), population.limits(name, whole=True)
+    low, high = min(low, box[0]) if box[0] > low - span else low, max(high, box[1]) if box[1] < high + span else high
+    return max(low - 0.05 * span, least), min(high + 0.05 * span, most)
+
+
+def corner(
+    posteriors: Mapping[str, Posterior], truth: Mapping[str, float] | None = None, population: Population | None = None
+) -> Figure:
+    """Marginals on the diagonal, and 1 and 2 σ contours below it."""
+    truth = truth or {}
+    names = list(dict.fromkeys(name for posterior in posteriors.values() for name in posterior.globals))
+    ranges = {n: _range(n, [p for p in posteriors.values() if n in p.globals], truth.get(n), population) for n in names}
+    size = max(min(2.3, 13 / len(names)), 5 / len(names))
+    figure, axes = panels(len(names), len(names), size, size * 0.92, sharex="col")
+    for (row, column), axis in np.ndenumerate(axes):
+        x, y = names[column], names[row]
+        if column > row:
+            axis.set_visible(False)
+            continue
+        for colour, (title, posterior) in zip(COLOURS, posteriors.items(), strict=False):
+            if {x, y} <= posterior.globals.keys():
+                centres, height = density(posterior, [x] if x == y else [x, y], ranges)
+                if x == y:
+                    axis.plot(centres[0], height, color=colour, label=literal(title[:70]))
+                else:
+                    draw_contours(axis, centres, height, colour, filled=len(posteriors) == 1)
+        if x == y and population is not None:
+            grid = torch.linspace(*ranges[x], 200, dtype=torch.float64)[1:-1]
+            axis.plot(grid, population.globals[x].log_prob(grid).exp(), ":", color="0.3", label="prior")
+        for name, line, span in [(x, axis.axvline, axis.axvspan)] + [(y, axis.axhline, axis.axhspan)] * (x != y):
+            if name in truth:
+                line(truth[name], color="k", linewidth=0.9, linestyle="--", label="truth")
+            if population is not None:
+                (low, high), (start, end) = population.limits(name), ranges[name]
+                for cut in [(start, low)] * (low > start) + [(high, end)] * (high < end):
+                    span(*cut, color="0.88", linewidth=0, zorder=0, label="outside the truncation box")
+        axis.set(xlim=ranges[x], xlabel=label(x) if row == len(names) - 1 else "")
+        axis.locator_params(nbins=4)
+        if x == y:
+            axis.set(yticks=[], ylim=(0, None))
+        else:
+            axis.set(ylim=ranges[y], ylabel=label(y) if column == 0 else "")
+            axis.tick_params(labelleft=column == 0)
+    entries = {
+        text: handle for axis in axes.diagonal() for handle, text in zip(*axis.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(
+        entries.values(),
+        entries,
+        loc="upper right" if len(names) > 2 else "outside upper center",
+        frameon=False,
+        fontsize=9,
+    )
+    return figure

@@ -1,0 +1,81 @@
+"""Figures of validation (the paper's A1 and A2)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import TwoSlopeNorm
+from matplotlib.figure import Figure
+
+from side.inference.coverage import LEVELS
+from side.inference.validation import Region
+from side.priors.population import LOCALS
+from side.report.style import COLOURS, label, panels
+
+
+def pp_plot(coverage: Mapping[str, Any]) -> Figure:
+    """P-P curves above, and their distance from the diagonal below: of the globals, of the locals, and by TARP."""
+    figure, axes = panels(2, 3, 3.6, 2.7, sharex=True, sharey="row", height_ratios=(2, 1))
+    groups = {name: found for name, found in coverage.items() if name not in LOCALS}
+    columns = {
+        "globals": groups,
+        "locals": {name: found for name, found in coverage.items() if name in LOCALS},
+        "TARP, globals and locals (dashed)": {name: found["tarp"] for name, found in coverage.items()},
+    }
+    for (top, bottom), (title, curves) in zip(axes.T, columns.items(), strict=True):
+        band = max(found["band"] for found in curves.values())
+        top.fill_between(LEVELS, LEVELS - band, LEVELS + band, color="0.85", linewidth=0)
+        bottom.axhspan(-band, band, color="0.85", linewidth=0)
+        for name, found in curves.items():
+            position = LOCALS.index(name) if name in LOCALS else list(groups).index(name)
+            style = {
+                "color": COLOURS[position % len(COLOURS)],
+                "linewidth": 1.1,
+                "linestyle": "--" if name in LOCALS else "-",
+            }
+            top.plot(
+                LEVELS, found["curve"], label=f"{label(name, False)}: {found.get('information', 0):.1f} nats", **style
+            )
+            bottom.plot(LEVELS, found["curve"] - LEVELS, **style)
+        if not title.startswith("TARP"):
+            top.legend(frameon=False, fontsize=8, loc="upper left")
+        top.set(xlim=(0, 1), ylim=(0, 1))
+        top.set_title(title, fontsize=10)
+        bottom.set_xlabel("credibility")
+    axes[0, 0].set_ylabel("coverage")
+    axes[1, 0].set_ylabel("difference")
+    return figure
+
+
+def calibration_plot(regions: Mapping[str, Region]) -> Figure:
+    """Required credibility above, and the observed data's calibrated regions below."""
+    figure, axes = panels(2, len(regions), 2.9, 2.7, sharex="col")
+    for (top, bottom), (name, region) in zip(axes.T, regions.items(), strict=True):
+        x, *y = (label(part) for part in name.split(","))
+        bottom.set_xlabel(x)
+        if y:
+            level = region.levels[0]
+            norm = TwoSlopeNorm(level, level - 0.2, level + 0.2)
+            image = top.pcolormesh(*region.axes, region.required[0].T, cmap="RdBu_r", norm=norm, rasterized=True)
+            figure.colorbar(image, ax=top, label="required for 1 σ")
+            for required in region.required:
+                if ((margin := required - region.credibility) >= 0).any():
+                    bottom.contourf(*region.axes, margin.T, [0, np.inf], colors=COLOURS[0], alpha=0.3)
+            bottom.contour(
+                *region.axes, region.credibility.T, region.levels, colors="k", linewidths=0.8, linestyles="--"
+            )
+            top.set_ylabel(y[0])
+            bottom.set_ylabel(y[0])
+            continue
+        bottom.plot(region.axes[0], region.credibility, color="k", linewidth=1, label="observed data")
+        for level, required in zip(region.levels, region.required, strict=True):
+            top.plot(region.axes[0], required, color=COLOURS[0])
+            for axis in (top, bottom):
+                axis.axhline(level, color="k", linewidth=0.8, linestyle="--")
+            bottom.fill_between(
+                region.axes[0], 0, 1.02, where=region.credibility <= required, color=COLOURS[0], alpha=0.3, linewidth=0
+            )
+        top.set(ylim=(0.4, 1.02), ylabel="required credibility")
+        bottom.set(ylim=(0, 1.02), ylabel="credibility of the data")
+    figure.suptitle("Blue: calibrated 1 and 2 σ. Dashed: nominal.", fontsize=10)
+    return figure

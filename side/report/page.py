@@ -1,0 +1,99 @@
+"""report.html: one self-contained page, made from the files in a run's folder."""
+
+import base64
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from side.files import read_arrays, read_csv, read_json, write
+from side.report.style import band_colours
+from side.report.tables import coverage_rows, region_rows, result_rows
+from side.survey import LightCurve, Survey
+
+_WIDTH, _HEIGHT, _LEFT, _BOTTOM = 560, 300, 44, 34
+"""Of a light curve's drawing and its margins, in pixels."""
+
+
+def _drawing(curve: LightCurve, phases: np.ndarray, fits: np.ndarray, colours: dict[str, str]) -> dict[str, Any]:
+    """Pixel positions of an SN's points, error bars and fitted curves."""
+    top = 1.08 * max(float(curve.flux.max()), float(np.median(fits.max(1))), 1e-30)
+    first, last = min(phases[0], curve.phase.min()) - 1, max(phases[-1], curve.phase.max()) + 1
+
+    def x(phase: Any) -> Any:
+        return np.round(_LEFT + (_WIDTH - _LEFT - 6) * (phase - first) / (last - first), 1)
+
+    def y(flux: Any) -> Any:
+        return np.round((_HEIGHT - _BOTTOM) * (1 - np.clip(np.nan_to_num(flux / top), -0.04, 1.2)) / 1.04, 1)
+
+    bands = []
+    for name, fit in zip(np.unique(curve.band).tolist(), fits, strict=True):
+        own = curve.take(curve.band == name)
+        bars = zip(x(own.phase), y(own.flux - own.flux_err), y(own.flux + own.flux_err), strict=True)
+        bands.append(
+            {
+                "name": name,
+                "colour": colours[name],
+                "fit": " ".join(f"{a:g},{b:g}" for a, b in zip(x(phases), y(fit), strict=True)),
+                "dots": "".join(f"M{a:g} {b:g}h0" for a, b in zip(x(own.phase), y(own.flux), strict=True)),
+                "bars": "".join(f"M{a:g} {low:g}V{high:g}" for a, low, high in bars if low - high > 4),
+            }
+        )
+    power = 10 ** np.floor(np.log10(top))
+    return {
+        "bands": sorted(bands, key=lambda band: list(colours).index(band["name"])),
+        "x_ticks": [(x(phase), phase) for phase in range(-10, int(last) + 1, 10)],
+        "y_ticks": [
+            (y(level * power), f"{level:g}") for level in np.arange(0, top / power, 2 if top > 5 * power else 0.5)
+        ],
+        "unit": f"{power:g}",
+    }
+
+
+def _supernovae(folder: Path) -> list[dict[str, Any]]:
+    """The rows of the table of SNe, flagged ones first."""
+    survey, fits = Survey.open(folder / "survey.safetensors"), read_arrays(folder / "fits.safetensors")[0]
+    tables = zip(read_csv(folder / "supernovae.csv"), read_csv(folder / "misfit.csv"), survey.curves, strict=True)
+    rows = [{**found, **misfit, "z": curve.z_c, "drawing": None} for found, misfit, curve in tables]
+    colours, start = band_colours(survey), 0
+    for s in fits["shown"]:
+        own = slice(start, start := start + len(set(survey.curves[s].band)))
+        rows[s]["drawing"] = _drawing(survey.curves[s], fits["phases"], fits["flux"][own], colours)
+    return sorted(rows, key=lambda row: not row["flag"])
+
+
+def write_report(folder: Path) -> None:
+    summary, supernovae = read_json(folder / "summary.json"), _supernovae(folder)
+    validation = read_json(folder / "validation.json") if (folder / "validation.json").exists() else None
+    shifts = [name for name in summary["globals"] if f"shift_{name}" in supernovae[0]]
+
+    def strongest(name: str) -> list[tuple[str, float]]:
+        return sorted(
+            ((row["snid"], float(row[f"shift_{name}"])) for row in supernovae), key=lambda pair: -abs(pair[1])
+        )[:5]
+
+    environment = Environment(
+        loader=PackageLoader("side.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = environment.get_template("report.html").render(
+        summary=summary,
+        run=read_json(folder / "run.json"),
+        config=(folder / "config.yaml").read_text(encoding="utf-8"),
+        results=result_rows(summary),
+        figures={
+            path.stem: base64.b64encode(path.read_bytes()).decode() for path in (folder / "figures").glob("*.png")
+        },
+        supernovae=supernovae,
+        local_names=[key.removesuffix("_mean") for key in supernovae[0] if key.endswith("_mean")],
+        drivers={name: strongest(name) for name in shifts},
+        bands=read_csv(folder / "bands.csv"),
+        warnings=summary["warnings"] + (validation["warnings"] if validation else []),
+        validation=validation and [coverage_rows(validation), region_rows(validation)],
+        size={"width": _WIDTH, "height": _HEIGHT, "left": _LEFT, "floor": _HEIGHT - _BOTTOM},
+    )
+    write(folder / "report.html", page)

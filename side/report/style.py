@@ -1,0 +1,65 @@
+"""What all figures share. They are made without pyplot, so a notebook's backend and settings stay untouched."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import to_hex
+from matplotlib.figure import Figure
+
+from side.files import write
+from side.survey import Survey
+
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
+"""Okabe and Ito's, which colour-blind readers can tell apart."""
+
+_LABELS = {
+    "tau": r"$\tau$ [mag]",
+    "sigma_0": r"$\sigma_0$ [mag]",
+    "mu_R": r"$\mu_R$",
+    "sigma_R": r"$\sigma_R$",
+    "theta1": r"$\theta_1$",
+    "delta_M": r"$\delta M$ [mag]",
+    "A_V": r"$A_V$ [mag]",
+    "R_V": r"$R_V$",
+    "delta_t": r"$\Delta t$ [d]",
+    "epsilon": r"$\epsilon$",
+}
+
+
+def literal(text: str) -> str:
+    """A user's text, which matplotlib must not read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def label(name: str, unit: bool = True) -> str:
+    """The symbol of a parameter, or of a group such as `mu_R,sigma_R`."""
+    labels = [_LABELS.get(part, literal(part)) for part in name.split(",")]
+    return ", ".join(text if unit else text.partition(" [")[0] for text in labels)
+
+
+def panels(rows: int, columns: int, width: float = 2.7, height: float = 2.5, **options: Any) -> tuple[Figure, Any]:
+    """A figure and its two-dimensional array of axes. Sizes are inches a panel."""
+    figure = Figure((columns * width, rows * height), layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **options)
+    for axis in axes.flat:
+        axis.tick_params(direction="in", labelsize=9)
+    return figure, axes
+
+
+def band_colours(survey: Survey) -> dict[str, str]:
+    """From blue to red, in order of wavelength."""
+    names = sorted(survey.bands, key=lambda name: survey.bands[name].centre)
+    return {
+        name: to_hex(colormaps["turbo"](x)) for name, x in zip(names, np.linspace(0.08, 0.98, len(names)), strict=True)
+    }
+
+
+def save(figure: Figure, folder: Path, name: str, formats: tuple[str, ...] = ("png", "pdf")) -> None:
+    """Write a figure for the screen and for print."""
+    for suffix in formats:
+        content = io.BytesIO()
+        figure.savefig(content, format=suffix, dpi=200 if max(figure.get_size_inches()) < 14 else 110)
+        write(folder / f"{name}.{suffix}", content.getvalue())

@@ -1,0 +1,69 @@
+"""python -m side.simulate: write a mock survey as SNANA files, with its true parameters."""
+
+import logging
+import re
+import shlex
+from dataclasses import replace
+
+from omegaconf import DictConfig
+
+from side.commands.launch import launch, output_folder, overrides
+from side.errors import SideError
+from side.files import write, write_csv, write_json
+
+log = logging.getLogger("side")
+
+
+def simulate(composed: DictConfig) -> None:
+    from side.commands.building import announce, plain, read_model
+    from side.commands.folder import claim, finish, record
+    from side.priors.population import LOCALS
+    from side.report.lightcurves import parameter_effects
+    from side.report.style import save
+    from side.seeds import seeded
+    from side.survey.readers.snana_text import write_snana
+
+    folder, config = output_folder(), plain(composed)
+    with claim(folder, "simulate", config):
+        if not (folder / "run.json").exists() and any(
+            path.suffix.lower() in (".dat", ".list") for path in folder.iterdir()
+        ):
+            raise SideError(f"{folder} already holds light curves, which could be lost. Set another hydra.run.dir.")
+        simulator, population = read_model(config)
+        survey = simulator.survey
+        if survey.truth is None:
+            raise SideError("side.simulate writes mocks. Leave out mock.enabled=false.")
+        announce(survey)
+        record(folder, "simulate", config, overrides())
+        files: dict[str, str] = {}
+        for s, curve in enumerate(survey.curves):
+            name = re.sub(r"[^A-Za-z0-9_+-]", "_", curve.snid)[:100]
+            while name.lower() in files:
+                name += f"_{s}"
+            files[name.lower()] = f"{name}.dat"
+            truth = {f"SIM_{key.upper()}": float(survey.truth[key][s]) for key in LOCALS}
+            write_snana(folder / f"{name}.dat", replace(curve, survey="MOCK"), truth)
+        write(folder / "mock.LIST", "".join(f"{file}\n" for file in files.values()))
+        write_csv(
+            folder / "truth.csv",
+            ["snid", *LOCALS],
+            zip(survey.snids, *(survey.truth[key] for key in LOCALS), strict=True),
+        )
+        free = {name: float(survey.truth[name]) for name in population.globals}
+        write_json(folder / "truth.json", {"globals": free, "fixed": population.fixed, "sigma_pec": survey.sigma_pec})
+        if config["figures"]:
+            with seeded(config["seed"], "figures"):
+                for name, figure in parameter_effects(simulator, population).items():
+                    save(figure, folder / "figures", name)
+        finish(folder)
+    options = [
+        f"survey.path={folder}",
+        f"survey.sigma_pec={survey.sigma_pec:g}",
+        f"simulator.model={config['simulator']['model']}",
+    ]
+    options += [f"priors.{name}={value:g}" for name, value in population.fixed.items()]
+    log.info("The mock is in %s. To analyse it:\n  python -m side.train survey=snana %s", folder, shlex.join(options))
+
+
+if __name__ == "__main__":
+    launch("simulate", simulate)
