@@ -13,16 +13,17 @@ resume: ??? # optional: the folder of an interrupted run, to continue it
 training:
   _target_: side.inference.training.Training
   budget: 1.0 # multiplies both the simulations and the steps, and so the run's time
-  light_curves: 4000000 # simulated for the final round: surveys × SNe
+  light_curves: 5000000 # simulated for the final round: surveys × SNe
   surveys: null # if given, this many surveys instead
   validation: 0.05 # further simulations that are held out, as a share of those
   batch_surveys: 64
   batch_supernovae: 24 # SNe of each survey in a batch. Only an additive network can take fewer than all
-  steps_per_epoch: 500 # null makes an epoch one pass over the simulations
-  learning_rate: 0.004
+  steps_per_epoch: 700 # null makes an epoch one pass over the simulations
+  learning_rate: 0.008
   schedule: cosine # cosine, or paper: divided by 1.5 every 10 epochs
   patience: 6 # stop after this many epochs without a better validation loss
-  scouting: 0.15 # share of the budget that each round before the final one gets
+  scouting: 0.1 # share of the budget that each round before the final one gets
+  focus: 0.5 # share of each SN's simulations with A_V near its own, reweighted to the prior
   soft_labels: true # label examples by the prior's density of their locals, which removes most of the loss's noise
   device: cpu # where fluxes are simulated
 

@@ -1,8 +1,8 @@
 # @package _global_
 # Table 2 of Karchev et al. (2024), on a budget for a CPU. experiment=paper_real has the paper's own budget.
 defaults:
-  - summariser: concatenated
-  - loss: binary
+  - summariser@network.summariser: concatenated
+  - loss@network.loss: binary
   - _self_
 
 network:

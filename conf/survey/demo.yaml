@@ -20,5 +20,7 @@ survey:
   sigma_pec: 0
 mock:
   enabled: true
+training:
+  budget: 0.6
 priors:
   delta_t: 0

@@ -1,7 +1,7 @@
 # @package _global_
 # Simulate and train on one CUDA GPU.
 defaults:
-  - default
+  - default@trainer
   - _self_
 
 trainer:

@@ -1,7 +1,7 @@
 """Losses whose minimum is the log ratio.
 
 Each takes logits for K candidate parameters, shape (..., K), and the probability that each candidate is the one
-that made the data. Both are zero for a network that knows nothing, and fall as it learns.
+that made the data. They return shape (...), and are zero for a network that knows nothing, and fall as it learns.
 """
 
 import math
@@ -27,7 +27,7 @@ class Contrastive:
         integer("network.loss.negatives", self.negatives)
 
     def __call__(self, logits: Tensor, truth: Tensor) -> Tensor:
-        return -(truth * logits.log_softmax(-1)).sum(-1).mean() - math.log(logits.shape[-1])
+        return -(truth * logits.log_softmax(-1)).sum(-1) - math.log(logits.shape[-1])
 
 
 @dataclass(frozen=True)
@@ -38,4 +38,4 @@ class Binary(Contrastive):
 
     def __call__(self, logits: Tensor, truth: Tensor) -> Tensor:
         shuffled = (1 - truth) / (logits.shape[-1] - 1)
-        return (truth * softplus(-logits) + shuffled * softplus(logits)).sum(-1).mean() - 2 * math.log(2)
+        return (truth * softplus(-logits) + shuffled * softplus(logits)).sum(-1) - 2 * math.log(2)

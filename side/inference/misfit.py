@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import stats
-from torch import Tensor
 
 from side.errors import listing, number
 from side.files import write_arrays, write_csv
+from side.inference.band_misfit import band_residuals, band_warnings
 from side.inference.estimator import Estimator
 from side.inference.fitting import Fit, Fitter
 from side.inference.posterior import Posterior
@@ -23,7 +23,6 @@ from side.priors import Population
 from side.seeds import seeded
 from side.simulator import SurveySimulator
 from side.survey import Survey
-from side.survey.lightcurve import FLUX_PER_MAG
 
 CURVE_PHASES = np.arange(-10.0, 40.1, 2.0)
 """Where the report draws each fit, rest-frame days from the given peak."""
@@ -104,55 +103,10 @@ def check_fit(
         " ".join(["unusual"] * o + ["poor-fit"] * p) for o, p in zip(odd.tolist(), poor.tolist(), strict=True)
     ]
 
-    residuals, bands = _band_residuals(survey, fit, fitter.width, level)
-    for row in sorted(_rows(bands), key=lambda row: -abs(row["sigmas"])):
-        if row["flag"]:
-            warnings.append(
-                f"Band {row['band']} is {abs(row['offset_mag']):.3f} mag {'fainter' if row['offset_mag'] > 0 else 'brighter'}"
-                f" than the other bands predict ({abs(row['sigmas']):.1f} σ). Check its zero point, and whether the model"
-                " was trained on it. survey.exclude_bands leaves it out."
-            )
+    residuals, bands = band_residuals(survey, fit, fitter.width, level)
+    warnings += band_warnings(bands)
     shown = np.sort(np.lexsort((-chi2 / points, ~(odd | poor)))[:MOST_CURVES])
     return Misfit(table, bands, residuals, _curves(simulator, fitter, fit, shown), warnings, false_alarm)
-
-
-def _rows(table: dict[str, Any]) -> list[dict[str, Any]]:
-    return [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]
-
-
-def _band_residuals(survey: Survey, fit: Fit, width: Tensor, level: float) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Each band's offset from what the other bands predict, with every SN's parameters marginalised."""
-    names = sorted(survey.bands, key=lambda name: survey.bands[name].centre)
-    member = torch.from_numpy(survey.points("band")[:, None] == np.array(names))
-    effect = member * (-FLUX_PER_MAG * fit.flux / fit.error)[:, None]
-    information, score, chi2, count = [], [], [], []
-    for s, rows in enumerate(survey.slices):
-        jacobian, own = fit.jacobian[rows], effect[rows]
-        shared = jacobian.T @ own
-        absorbed = shared.T @ torch.linalg.solve(jacobian.T @ jacobian + torch.diag(width[s] ** -2), shared)
-        information.append(own.T @ own - absorbed)
-        score.append(fit.residual[rows] @ own)
-        chi2.append(fit.residual[rows].square() @ member[rows].double())
-        count.append(member[rows].sum(0))
-    fisher, scores, chi2s, counts = (torch.stack(part).numpy() for part in (information, score, chi2, count))
-    weight = np.einsum("sii->si", fisher).clip(1e-12)
-    sne, columns = np.nonzero(counts)
-    residuals = {
-        "snid": [survey.snids[s] for s in sne],
-        "band": [names[b] for b in columns],
-        "points": counts[sne, columns],
-        "chi2": chi2s[sne, columns],
-        "offset_mag": (scores / weight)[sne, columns],
-        "offset_error": weight[sne, columns] ** -0.5,
-    }
-    offset = scores.sum(0) / weight.sum(0)
-    # The error is the larger of the formal one and that from the scatter between SNe.
-    error = np.sqrt(np.maximum(weight.sum(0), np.square(scores - offset * weight).sum(0))) / weight.sum(0)
-    sigmas = offset / error
-    bands = {"band": names, "points": counts.sum(0), "chi2_per_point": chi2s.sum(0) / counts.sum(0)}
-    bands |= {"offset_mag": offset, "offset_error": error, "sigmas": sigmas}
-    flagged = np.abs(sigmas) > stats.norm.isf(level / len(names) / 2)
-    return residuals, bands | {"flag": ["offset" if flag else "" for flag in flagged]}
 
 
 def unusualness(
@@ -167,6 +121,8 @@ def unusualness(
     units = estimator.resampled(posterior, count).split(estimator.batch_sizes(count))
     parts = [estimator.simulate(simulator, len(unit), unit, block=8)[0].summary for unit in units]
     summary = torch.cat([estimator.observe(simulator.survey.points("flux")).summary, *parts]).double()
+    if "delta_t" in names:  # its prior is centred on the observed estimate
+        summary = summary[..., :-1]
     if "A_V" in names:  # make the exponential tail nearly normal
         a_v = summary[..., names.index("A_V")]
         if "R_V" in names:
@@ -174,7 +130,10 @@ def unusualness(
         a_v.copy_(torch.asinh(a_v / 0.3))
     centred = (summary - summary[1:].mean(0)).transpose(0, 1)
     covariance = centred[:, 1:].mT @ centred[:, 1:] / count
-    distance = (centred.mT * torch.linalg.solve(covariance, centred.mT)).sum(1).sqrt().numpy()
+    white = torch.linalg.solve_triangular(torch.linalg.cholesky(covariance), centred.mT, upper=False)
+    if len(white) >= 20:  # outliers inflate the fitted scatter and would hide behind it, so use each survey's bulk
+        white = white / (1.4826 * (white - white.median(0).values).abs().median(0).values)
+    distance = white.square().sum(1).sqrt().numpy()
     null = np.sort(distance[:, 1:], axis=None)
     return distance[:, 0], (len(null) - np.searchsorted(null, distance[:, 0])) / len(null)
 

@@ -127,4 +127,4 @@ class Preconditioner:
         width = (spread**-2 + (colour / deviation).square()) ** -0.5
         middle = width.square() * (centre / spread**2 + colour * a_v / deviation.square())
         r_v, slope = _confine(middle + width * normal, width / 2, *limits(prior))
-        return r_v, slope + (width * colour).log()
+        return r_v, slope + (width * r_v).log()

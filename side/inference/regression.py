@@ -21,8 +21,8 @@ _FIRST = {"theta1": (0.0, 1.2), "delta_M": (0.0, 0.5), "A_V": (0.5, 0.6), "R_V":
 """The first proposal's centre and width. R_V is drawn as 1 / R_V."""
 _WIDTH = {"theta1": 0.7, "delta_M": 0.25, "A_V": 0.25, "R_V": 0.06, "epsilon": 0.7}
 _RANGE = {"theta1": (-4, 4), "delta_M": (-8, 8), "A_V": (-0.3, 8), "R_V": (1 / 6, 1 / 1.3), "epsilon": (-4, 4)}
-_REFERENCE = {"theta1": (0, 2), "delta_M": (0, 0.2), "A_V": (0.4, 1), "R_V": (0, 0.15), "delta_t": (0, 10)}
-"""Estimates are posterior means under this weak normal prior, so that they mean the same for every SN."""
+_REFERENCE = {"theta1": (0, 1), "delta_M": (0, 0.1), "A_V": (0.4, 1), "R_V": (0, 0.15), "delta_t": (0, 10)}
+"""Estimates are posterior means under this normal prior, so that they mean the same for every SN."""
 
 
 @dataclass(frozen=True)

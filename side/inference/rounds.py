@@ -181,10 +181,10 @@ class Rounds:
         width = training.batch_supernovae if network.separable else population.size
 
         def batches(count: float, stream: str, steps: float | None) -> Batches:
-            points = network.embedding.needs_points
+            points, focus = network.embedding.needs_points, training.focus if network.separable else 0.0
             parts = (self.simulator, population, network.layout.compression)
             simulations = Simulations(
-                *parts, math.ceil(count), (self.seed, stream, number), self.store, points, training.device
+                *parts, math.ceil(count), (self.seed, stream, number), self.store, points, training.device, focus
             )
             labels = network.additive and training.soft_labels
             return Batches(simulations, training.batch_surveys, width, steps and math.ceil(steps), labels)

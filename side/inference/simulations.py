@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset
 
+from side.inference.focus import Focus
 from side.inference.store import Shard, Store, fingerprint
 from side.networks.compression import Compression
 from side.priors import Population
@@ -32,6 +33,8 @@ class Simulations:
         surveys: At least this many, rounded up to whole shards.
         stream: Labels of the random stream.
         device: Where the fluxes are computed.
+        focus: The share of light curves that `Focus` redraws. The shard then holds their `weight`, and its rows are
+            no longer whole surveys from the prior, so only a network that trains on single SNe may use it.
     """
 
     def __init__(
@@ -44,15 +47,17 @@ class Simulations:
         store: Store,
         keep_points: bool = False,
         device: str = "cpu",
+        focus: float = 0.0,
     ) -> None:
         self.simulator, self.population, self.compression = simulator, population, compression
         self.stream, self.store, self.keep_points, self.device = stream, store, keep_points, device
+        self.focus = Focus(population, compression, focus) if focus and "A_V" in population.local_names else None
         if device != "cpu":
             self.simulator, self.compression = (copy.deepcopy(part).to(device) for part in (simulator, compression))
         self.shards = math.ceil(surveys / max(128, min(4096, _SHARD_LIGHT_CURVES // population.size)))
         self.shard_size = 128 * math.ceil(surveys / self.shards / 128)
         readout = None if keep_points else (simulator.noise, compression)
-        shape = (self.shard_size, simulator.chunk, simulator.settings.block, device)
+        shape = (self.shard_size, simulator.chunk, simulator.settings.block, device, focus)
         self.key = fingerprint(simulator.flux, population, readout, stream, shape)
         self._memory: dict[int, Shard] = {}
 
@@ -82,12 +87,17 @@ class Simulations:
         """New surveys from torch's current random stream."""
         population, simulator = self.population, self.simulator
         values = population.sample(count, given, simulator.settings.block)
+        if self.focus is not None:
+            values["A_V"] = self.focus.redraw(values["A_V"])
         flux = simulator.noiseless({name: value.to(self.device) for name, value in values.items()})
         local = torch.stack([values[name] for name in population.local_names], -1)
         shard = {"unit": population.to_unit(values), "locals": local}
         if self.keep_points:
             return shard | {"flux": simulator.check_finite(flux).cpu()}
-        return shard | {"summary": self.compression(simulator.check_finite(simulator.noise(flux))).summary.cpu()}
+        shard["summary"] = self.compression(simulator.check_finite(simulator.noise(flux))).summary.cpu()
+        return (
+            shard if self.focus is None else shard | {"weight": self.focus.weights(values, shard["summary"])[..., None]}
+        )
 
 
 def describe_priors(population: Population, unit: Tensor, index: Index) -> Tensor:

@@ -35,16 +35,17 @@ class Training:
     """The budget and schedule. The `training` block of conf/train.yaml explains each option."""
 
     budget: float = 1.0
-    light_curves: int = 4_000_000
+    light_curves: int = 5_000_000
     surveys: int | None = None
     validation: float = 0.05
     batch_surveys: int = 64
     batch_supernovae: int = 24
-    steps_per_epoch: int | None = 500
-    learning_rate: float = 4e-3
+    steps_per_epoch: int | None = 700
+    learning_rate: float = 8e-3
     schedule: str = "cosine"
     patience: int = 6
-    scouting: float = 0.15
+    scouting: float = 0.1
+    focus: float = 0.5
     soft_labels: bool = True
     device: str = "cpu"
 
@@ -55,6 +56,7 @@ class Training:
         number("training.budget", self.budget, 1e-6)
         choice("training.device", self.device, ["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
         number("training.validation", self.validation, 1e-6, 1)
+        number("training.focus", self.focus, 0, 0.95)
         number("training.scouting", self.scouting, 1e-6, 1)
         number("training.learning_rate", self.learning_rate, 0, 10)
         choice("training.schedule", self.schedule, ("cosine", "paper"))

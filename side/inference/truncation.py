@@ -13,8 +13,10 @@ from side.priors import Population
 from side.priors.distributions import Truncated
 from side.priors.population import GLOBALS, LOCALS, Box
 
-_EDGE, _PRESSING = 0.05, 0.01
-"""A posterior presses on an edge when this share of the box, next to it, holds more than this mass."""
+_EDGE, _PRESSING = 0.5, 0.005
+"""A posterior presses on an edge when this much mass lies within this many of its deviations of it.
+
+A normal distribution does so when it is cut at 3 σ or closer."""
 _MOST_SHRINK = 6.0
 """A short round is too rough to be trusted with cutting one parameter's prior mass by more than this factor."""
 
@@ -111,11 +113,11 @@ def prior_mass(population: Population) -> float:
 
 def pressing(population: Population, posterior: Posterior) -> list[tuple[str, str]]:
     """The (parameter, side) of each truncation edge that the posterior presses on. The prior's own ends do not count."""
-    found = []
-    for name, prior in population.globals.items():
-        unit = prior.cdf(torch.from_numpy(posterior.globals[name])).numpy()
-        ends = zip(population.limits(name), population.limits(name, whole=True), strict=True)
-        for side, near, (end, natural) in zip(("lower", "upper"), (unit < _EDGE, unit > 1 - _EDGE), ends, strict=True):
+    found, summary = [], posterior.summary()
+    for name in population.globals:
+        ends = zip(("lower", "upper"), population.limits(name), population.limits(name, whole=True), strict=True)
+        for side, end, natural in ends:
+            near = np.abs(posterior.globals[name] - end) <= _EDGE * summary[name]["std"]
             if end != natural and posterior.weights[near].sum() > _PRESSING:
                 found.append((name, side))
     return found

@@ -19,6 +19,8 @@ class RegressionEmbedding(nn.Module):
     shift: Tensor
     unit: Tensor
     fixed: Tensor
+    centre: Tensor
+    reach: Tensor
 
     def __init__(self, layout: Layout) -> None:
         super().__init__()
@@ -36,13 +38,17 @@ class RegressionEmbedding(nn.Module):
         noise = (0.05 + sigma_mu).log()[:, None]
         fixed = torch.cat([noise, deviation.log(), correlation, asinh((compression.centre - shift) / unit)], 1)
         mean, spread = whitening(fixed)
-        for key, tensor in {"shift": shift, "unit": unit, "fixed": (fixed - mean) / spread}.items():
+        tensors = {"shift": shift, "unit": unit, "fixed": (fixed - mean) / spread}
+        tensors |= {"centre": compression.centre, "reach": compression.reach}
+        for key, tensor in tensors.items():
             self.register_buffer(key, tensor, persistent=False)
         self.outputs = self(Observation(compression.centre[None], slice(None))).shape[-1]
 
     def forward(self, data: Observation) -> Tensor:
         scaled = (data.summary - self.shift[data.index]) / self.unit[data.index]
         parts = [3 * asinh(scaled / 3), self.fixed[data.index]]
+        # The compression is exact at its centre, and its error grows with the distance from there.
+        parts.append(asinh((data.summary - self.centre[data.index]) / self.reach[data.index] / 2))
         if {"A_V", "R_V"} <= set(self.names):
             a_v, colour = (data.summary[..., [self.names.index(name)]] for name in ("A_V", "R_V"))
             # R_V shows in the ratio of the two, and the prior's edge at A_V = 0 needs a finer scale.

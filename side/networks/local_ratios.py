@@ -1,4 +1,4 @@
-"""Estimators of each SN's own parameters, one marginal at a time. Values have shape (surveys, SNe, locals)."""
+"""Estimators of each SN's own parameters, one marginal at a time. Values and losses have shape (surveys, SNe, locals)."""
 
 import math
 from collections.abc import Callable
@@ -79,7 +79,7 @@ class LocalMixture(nn.Module):
         distance = ((values[..., None] - mean) / deviation).clamp(-1e4, 1e4)
         log_q = weight - distance.square() / 2 - (deviation * (above - below).clamp(min=1e-4)).log()
         log_q = log_q.logsumexp(-1) + context.prior[1].log() + 0.5  # measured from a normal as wide as the prior
-        return -log_q.mean()
+        return -log_q
 
     def sample(self, context: Context, candidates: Tensor) -> Tensor:
         """One draw for each draw of the globals in the context."""

@@ -80,18 +80,21 @@ class Network(nn.Module):
         """The global loss for a whole survey, and the mean local loss. `Batches` describes the batch."""
         embedded, code = self.encode(data)
         unit, survey_code = batch["unit"], None if self.separable else self.summariser(code)
+        weight = batch.get("weight", unit.new_ones(len(unit), 1, 1))
         if self.additive:
             logits = self.global_ratio(self.summariser.terms(code), unit)[..., 0, :]
             truth = batch.get("labels", torch.eye(len(unit), device=unit.device)[:, None])
-            losses = {"global": self.criterion(logits, truth) * len(self.layout.survey)}
+            losses = {"global": (self.criterion(logits, truth)[..., None] * weight).mean() * len(self.layout.survey)}
         else:
             count = min(1 + self.criterion.negatives, len(unit))
             logits = self.global_ratio(survey_code, torch.stack([unit.roll(k, 0) for k in range(count)], 1))
-            losses = {"global": self.criterion(logits, torch.eye(count, device=unit.device)[0]) * logits.shape[-2]}
+            losses = {"global": self.criterion(logits, torch.eye(count, device=unit.device)[0]).sum(-1).mean()}
         if self.local_ratio is not None:
+            rows = slice(len(unit) // 2 + 1 if self.separable else None)  # locals need fewer examples
             shared = None if survey_code is None else survey_code[:, None]
-            context = Context(data.summary, embedded, code, shared, data.index, batch["prior"])
-            losses["local"] = (
-                self.local_ratio.loss(context, batch["locals"], self.criterion) * batch["locals"].shape[-1]
+            context = Context(
+                data.summary[rows], embedded[rows], code[rows], shared, data.index, batch["prior"][:, rows]
             )
+            local = self.local_ratio.loss(context, batch["locals"][rows], self.criterion)
+            losses["local"] = (local * weight[rows]).sum(-1).mean()
         return losses
