@@ -7,8 +7,8 @@ defaults:
 mcmc:
   _target_: side.inference.nuts.Sampler
   chains: 2
-  draws: 1000 # of each chain
-  warmup: 200
+  draws: 800 # of each chain
+  warmup: 150
   processes: null # chains run at once; null is one a core
   target_accept: 0.8 # raise it if there are divergences
   max_tree_depth: 7

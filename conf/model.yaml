@@ -4,6 +4,7 @@ defaults:
   - simulator: default
   - priors: default
   - survey: demo
+  - effects: []
 
 # Options of every survey.
 survey:
@@ -15,6 +16,7 @@ survey:
   bands: null # if given, only these bands are used
   phase: [-10, 40] # rest-frame days from the peak that are kept
   redshift: null # [low, high] of the cosmological redshifts that are kept
+  need_masses: false # leave out SNe whose host mass is unknown
   min_points: 2 # an SN with fewer is left out
   peaks: auto # auto: estimate those missing or clearly wrong; given: never estimate; estimate: always
   overrides: null # a table of snid with any of peak_mjd, z, z_c, z_err, mwebv, host_logmass

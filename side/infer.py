@@ -18,7 +18,7 @@ def _new_data(run: "Run", config: dict[str, Any]) -> "Survey":
     from side.commands.building import build, read_model
 
     keys = overridden_keys()
-    if refused := [key for key in keys if key.split(".")[0] in ("simulator", "priors")]:
+    if refused := [key for key in keys if key.split(".")[0] in ("simulator", "priors", "effects")]:
         raise SideError(f"{refused[0]} cannot change after training. Leave it out, or train again with side.train.")
 
     def given(block: str) -> dict[str, Any]:
@@ -30,7 +30,7 @@ def _new_data(run: "Run", config: dict[str, Any]) -> "Survey":
         return run.read(options.pop("path", None) or "", **options)
     if options := given("mock"):
         mock = build({"mock": run.config["mock"] | options}, "mock")
-        return mock.observe(run.simulator.settings.bind(run.survey), run.population)
+        return mock.observe(run.simulator.on(run.survey), run.population)
     return run.survey
 
 
@@ -39,6 +39,7 @@ def infer(composed: DictConfig) -> None:
     from side.commands.folder import claim, finish, record
     from side.commands.results import show_results, write_results
     from side.inference.cadence import match_cadence
+    from side.inference.nested import with_network_error
     from side.run import load_run
 
     folder, config = output_folder(), plain(composed)
@@ -52,7 +53,8 @@ def infer(composed: DictConfig) -> None:
         run.simulator.observe(replace(matched, sigma_pec=run.survey.sigma_pec))
         save_model(folder, run.simulator)
         record(folder, "infer", config, overrides())
-        facts = {"method": "TMNRE", "trained_run": str(run.folder.absolute())}
+        facts: dict[str, Any] = {"method": "TMNRE", "trained_run": str(run.folder.absolute())}
+        facts["models"] = with_network_error([run.estimator.nested_models(matched.points("flux"), config["seed"])])
         write_results(folder, config, posterior, run.simulator, run.estimator.population, facts, run.estimator)
         finish(folder)
     show_results(folder)

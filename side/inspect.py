@@ -18,6 +18,7 @@ def inspect(composed: DictConfig) -> None:
     from side.commands.building import announce, build, plain
     from side.report.lightcurves import photometry
     from side.report.style import save
+    from side.simulator import bind
 
     folder, config = output_folder(), plain(composed)
     settings, most = build(config, "simulator"), integer("plot", config["plot"], 0)
@@ -26,7 +27,7 @@ def inspect(composed: DictConfig) -> None:
     curves, survey = build(config, "survey").examine(settings.model.wavelength_range)
     journal, mock = survey.journal, build(config, "mock")
     if mock.enabled and not journal.problems:
-        survey = mock.observe(settings.bind(survey), build(config, "priors").bind(survey, settings.model.epsilon_size))
+        survey = mock.observe(*bind(settings, build(config, "priors"), survey))
 
     kept = dict(zip(survey.snids, survey.curves, strict=True))
     reasons = {snid: reason for reason, snids in journal.left_out.items() for snid in snids}

@@ -14,6 +14,7 @@ head:
   width: 128
   depth: 3
   outputs: 32
+  skip: true # adds a linear path around the hidden layers
 global_ratio:
   _target_: side.networks.InnerProductRatio
   _partial_: true

@@ -13,7 +13,7 @@ from omegaconf.errors import OmegaConfBaseException
 from side.errors import SideError, integer
 from side.files import read_arrays, write_arrays
 from side.priors import Population
-from side.simulator import SurveySimulator
+from side.simulator import SurveySimulator, bind
 from side.simulator.source import BayeSN
 from side.survey import Survey
 
@@ -46,7 +46,7 @@ def read_model(config: Mapping[str, Any]) -> tuple[SurveySimulator, Population]:
     """Read the survey, bind the simulator and priors to it, and draw its mock photometry if it has that."""
     settings, priors, mock = (build(config, key) for key in ("simulator", "priors", "mock"))
     survey = build(config, "survey").load(settings.model.wavelength_range)
-    simulator, population = settings.bind(survey), priors.bind(survey, settings.model.epsilon_size)
+    simulator, population = bind(settings, priors, survey)
     if mock.enabled:
         mock.observe(simulator, population)
     elif not survey.points("flux").any():
@@ -66,7 +66,7 @@ def open_model(folder: Path, config: Mapping[str, Any]) -> tuple[SurveySimulator
     settings = build({"simulator": {**config["simulator"], "model": "M20"}}, "simulator")
     settings.model = BayeSN.from_arrays(read_arrays(path)[0], str(path))
     survey = Survey.open(folder / "survey.safetensors")
-    return settings.bind(survey), build(config, "priors").bind(survey, settings.model.epsilon_size)
+    return bind(settings, build(config, "priors"), survey)
 
 
 def announce(survey: Survey) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 from side.files import read_json
 from side.inference.estimator import Estimator
 from side.inference.misfit import check_fit
+from side.inference.nested import sensitivity
 from side.inference.posterior import Posterior
 from side.priors import Population
 from side.report.corner import corner
@@ -38,7 +39,13 @@ def write_results(
     truth = {name: float(value) for name, value in (survey.truth or {}).items() if name in posterior.globals}
     about = {"name": survey.name, "mock": bool(survey.truth), "supernovae": len(survey), "points": len(survey.owner)}
     about["left_out"] = survey.journal.cuts()
-    more = {"survey": about, "truth": truth or None, "fixed": population.fixed, "misfit": misfit.summary()}
+    more: dict[str, Any] = {
+        "survey": about,
+        "truth": truth or None,
+        "fixed": population.fixed,
+        "misfit": misfit.summary(),
+    }
+    more["sensitivity"] = sensitivity(posterior, population.direct)
     posterior.save(folder, {**facts, **more, "seed": config["seed"]})
     label = "NUTS" if estimator is None else "posterior"
     if posterior.globals:

@@ -10,9 +10,9 @@ from omegaconf import DictConfig
 from side.files import read_json, write_csv
 
 RANKING = (
-    "Ranked by the objective: minus the information (nats) that a job's posterior gains over the whole prior, on fresh\n"
-    "simulations near its result. Lower is better. Losses are not ranked, as they depend on the truncation box.\n"
-    "A job whose box cuts its posterior comes last."
+    "Ranked by the objective: minus the information (nats) that a job's posterior gains over the whole prior,\n"
+    "on fresh simulations near its result. Lower is better. A job whose box cuts its posterior comes last.\n"
+    "Losses are not ranked, as they depend on the truncation box."
 )
 
 

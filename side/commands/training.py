@@ -18,6 +18,7 @@ from side.commands.launch import output_folder, overridden_keys, overrides
 from side.commands.results import show_results, write_results
 from side.errors import SideError, integer, number
 from side.files import read_json
+from side.inference.nested import with_network_error
 from side.inference.rounds import Rounds, read_rounds
 from side.inference.score import information
 from side.inference.store import fingerprint
@@ -106,6 +107,11 @@ def _train(folder: Path, config: dict[str, Any], resuming: bool) -> None:
             estimator.population, posterior
         ):
             posterior.warnings.append("The box was still changing in the last round. Raise truncation.max_rounds.")
+        if lacking := sorted(population.restrictions.keys() - records[-1]["models"].keys()):
+            posterior.warnings.append(
+                f"No Bayes factor for {', '.join(lacking)}. That needs a joint ratio, as in network=default, and"
+                " truncation bounds that hold the simpler model, equal for the parameters that it ties."
+            )
         gain, error = information(estimator, simulator, posterior, score_surveys, seed)
         save(training_curves(records), folder / "figures", "training")
         seconds = {key: sum(r["seconds"][key] for r in records) for key in ("simulating", "training")}
@@ -113,6 +119,7 @@ def _train(folder: Path, config: dict[str, Any], resuming: bool) -> None:
         facts = {
             "method": "TMNRE",
             "box": records[-1]["box"],
+            "models": with_network_error([r["models"] for r in records]),
             "cut_off": bool(pressing(estimator.population, posterior)),
             "objective": -gain,
             "objective_error": error,

@@ -63,13 +63,14 @@ def band_warnings(bands: Table) -> list[str]:
     """One warning for each flagged band, the worst first."""
     warnings, reduced = [], bands["chi2_per_point"]
     for b in (b for b in np.argsort(-reduced) if bands["flag"][b]):
-        offset = bands["offset_mag"][b]
+        offset, sigmas = bands["offset_mag"][b], abs(bands["sigmas"][b])
         faults = {
             "scatter": f"χ² is {reduced[b]:.1f} a point, against {np.median(reduced):.1f} for the median band",
-            "offset": f"it is {abs(offset):.3f} mag {'fainter' if offset > 0 else 'brighter'} ({abs(bands['sigmas'][b]):.1f} σ)",
+            "offset": f"it is {abs(offset):.3f} mag {'fainter' if offset > 0 else 'brighter'} ({sigmas:.1f} σ)",
         }
+        found = ", and ".join(faults[flag] for flag in bands["flag"][b].split())
         warnings.append(
-            f"Band {bands['band'][b]} disagrees with the other bands: {', and '.join(map(faults.get, bands['flag'][b].split()))}."  # type: ignore[arg-type]
-            " Check its calibration, and whether the model was trained on it. survey.exclude_bands leaves it out."
+            f"Band {bands['band'][b]} disagrees with the other bands: {found}. Check its calibration, and whether the"
+            " model was trained on it. survey.exclude_bands leaves it out."
         )
     return warnings

@@ -1,11 +1,13 @@
 """A trained network with its prior: from data to posteriors."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from side.inference.nested import nested_models
 from side.inference.posterior import Posterior
 from side.inference.sampling import Draws, resample, weighted_draws
 from side.inference.simulations import describe_priors
@@ -25,7 +27,10 @@ class Estimator:
     """Valid for any data on the survey's cadence whose posterior lies within the population's box."""
 
     network: Network
-    population: Population
+
+    @property
+    def population(self) -> Population:
+        return self.network.layout.population
 
     def observe(self, flux: Tensor | np.ndarray) -> Observation:
         """Compress FLUXCAL of shape (points,) or (surveys, points)."""
@@ -80,6 +85,14 @@ class Estimator:
         free = self.population.from_unit(torch.rand(draws, 1, len(self.population.globals)))
         priors = self.population.conditionals(free, index).values()
         return torch.stack([prior.expand((draws, len(index))).sample().float() for prior in priors], -1)
+
+    def nested_models(self, flux: np.ndarray | Tensor, seed: int = 0) -> dict[str, dict[str, Any]]:
+        """Bayes factors and posteriors of the effects' simpler models. They need a joint ratio."""
+        if not self.network.global_ratio.joint:
+            return {}
+        code = self.code(self.observe(flux))
+        with seeded(seed, "nested"), torch.no_grad():
+            return nested_models(lambda unit: self.network.log_ratio(code, unit), self.population)
 
     def resampled(self, posterior: Posterior, count: int) -> Tensor:
         """Equally weighted unit coordinates from a posterior."""

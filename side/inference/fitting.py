@@ -46,6 +46,7 @@ class Fitter:
 
     Args:
         priors: Normal priors by name, as (mean, deviation), in place of the broad ones.
+        held: Values of the globals that act directly on fluxes. By default they are at their priors' medians.
     """
 
     def __init__(
@@ -53,8 +54,10 @@ class Fitter:
         simulator: SurveySimulator,
         population: Population,
         priors: Mapping[str, tuple[Tensor, Tensor]] | None = None,
+        held: Mapping[str, float] | None = None,
     ) -> None:
         self.simulator, self.population, self.names = simulator, population, population.local_names
+        self.held = {name: float((held or population.typical())[name]) for name in population.direct}
         shape = (population.size, len(self.names) + population.epsilon_size)
         self.mean, self.width = torch.zeros(shape, dtype=torch.float64), torch.ones(shape, dtype=torch.float64)
         self.low, self.high = torch.full(shape[1:], -100.0).double(), torch.full(shape[1:], 100.0).double()
@@ -69,7 +72,8 @@ class Fitter:
     def values(self, parameters: Tensor) -> dict[str, Tensor]:
         """The simulator's input, for parameters of shape (draws, SNe, parameters)."""
         parameters = parameters.float()
-        values = {name: torch.full(parameters.shape[:2], value) for name, value in self.population.fixed.items()}
+        values = self.population.constants(len(parameters))
+        values |= {name: torch.full(parameters.shape[:1], value) for name, value in self.held.items()}
         values |= dict(zip(self.names, parameters.unbind(-1), strict=False))
         return values | {"epsilon": parameters[..., len(self.names) :]}
 

@@ -20,6 +20,7 @@ from side.inference.estimator import Estimator
 from side.inference.fitting import Fit, Fitter
 from side.inference.posterior import Posterior
 from side.priors import Population
+from side.priors.population import LOCALS
 from side.seeds import seeded
 from side.simulator import SurveySimulator
 from side.survey import Survey
@@ -65,7 +66,7 @@ def check_fit(
 ) -> Misfit:
     """Test the simulator's survey against the model. Without an estimator, summaries and influence are left out."""
     survey, level = simulator.survey, number("false_alarm", false_alarm, 1e-6, 0.5) / 4
-    fitter = Fitter(simulator, population)
+    fitter = Fitter(simulator, population, held={name: found["mean"] for name, found in posterior.summary().items()})
     fit = fitter.fit()
     points, chi2 = np.bincount(survey.owner), fit.chi_square.numpy()
     excess = max(1.0, float(np.median(chi2 / stats.chi2.median(points))))
@@ -93,8 +94,8 @@ def check_fit(
         odd = table["distance_p"] <= level / len(survey)
         if odd.any():
             warnings.append(
-                f"Unlike any simulated SN, most unusual first: {worst(odd, table['distance'])}. The network extrapolates"
-                " for them. If they are peculiar or mislabelled, put them in survey.exclude."
+                f"Unlike any simulated SN, most unusual first: {worst(odd, table['distance'])}. The network"
+                " extrapolates for them. If they are peculiar or mislabelled, put them in survey.exclude."
             )
         table |= {f"shift_{name}": shift for name, shift in influence(estimator, survey, posterior).items()}
     if poor.any():
@@ -121,8 +122,8 @@ def unusualness(
     units = estimator.resampled(posterior, count).split(estimator.batch_sizes(count))
     parts = [estimator.simulate(simulator, len(unit), unit, block=8)[0].summary for unit in units]
     summary = torch.cat([estimator.observe(simulator.survey.points("flux")).summary, *parts]).double()
-    if "delta_t" in names:  # its prior is centred on the observed estimate
-        summary = summary[..., :-1]
+    summary = summary[..., [i for i, name in enumerate(names) if name in LOCALS and name != "delta_t"]]
+    names = [name for name in names if name in LOCALS]  # Δt, the last, has its prior centred on the observed estimate
     if "A_V" in names:  # make the exponential tail nearly normal
         a_v = summary[..., names.index("A_V")]
         if "R_V" in names:
@@ -156,6 +157,8 @@ def influence(estimator: Estimator, survey: Survey, posterior: Posterior) -> dic
 def _curves(simulator: SurveySimulator, fitter: Fitter, fit: Fit, shown: np.ndarray) -> dict[str, np.ndarray]:
     """The best fits of some SNe at `CURVE_PHASES`: one row for each of their bands, in order of name."""
     smooth = simulator.survey.on_grid(CURVE_PHASES, shown)
-    values = {name: value[:, shown] for name, value in fitter.values(fit.best[None]).items()}
-    flux = simulator.settings.bind(smooth).noiseless(values)[0].view(-1, len(CURVE_PHASES))
+    values = {
+        name: value[:, shown] if value.ndim > 1 else value for name, value in fitter.values(fit.best[None]).items()
+    }
+    flux = simulator.on(smooth).noiseless(values)[0].view(-1, len(CURVE_PHASES))
     return {"shown": shown, "phases": CURVE_PHASES, "flux": flux.numpy()}

@@ -31,7 +31,7 @@ class Potential:
         self.simulator, self.population = simulator, population
         self.transform = Preconditioner(simulator, population)
         self.observed = torch.tensor(simulator.survey.points("flux"), dtype=torch.float32)
-        self.fixed = {k: torch.full((1, population.size), v) for k, v in population.fixed.items() if k in LOCALS}
+        self.fixed = population.constants(1)
 
     def log_likelihood(self, values: dict[str, Tensor]) -> Tensor:
         """Normal, with the instrument's mean and variance. For counts that is an approximation."""
@@ -41,20 +41,25 @@ class Potential:
         return -terms.sum(dtype=torch.float64) / 2
 
     def __call__(self, params: dict[str, Tensor]) -> Tensor:
-        values, log_jacobian = self.transform(params["point"])
+        values, log_jacobian = self.transform(torch.cat([params[key] for key in sorted(params)]))
         return -(self.population.log_density(values) + log_jacobian + self.log_likelihood(values))
 
-    def start(self) -> Tensor:
+    def start(self) -> dict[str, Tensor]:
         """A random point of the posterior's bulk, so that chains begin apart."""
         count = len(self.population.globals)
         point = torch.randn(self.transform.size, dtype=torch.float64)
-        free = (0.3 * point[:count] / self.transform.global_scale).requires_grad_()
-        optimiser = torch.optim.Adam([free], 0.05 / self.transform.global_scale)
-        for _ in range(40 if count else 0):  # bring the globals towards these locals
+        if not count:
+            return {"locals": point}
+        free = point[:count].clone().requires_grad_()
+        optimiser = torch.optim.LBFGS([free], max_iter=30, line_search_fn="strong_wolfe")
+
+        def closure() -> Tensor:  # brings the globals to these locals
             optimiser.zero_grad()
-            self({"point": torch.cat([free, point[count:]])}).backward()
-            optimiser.step()
-        return torch.cat([free.detach(), point[count:]])
+            (value := self({"globals": free, "locals": point[count:]})).backward()
+            return value.detach().nan_to_num(1e30, 1e30)
+
+        optimiser.step(closure)
+        return {"globals": free.detach(), "locals": point[count:]}
 
 
 @dataclass(frozen=True)
@@ -132,8 +137,8 @@ class Sampler:
     """conf/mcmc.yaml explains each option."""
 
     chains: int = 2
-    draws: int = 1000
-    warmup: int = 200
+    draws: int = 800
+    warmup: int = 150
     processes: int | None = None
     target_accept: float = 0.8
     max_tree_depth: int = 7
@@ -160,16 +165,18 @@ class Sampler:
         kernel = NUTS(
             potential_fn=potential,
             step_size=0.1,
+            full_mass=[("globals",)] if potential.population.globals else False,
             target_accept_prob=self.target_accept,
             max_tree_depth=self.max_tree_depth,
         )
         bar = progress(None, f"Chain {chain + 1}", total=self.warmup + self.draws, position=chain)
         with seeded(seed, "chain", chain), bar:
-            start = {"point": potential.start()}
+            start = potential.start()
             mcmc = MCMC(kernel, self.draws, self.warmup, start, disable_progbar=True, hook_fn=lambda *_: bar.update())
             mcmc.run()
         names = [*potential.population.globals, *potential.population.local_names]
-        values = [potential.transform(point)[0] for point in mcmc.get_samples()["point"]]
+        points = torch.cat([draws for _, draws in sorted(mcmc.get_samples().items())], -1)
+        values = [potential.transform(point)[0] for point in points]
         diverging = np.isin(np.arange(self.draws), mcmc._diagnostics[0]["divergences"])
         return {name: torch.stack([value[name] for value in values]).numpy() for name in names} | {
             "diverging": diverging

@@ -15,7 +15,7 @@ from torch.distributions import Distribution
 from torch.nn.functional import logsigmoid, softplus
 from torch.special import ndtr
 
-from side.inference.fitting import Fitter
+from side.inference.fitting import Fit, Fitter
 from side.priors import Population
 from side.priors.distributions import Bound, centre_and_spread, limits
 from side.simulator import SurveySimulator
@@ -40,7 +40,7 @@ def _confine(value: Tensor, scale: Tensor, low: Bound, high: Bound) -> tuple[Ten
 
 def _positive(population: Population) -> bool:
     """Whether A_V may be any positive number, as the change to E needs."""
-    prior = population.conditionals({name: torch.ones(()) for name in population.globals})["A_V"]
+    prior = population.conditionals(population.typical())["A_V"]
     return tuple(map(float, limits(prior))) == (0, math.inf)
 
 
@@ -50,9 +50,8 @@ class Preconditioner:
     def __init__(self, simulator: SurveySimulator, population: Population) -> None:
         self.population, names = population, population.local_names
         self.coupled = {"A_V", "R_V"} <= set(names) and _positive(population)
-        self.global_scale = 1 / math.sqrt(population.size)
         self.order = ["R_V", "A_V", *(n for n in names if n not in ("R_V", "A_V"))] if self.coupled else names
-        priors = {n: centre_and_spread(p) for n, p in population.conditionals(self.globals_at(None)[0]).items()}
+        priors = {n: centre_and_spread(p) for n, p in population.conditionals(population.typical()).items()}
         tight = {name: pair for name, pair in priors.items() if name in population.whole or name == "delta_M"}
         fitter = Fitter(simulator, population, tight)
         fit = fitter.fit()
@@ -83,21 +82,48 @@ class Preconditioner:
         covariance = torch.linalg.inv(precision)
         self.mean = (best + (covariance @ pull[..., None])[..., 0])[:, order]
         self.factor = torch.linalg.cholesky(covariance[:, order][:, :, order])
+        self._couple(fitter, fit, jacobian, covariance, (covariance @ pull[..., None])[..., 0], order)
         self.size = len(population.globals) + self.mean.numel()
 
-    def globals_at(self, probit: Tensor | None) -> tuple[dict[str, Tensor], Tensor]:
-        """The globals at these probits of their priors (None is the medians), and the log Jacobian."""
-        priors = self.population.globals
-        probit = torch.zeros(len(priors), dtype=torch.float64) if probit is None else probit
+    def _couple(
+        self, fitter: Fitter, fit: Fit, jacobian: Tensor, covariance: Tensor, step: Tensor, order: list[int]
+    ) -> None:
+        """Let the SNe's means follow the globals that act on fluxes, and whiten those by their marginal posterior."""
+        population, survey = self.population, fitter.simulator.survey
+        count, self.held = len(population.globals), fitter.held
+        self.global_mean = torch.zeros(count, dtype=torch.float64)
+        self.global_factor = torch.eye(count, dtype=torch.float64) / math.sqrt(population.size)
+        if not population.direct:
+            return
+        spreads = torch.stack([centre_and_spread(population.globals[name])[1] for name in population.direct]).double()
+        values = fitter.values(fit.best.expand(len(spreads), -1, -1))
+        values |= {
+            name: values[name] + 0.1 * nudge for name, nudge in zip(population.direct, spreads.diag(), strict=True)
+        }
+        by_probit = ((fitter.simulator.noiseless(values) - fit.flux) / fit.error / 0.1).T
+        shared = torch.stack([jacobian[rows].T @ by_probit[rows] for rows in survey.slices])
+        self.response = -(covariance @ shared)[:, order] / spreads
+        precision = torch.eye(len(spreads)) + by_probit.T @ by_probit - (shared.mT @ covariance @ shared).sum(0)
+        at = torch.tensor([list(population.globals).index(name) for name in population.direct])
+        self.global_mean[at] = torch.linalg.solve(
+            precision, fit.residual @ by_probit - (step[:, None] @ shared).sum(0)[0]
+        )
+        self.global_factor[at[:, None], at] = torch.linalg.cholesky(torch.linalg.inv(precision))
+
+    def _globals(self, point: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+        """The globals, through the probits of their priors, and the log Jacobian."""
+        priors, probit = self.population.globals, self.global_mean + self.global_factor @ point
         values = {name: prior.icdf(ndtr(x)) for (name, prior), x in zip(priors.items(), probit, strict=True)}
         return values, -probit.square().sum() / 2 - sum(prior.log_prob(values[name]) for name, prior in priors.items())
 
     def __call__(self, point: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         """The parameters, and ln of the map's Jacobian up to a constant."""
         count = len(self.population.globals)
-        values, log_jacobian = self.globals_at(point[:count] * self.global_scale)
+        values, log_jacobian = self._globals(point[:count])
         priors, normals = self.population.conditionals(values), point[count:].view_as(self.mean)
         mean, slopes = self.mean, []
+        if self.held:
+            mean = mean + self.response @ torch.stack([values[name] - at for name, at in self.held.items()])
         for i, name in enumerate(self.order):
             centre, deviation = mean[:, i], self.factor[:, i, i]
             if self.coupled and i == 0:

@@ -1,7 +1,7 @@
 """Fits each SN's compression to simulations, in closed form and near its own data. No likelihood is used.
 
 A pass simulates the SN broadly around the last estimate, and regresses the parameters and ε on the log fluxes, with
-noise of the observed relative size. Real light curves miss the model, so these weights matter. The proposals
+noise of its own relative size. Real light curves miss the model, so these weights matter. The proposals
 shape the compression alone: the ratios are trained on the prior.
 """
 
@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from side.networks.compression import PIVOT_R_V, Compression, targets_of
+from side.networks.compression import DIRECT_NARROWING, PIVOT_R_V, Compression, targets_of
 from side.networks.layers import asinh
 from side.priors import Population
+from side.priors.distributions import centre_and_spread
 from side.seeds import seeded
 from side.simulator import SurveySimulator
 
@@ -27,7 +28,7 @@ _REFERENCE = {"theta1": (0, 1), "delta_M": (0, 0.1), "A_V": (0.4, 1), "R_V": (0,
 
 @dataclass(frozen=True)
 class _Pass:
-    """One regression of every SN. The targets are the free locals, then ε."""
+    """One regression of every SN. The targets are the free locals, the direct globals, then ε."""
 
     weight: Tensor
     bias: Tensor
@@ -44,62 +45,121 @@ def fit_compression(
     Args:
         sigmas: A window reaches this many residual deviations from the estimate. None keeps the whole prior.
     """
-    survey, names, count = simulator.survey, population.local_names, len(population.local_names)
+    survey, names = simulator.survey, [*population.local_names, *population.direct]
     observed = torch.tensor(survey.points("flux"), dtype=torch.float32)
     error = simulator.noise.variance(observed).sqrt().clamp(min=1e-10)
     centres = {name: torch.full((len(survey),), centre) for name, (centre, _) in _FIRST.items()}
     centres["epsilon"] = torch.zeros(len(survey), population.epsilon_size)
     widths = {name: width for name, (_, width) in _FIRST.items()} | {"epsilon": 1.0}
-    timing = population.conditionals({name: torch.ones(1) for name in population.globals}).get("delta_t")
+    timing = population.conditionals(population.typical()).get("delta_t")
     outer = None if timing is None else timing.icdf(torch.tensor([[1e-7], [1 - 1e-7]])).float().expand(2, len(survey))
 
     def window_of(fit: _Pass, reach: float) -> Tensor | None:
         if outer is None:
             return None
-        middle, deviation = fit.centre[:, count - 1].clamp(*outer), fit.covariance[:, -1, -1].sqrt()
+        i = names.index("delta_t")
+        middle, deviation = fit.centre[:, i].clamp(*outer), fit.covariance[:, i, i].sqrt()
         return torch.stack([middle - reach * deviation, middle + reach * deviation]).clamp(*outer)
 
-    window, passes = outer, 3 if timing is None else 6
-    for step in range(passes):
+    def fit_pass(step: int, window: Tensor | None, level: Tensor) -> _Pass:
         with seeded(seed, "compression", step):
             values = _proposal(population, centres, widths, window, 1024 if len(observed) < 200_000 else 512)
-        fit = _fit_pass(simulator, population, values, observed, error)
+        return _fit_pass(simulator, population, values, observed, error, level)
+
+    window, level, passes = outer, observed, 3 if timing is None else 6
+    for step in range(passes):
+        fit = fit_pass(step, window, level)
         centres, widths = _recentre(fit.centre, population), _WIDTH
         window = window_of(fit, 5.0 if step < passes - 2 else 2.0)  # search widely, then fit where the data are
-    tensors = vars(fit) | {"scale": 1 / (2 * error), "centre": fit.centre[:, :count]}
-    return Compression(names, survey.slices, **tensors), window_of(fit, sigmas) if sigmas else population.windows
+        if step:
+            level = _noise_level(simulator, population, fit, centres, observed, error)
+
+    # The last pass draws ε from its prior. The model's slight curvature in ε then biases the observed data no
+    # differently from the simulations. Only Δt, which needs the slopes of the SN's own light curve, keeps its fit.
+    centres["epsilon"], widths = torch.zeros_like(centres["epsilon"]), _WIDTH | {"epsilon": 1.0}
+    last, own = fit_pass(passes, window, level), torch.tensor([name == "delta_t" for name in names])
+    tensors = {
+        key: getattr(fit, key)[..., : len(names)].where(own, getattr(last, key)[..., : len(names)])
+        for key in ("weight", "bias", "centre")
+    }
+    compression = Compression(
+        names, survey.slices, scale=1 / (2 * error), covariance=last.covariance, reach=last.reach, **tensors
+    )
+    return compression, window_of(fit, sigmas) if sigmas else population.windows
+
+
+def _noise_level(
+    simulator: SurveySimulator,
+    population: Population,
+    fit: _Pass,
+    centres: dict[str, Tensor],
+    observed: Tensor,
+    error: Tensor,
+) -> Tensor:
+    """The flux at which each point's relative noise is reckoned: nearly that simulated at the estimate.
+
+    Observed fluxes would give upward fluctuations more weight. But where the data scatter more than their errors,
+    the logarithm biases them low by more than it does the simulations, and a little of that weight cancels it.
+    """
+    estimate = dict(zip([*population.local_names, *population.direct], fit.centre.T, strict=False))
+    values = {name: value[None] for name, value in (estimate | centres).items()} | {"R_V": 1 / centres["R_V"][None]}
+    values |= {name: torch.tensor([centre]) for name, (centre, _) in _direct(population).items()}
+    flux, owner = simulator.noiseless(values | population.constants(1))[0], simulator.flux.owner
+    chi_square = torch.bincount(owner, ((observed - flux) / error).square()) / torch.bincount(owner)
+    lean = ((1 - 1 / chi_square.clamp(min=1)) / 4)[owner]
+    return 2 * error * torch.lerp(asinh(flux / (2 * error)), asinh(observed / (2 * error)), lean).sinh()
+
+
+def _direct(population: Population) -> dict[str, tuple[float, float]]:
+    """The centre and spread of each global that acts on fluxes."""
+    found = {name: centre_and_spread(population.whole[name]) for name in population.direct}
+    return {name: (float(centre), float(spread)) for name, (centre, spread) in found.items()}
 
 
 def _proposal(
     population: Population, centres: dict[str, Tensor], widths: dict[str, float], window: Tensor | None, draws: int
 ) -> dict[str, Tensor]:
     """Draws with exactly the intended mean and covariance, so a linear model's regression has no sampling error."""
-    half = torch.linalg.qr(torch.randn(draws // 2, len(_FIRST) + population.epsilon_size))[0] * (draws / 2) ** 0.5
+    direct = _direct(population)
+    half = (
+        torch.linalg.qr(torch.randn(draws // 2, len(_FIRST) + len(direct) + population.epsilon_size))[0]
+        * (draws / 2) ** 0.5
+    )
     normals = torch.stack([half, -half], 1).flatten(0, 1)
     values = {name: centres[name] + widths[name] * normals[:, i, None] for i, name in enumerate(_FIRST)}
     values["R_V"] = 1 / values["R_V"].clamp(0.1, 1.0)
-    values["epsilon"] = centres["epsilon"] + widths["epsilon"] * normals[:, None, len(_FIRST) :]
+    values["epsilon"] = centres["epsilon"] + widths["epsilon"] * normals[:, None, -population.epsilon_size :]
+    values |= {
+        k: centre + spread * normals[:, len(_FIRST) + i] for i, (k, (centre, spread)) in enumerate(direct.items())
+    }
     if window is not None:
         steps = (torch.arange(draws) // _BLOCK + 0.5) / (draws // _BLOCK)
         values["delta_t"] = torch.lerp(window[0], window[1], steps[:, None])
-    return values | {name: torch.full((draws, population.size), value) for name, value in population.fixed.items()}
+    return values | population.constants(draws)
 
 
 def _fit_pass(
-    simulator: SurveySimulator, population: Population, values: dict[str, Tensor], observed: Tensor, error: Tensor
+    simulator: SurveySimulator,
+    population: Population,
+    values: dict[str, Tensor],
+    observed: Tensor,
+    error: Tensor,
+    level: Tensor,
 ) -> _Pass:
-    names, count = population.local_names, len(population.local_names)
+    names = [*population.local_names, *population.direct]
+    count = len(names)
     flux, local = simulator.check_finite(simulator.noiseless(values)), targets_of(values, names)
-    log_observed, noise = asinh(observed / (2 * error)).double(), (error / torch.hypot(observed, 2 * error)).double()
-    reference = [_REFERENCE[name] for name in names] + [(0, 1)] * population.epsilon_size
+    log_observed, noise = asinh(observed / (2 * error)).double(), (error / torch.hypot(level, 2 * error)).double()
+    shared = [(centre, spread / DIRECT_NARROWING) for centre, spread in _direct(population).values()]
+    reference = [_REFERENCE[name] for name in population.local_names] + shared + [(0, 1)] * population.epsilon_size
     mean, width = torch.tensor(reference, dtype=torch.float64).T
     grey = torch.tensor([name == "delta_M" for name in names] + [False] * population.epsilon_size)
     fits = []
     for s, rows in enumerate(simulator.survey.slices):
         targets = torch.cat([local[:, s], values["epsilon"][:, s]], -1).double()
-        weight, bias, residual, spread = _regress(
-            asinh(flux[:, rows] / (2 * error[rows])).double(), targets, noise[rows]
-        )
+        scaled = flux[:, rows] / (2 * error[rows])
+        expected = (asinh(scaled - 0.5) + asinh(scaled + 0.5)).double() / 2  # the mean over the noise
+        weight, bias, residual, spread = _regress(expected, targets, noise[rows])
         # In information form, take the proposal out of the estimate and put the reference prior in.
         known, proposed = torch.linalg.inv(torch.stack([residual, spread]))
         precision = (width + grey * population.sigma_mu[s]) ** -2
@@ -128,6 +188,6 @@ def _regress(log_flux: Tensor, targets: Tensor, noise: Tensor) -> tuple[Tensor, 
 def _recentre(estimate: Tensor, population: Population) -> dict[str, Tensor]:
     names = population.local_names
     centres = {name: torch.full((population.size,), population.fixed.get(name, 0.0)) for name in _FIRST}
-    centres |= dict(zip(names, estimate.T, strict=False)) | {"epsilon": estimate[:, len(names) :]}
+    centres |= dict(zip(names, estimate.T, strict=False)) | {"epsilon": estimate[:, -population.epsilon_size :]}
     centres["R_V"] = 1 / PIVOT_R_V + centres["R_V"] * centres["A_V"] / (centres["A_V"].square() + 0.1)
     return {name: centres[name].clamp(*ends) for name, ends in _RANGE.items()}

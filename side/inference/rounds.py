@@ -33,7 +33,7 @@ from side.simulator import SurveySimulator
 
 log = logging.getLogger(__name__)
 Record = dict[str, Any]
-"""A round: `box`, `final`, `prior_mass`, `surveys`, `history`, `globals`, `seconds`, and the `next` round if any."""
+"""A round: `box`, `final`, `prior_mass`, `surveys`, `history`, `globals`, `models`, `seconds`, `next`."""
 
 
 class Observer(Protocol):
@@ -61,17 +61,16 @@ def open_estimator(
 ) -> Estimator:
     """The final round's network and prior."""
     compression, windows = Compression.open(folder / "compression.safetensors", simulator.survey)
-    network = architecture.build(
-        Layout(simulator.survey, compression, list(population.globals), population.local_names)
-    )
     weights, facts = read_arrays(folder / "network.safetensors")
+    population = population.truncated(box_of(facts), windows)
+    network = architecture.build(Layout(simulator.survey, compression, population))
     try:
         network.load_state_dict({key: torch.from_numpy(array) for key, array in weights.items()})
     except RuntimeError:
         raise SideError(
             f"{folder}: network.safetensors does not fit the network in config.yaml. Undo any edits."
         ) from None
-    return Estimator(network.eval(), population.truncated(box_of(facts), windows))
+    return Estimator(network.eval())
 
 
 @dataclass(frozen=True)
@@ -91,12 +90,13 @@ class Rounds:
         """Raise at once what would otherwise stop the first round."""
         if not self.population.globals:
             raise SideError("The priors fix every global parameter, so there is no ratio to learn. Free at least one.")
+        if len(self.simulator.effects) != len(self.population.effects):
+            raise SideError("The simulator lacks the priors' effects. Make both with side.simulator.bind.")
         self.truncation.start(self.population)
 
     def run(self, folder: Path, observer: Observer | None = None) -> Estimator:
         self.check()
         population, compression = self._compress(folder / "compression.safetensors")
-        layout = Layout(self.simulator.survey, compression, list(population.globals), population.local_names)
         records = read_rounds(folder)
         first = {"box": _to_json(population.box), "final": not self.truncation.automatic(population)}
 
@@ -106,8 +106,8 @@ class Rounds:
 
         while plan := records[-1]["next"] if records else first:
             checkpoint = folder / f"round-{len(records) + 1}.ckpt"
-            within = population.truncated(box_of(plan))
-            records.append(self._round(len(records) + 1, plan, within, layout, checkpoint, report))
+            layout = Layout(self.simulator.survey, compression, population.truncated(box_of(plan)))
+            records.append(self._round(len(records) + 1, plan, layout, checkpoint, report))
             write_json(folder / "rounds.json", {"rounds": records})
             report([])
             checkpoint.unlink()
@@ -131,12 +131,11 @@ class Rounds:
         self,
         number: int,
         plan: Record,
-        population: Population,
         layout: Layout,
         checkpoint: Path,
         report: Callable[..., None],
     ) -> Record:
-        label, started = f"Round {number}", time.perf_counter()
+        label, started, population = f"Round {number}", time.perf_counter(), layout.population
         box = ", ".join(f"{name} {low:g} to {high:g}" for name, (low, high) in population.box.items())
         log.info("%s (%s): %s", label, "final" if plan["final"] else "scouting", box)
         with seeded(self.seed, "network", number):
@@ -156,12 +155,11 @@ class Rounds:
             report([record | {"history": history}])
 
         history = fit(learner, self.trainer, checkpoint, f"{label}, training", progress)
-        posterior = Estimator(network, population).posterior(
-            layout.survey.points("flux"), local_draws=0, seed=self.seed
-        )
+        posterior = Estimator(network).posterior(layout.survey.points("flux"), local_draws=0, seed=self.seed)
         summary = posterior.summary()
         log.info("%s: %s", label, ", ".join(f"{k} = {v['mean']:.3f} ± {v['std']:.3f}" for k, v in summary.items()))
 
+        models = Estimator(network).nested_models(layout.survey.points("flux"), self.seed)
         left = self.truncation.max_rounds - number
         following = None
         if not plan["final"] or (left and self.truncation.escapes(population, posterior)):
@@ -171,7 +169,13 @@ class Rounds:
             weights = {key: tensor.numpy() for key, tensor in network.state_dict().items()}
             write_arrays(checkpoint.with_name("network.safetensors"), weights, box=plan["box"])
         seconds = {"simulating": simulated - started, "training": time.perf_counter() - simulated}
-        return record | {"history": history, "globals": summary, "seconds": seconds, "next": following}
+        return record | {
+            "history": history,
+            "globals": summary,
+            "models": models,
+            "seconds": seconds,
+            "next": following,
+        }
 
     def learner(self, network: Network, population: Population, share: float, number: int) -> Learner:
         """The network with its streams of batches, on this share of the budget."""
@@ -186,7 +190,7 @@ class Rounds:
             simulations = Simulations(
                 *parts, math.ceil(count), (self.seed, stream, number), self.store, points, training.device, focus
             )
-            labels = network.additive and training.soft_labels
+            labels = network.additive and training.soft_labels and not population.direct
             return Batches(simulations, training.batch_surveys, width, steps and math.ceil(steps), labels)
 
         steps = training.steps_per_epoch and training.steps_per_epoch * share

@@ -13,7 +13,7 @@ from side.inference.store import Shard, Store, fingerprint
 from side.networks.compression import Compression
 from side.priors import Population
 from side.priors.distributions import centre_and_spread, limits
-from side.priors.population import Index
+from side.priors.effect import Index
 from side.progress import progress
 from side.seeds import derive, seeded
 from side.simulator import SurveySimulator

@@ -85,12 +85,25 @@ class Truncation:
             low, high = posterior.quantile(name, [self.threshold / 2, 1 - self.threshold / 2])
             margins = [(high - low) * (self.margin + ((name, side) in pressed)) for side in ("lower", "upper")]
             ends = whole.cdf(torch.tensor([low - margins[0], high + margins[1]], dtype=torch.float64))
-            lacking = (population.globals[name].mass / _MOST_SHRINK - (ends[1] - ends[0])).clamp(min=0)
+            lacking = (population.share(name) / _MOST_SHRINK - (ends[1] - ends[0])).clamp(min=0)
             ends += lacking * torch.tensor([-0.5, 0.5])
             low, high = whole.icdf(ends.clamp(0, 1)).tolist()
             step = 10.0 ** math.floor(math.log10((high - low) / 10))  # round numbers, which jobs are likelier to share
             low, high = round(math.floor(low / step) * step, 12), round(math.ceil(high / step) * step, 12)
             box[name] = (least if ends[0] <= 0 else max(low, least), most if ends[1] >= 1 else min(high, most))
+        return self._holding_nested(box, population, posterior)
+
+    def _holding_nested(self, box: Box, population: Population, posterior: Posterior) -> Box:
+        """Widen a box to the values of the effects' nested models, whose evidence is needed too."""
+        automatic, summary = self.automatic(population), posterior.summary()
+        for restriction in population.restrictions.values():
+            for name, value in restriction.pins.items():
+                if name in automatic and not box[name][0] <= value <= box[name][1]:
+                    (least, most), room = population.limits(name, whole=True), summary[name]["std"]
+                    box[name] = max(min(box[name][0], value - room), least), min(max(box[name][1], value + room), most)
+            for pair in restriction.ties.items():
+                if set(pair) <= set(automatic):
+                    box |= dict.fromkeys(pair, (min(box[name][0] for name in pair), max(box[name][1] for name in pair)))
         return box
 
     def settled(self, population: Population, posterior: Posterior) -> bool:
@@ -105,14 +118,11 @@ class Truncation:
 
 def prior_mass(population: Population) -> float:
     """The share of the globals' whole prior that lies in the box."""
-    shares = (
-        1.0 if prior is population.whole[name] else float(prior.mass) for name, prior in population.globals.items()
-    )
-    return math.prod(shares)
+    return math.prod(map(population.share, population.globals))
 
 
 def pressing(population: Population, posterior: Posterior) -> list[tuple[str, str]]:
-    """The (parameter, side) of each truncation edge that the posterior presses on. The prior's own ends do not count."""
+    """The (parameter, side) of each truncation edge that the posterior presses on. A prior's own end is none."""
     found, summary = [], posterior.summary()
     for name in population.globals:
         ends = zip(("lower", "upper"), population.limits(name), population.limits(name, whole=True), strict=True)

@@ -54,7 +54,7 @@ class Validator:
     def _trials(
         self, label: str, count: int, held: dict[int, float] | None = None
     ) -> Iterator[tuple[Observation, Tensor, Tensor, Draws]]:
-        """Fresh surveys with their true globals and locals, and their posteriors. `held` fixes some unit coordinates."""
+        """Fresh surveys, their true globals and locals, and their posteriors. `held` fixes unit coordinates."""
         for size in progress(self.estimator.batch_sizes(count), label, unit=" batches"):
             unit = torch.rand(size, len(self.estimator.population.globals))
             for position, value in (held or {}).items():

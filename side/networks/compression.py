@@ -16,6 +16,8 @@ from side.networks.layers import asinh
 from side.survey import Survey
 
 PIVOT_R_V = 3.0
+DIRECT_NARROWING = 4.0
+"""A global that acts on fluxes is estimated under a prior this much narrower than its own, so nearly as a score."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,8 @@ class Observation:
 def targets_of(values: Mapping[str, Tensor], names: Sequence[str]) -> Tensor:
     """What the compression estimates, stacked in the last dimension. Under `R_V` stands the colour term."""
     colour = values["A_V"] * (1 / values["R_V"] - 1 / PIVOT_R_V)
-    return torch.stack([colour if name == "R_V" else values[name] for name in names], -1)
+    targets = (colour if name == "R_V" else values[name] for name in names)
+    return torch.stack([target.reshape(len(colour), -1).expand_as(colour) for target in targets], -1)
 
 
 class Compression(nn.Module):

@@ -4,9 +4,10 @@ import torch
 from torch import Tensor, nn
 
 from side.errors import integer
-from side.networks.compression import Observation
+from side.networks.compression import DIRECT_NARROWING, Observation
 from side.networks.layers import asinh, join, whitening
 from side.networks.layout import Layout
+from side.priors.distributions import centre_and_spread
 
 _TYPICAL = {"theta1": (0.0, 1.0), "delta_M": (0.0, 0.15), "A_V": (0.4, 0.4), "R_V": (0.0, 0.04)}
 """Each estimate's usual centre and spread. Fixed scales, unlike a sample's, are not flattened by Cauchy tails."""
@@ -25,18 +26,27 @@ class RegressionEmbedding(nn.Module):
     def __init__(self, layout: Layout) -> None:
         super().__init__()
         compression = layout.compression
-        self.names, deviation = compression.names, compression.deviation
+        self.names, self.locals, deviation = compression.names, len(layout.local_names), compression.deviation
         sigma_mu = torch.tensor(layout.survey.sigma_mu, dtype=torch.float32)
         shift, unit = compression.centre.clone(), 3 * deviation
         for i, name in enumerate(self.names):
             if name in _TYPICAL:
                 shift[:, i], unit[:, i] = _TYPICAL[name]
+            if name in layout.population.direct:  # one scale for all SNe, so that these scores add
+                centre, width = map(float, centre_and_spread(layout.population.whole[name]))
+                shift[:, i], unit[:, i] = (
+                    centre,
+                    ((width / DIRECT_NARROWING) ** 2 - deviation[:, i].square()).mean().clamp(min=1e-12).sqrt(),
+                )
             if name == "delta_M":
                 unit[:, i] = unit[:, i].hypot(sigma_mu)
-        rows, columns = torch.triu_indices(len(self.names), len(self.names), 1)
+        rows, columns = torch.triu_indices(len(layout.local_names), len(layout.local_names), 1)
         correlation = (compression.covariance / deviation[:, :, None] / deviation[:, None])[:, rows, columns]
         noise = (0.05 + sigma_mu).log()[:, None]
         fixed = torch.cat([noise, deviation.log(), correlation, asinh((compression.centre - shift) / unit)], 1)
+        fixed = torch.column_stack(
+            [fixed, *(fact for effect in layout.population.effects for fact in effect.covariates())]
+        )
         mean, spread = whitening(fixed)
         tensors = {"shift": shift, "unit": unit, "fixed": (fixed - mean) / spread}
         tensors |= {"centre": compression.centre, "reach": compression.reach}
@@ -46,9 +56,14 @@ class RegressionEmbedding(nn.Module):
 
     def forward(self, data: Observation) -> Tensor:
         scaled = (data.summary - self.shift[data.index]) / self.unit[data.index]
-        parts = [3 * asinh(scaled / 3), self.fixed[data.index]]
+        parts = [
+            3 * asinh(scaled[..., : self.locals] / 3),
+            30 * asinh(scaled[..., self.locals :] / 30),
+            self.fixed[data.index],
+        ]
         # The compression is exact at its centre, and its error grows with the distance from there.
-        parts.append(asinh((data.summary - self.centre[data.index]) / self.reach[data.index] / 2))
+        offset = (data.summary - self.centre[data.index]) / self.reach[data.index]
+        parts.append(asinh(offset[..., : self.locals] / 2))
         if {"A_V", "R_V"} <= set(self.names):
             a_v, colour = (data.summary[..., [self.names.index(name)]] for name in ("A_V", "R_V"))
             # R_V shows in the ratio of the two, and the prior's edge at A_V = 0 needs a finer scale.

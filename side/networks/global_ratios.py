@@ -8,27 +8,50 @@ import math
 
 import torch
 from torch import Tensor, nn
+from torch.special import ndtri
 
 from side.errors import number
 from side.networks.layers import MLP, join, leaky_pop, paper_mlp
 from side.networks.layout import Layout
 
 
-def _whiten(unit: Tensor) -> Tensor:
-    return (unit - 0.5) * math.sqrt(12)
+class _Coordinates(nn.Module):
+    """Unit coordinates, whitened. A global with a normal prior is turned back into its value, where ln r is simpler."""
+
+    ends: Tensor
+
+    def __init__(self, layout: Layout) -> None:
+        super().__init__()
+        whole = [(name, layout.population.whole[name].base) for name in layout.global_names]
+        self.normal = [i for i, (_, prior) in enumerate(whole) if isinstance(prior, torch.distributions.Normal)]
+        ends = [whole[i][1].cdf(torch.tensor(layout.population.limits(whole[i][0]))).tolist() for i in self.normal]
+        self.register_buffer("ends", torch.tensor(ends).view(-1, 2).T, persistent=False)
+
+    def forward(self, unit: Tensor) -> Tensor:
+        x = (unit - 0.5) * math.sqrt(12)
+        if self.normal:
+            low, high, value = (
+                ndtri(torch.lerp(*self.ends, u).clamp(1e-6, 1 - 1e-6)) for u in (0.16, 0.84, unit[..., self.normal])
+            )
+            x[..., self.normal] = (2 * value - low - high) / (high - low)
+        return x
 
 
 class InnerProductRatio(nn.Module):
     """ln r = ⟨S, ψ(Θ)⟩, jointly in all of the globals. A whole batch of candidates costs one matrix product."""
 
-    linear = True
+    linear = joint = True
 
     def __init__(self, layout: Layout, inputs: int, width: int = 64, depth: int = 2) -> None:
         super().__init__()
-        self.psi = MLP(len(layout.global_names), width, depth, inputs)
+        size = len(layout.global_names)
+        self.coordinates, self.psi = _Coordinates(layout), MLP(size, width, depth, inputs, skip=True)
+        # In a tight box ln r is nearly quadratic, which an MLP alone only approximates.
+        self.quadratic = nn.Parameter(torch.zeros(size * size, inputs))
 
     def forward(self, code: Tensor, unit: Tensor) -> Tensor:
-        psi = self.psi(_whiten(unit))
+        x = self.coordinates(unit)
+        psi = self.psi(x) + (x[..., None] * x[..., None, :]).flatten(-2) @ self.quadratic / x.shape[-1]
         return (code @ psi.T).unsqueeze(-2) if unit.ndim == 2 else code.unsqueeze(-2) @ psi.mT
 
 
@@ -38,15 +61,17 @@ class MarginalRatios(nn.Module):
     Each factor is a marginal ratio. Their product leaves out the correlations between groups.
     """
 
-    linear = False
+    linear = joint = False
 
     def __init__(self, layout: Layout, inputs: int, width: int = 256, alpha: float = 2.0) -> None:
         super().__init__()
         self.groups, self.alpha = list(layout.groups.values()), number("network.global_ratio.alpha", alpha, 1)
+        self.coordinates = _Coordinates(layout)
         self.parameters_in = nn.ModuleList(paper_mlp(len(group), width, 2, width) for group in self.groups)
         self.classifiers = nn.ModuleList(paper_mlp(width + inputs, width, 3, 1) for _ in self.groups)
 
     def forward(self, code: Tensor, unit: Tensor) -> Tensor:
+        x = self.coordinates(unit)
         parts = zip(self.groups, self.parameters_in, self.classifiers, strict=True)
-        logits = [last(join([first(_whiten(unit[..., group])), code.unsqueeze(-2)])) for group, first, last in parts]
+        logits = [last(join([first(x[..., group]), code.unsqueeze(-2)])) for group, first, last in parts]
         return leaky_pop(torch.cat(logits, -1).mT, self.alpha)

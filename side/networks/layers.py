@@ -10,22 +10,37 @@ from side.errors import choice, integer
 _ACTIVATIONS = {"silu": nn.SiLU, "relu": nn.ReLU}
 
 
-class MLP(nn.Sequential):
-    """`depth` hidden layers of Linear, optional batch norm and an activation, then a Linear. Any leading shape."""
+class MLP(nn.Module):
+    """`depth` hidden layers of Linear, optional batch norm and an activation, then a Linear. Any leading shape.
+
+    Args:
+        skip: Add a linear map straight from the input to the output.
+    """
 
     def __init__(
-        self, inputs: int, width: int, depth: int, outputs: int, activation: str = "silu", batch_norm: bool = False
+        self,
+        inputs: int,
+        width: int,
+        depth: int,
+        outputs: int,
+        activation: str = "silu",
+        batch_norm: bool = False,
+        skip: bool = False,
     ) -> None:
+        super().__init__()
         width, self.outputs = integer("network: width", width), integer("network: outputs", outputs)
+        self.skip = nn.Parameter(torch.zeros(inputs, self.outputs)) if skip else None
         layers: list[nn.Module] = []
         for _ in range(integer("network: depth", depth, 0)):
             layers += [nn.Linear(inputs, width), *([nn.BatchNorm1d(width)] if batch_norm else [])]
             layers.append(_ACTIVATIONS[choice("network: activation", activation, _ACTIVATIONS)]())
             inputs = width
-        super().__init__(*layers, nn.Linear(inputs, self.outputs))
+        self.layers = nn.Sequential(*layers, nn.Linear(inputs, self.outputs))
 
-    def forward(self, input: Tensor) -> Tensor:
-        return super().forward(input.reshape(-1, input.shape[-1])).view(*input.shape[:-1], self.outputs)
+    def forward(self, x: Tensor) -> Tensor:
+        rows = x.reshape(-1, x.shape[-1])
+        output = self.layers(rows) if self.skip is None else torch.addmm(self.layers(rows), rows, self.skip)
+        return output.view(*x.shape[:-1], self.outputs)
 
 
 def paper_mlp(inputs: int, width: int, depth: int, outputs: int) -> MLP:

@@ -6,19 +6,27 @@ import torch
 from torch import Tensor
 
 from side.networks.compression import Compression
+from side.priors import Population
 from side.survey import Survey
 
-_PAIRS = (("mu_R", "sigma_R"),)
+_PAIRS = (*((f"mu_R{end}", f"sigma_R{end}") for end in ("", "_low", "_high")), ("omega_m", "w"))
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The survey, its compression and the free parameters."""
+    """The survey, its compression and its truncated priors."""
 
     survey: Survey
     compression: Compression
-    global_names: list[str]
-    local_names: list[str]
+    population: Population
+
+    @property
+    def global_names(self) -> list[str]:
+        return list(self.population.globals)
+
+    @property
+    def local_names(self) -> list[str]:
+        return self.population.local_names
 
     @property
     def groups(self) -> dict[str, list[int]]:

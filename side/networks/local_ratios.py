@@ -1,4 +1,7 @@
-"""Estimators of each SN's own parameters, one marginal at a time. Values and losses have shape (surveys, SNe, locals)."""
+"""Estimators of each SN's own parameters, one marginal at a time.
+
+Values and losses have shape (surveys, SNe, locals).
+"""
 
 import math
 from collections.abc import Callable

@@ -33,8 +33,8 @@ def parse(key: str, text: str) -> Distribution:
         return family(*arguments, **named, validate_args=False)
     except (SyntaxError, ValueError, TypeError):
         raise SideError(
-            f"{key}={text} is neither a number nor a valid distribution. Write, for example, '{key}=\"Uniform(0.1, 1)\"'"
-            " with low below high and every scale above zero."
+            f"{key}={text} is neither a number nor a valid distribution. Write, for example,"
+            f" '{key}=\"Uniform(0.1, 1)\"' with low below high and every scale above zero."
         ) from None
 
 

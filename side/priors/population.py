@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import pyro
 import pyro.distributions as dist
@@ -20,6 +20,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from side.priors.distributions import Truncated, limits
+from side.priors.effect import Effect, Index, Restriction
 from side.survey import Survey
 
 GLOBALS = ("tau", "sigma_0", "mu_R", "sigma_R")
@@ -27,7 +28,6 @@ LOCALS = ("theta1", "delta_M", "A_V", "R_V", "delta_t")
 Prior = float | Truncated | None
 """Fixed, a distribution of its own, or drawn from the population."""
 Box = dict[str, tuple[float, float]]
-Index = Tensor | slice
 EVERY = slice(None)
 
 
@@ -38,17 +38,42 @@ class Population:
         globals: The distribution of each free global, within the box.
         local_names: The free locals.
         fixed: Values by name.
+        epsilon_size: The unit normals of each SN: those of ε, then the effects' nuisances.
+        direct: The free globals that change fluxes, not only the locals' distributions.
         windows: Each SN's bounds of Δt, shape (2, SNe), once it is truncated.
     """
 
-    def __init__(self, priors: Mapping[str, Prior], bounds: Box, survey: Survey, epsilon_size: int) -> None:
-        self.size, self.epsilon_size, self.bounds = len(survey), epsilon_size, bounds
+    def __init__(
+        self,
+        priors: Mapping[str, Prior],
+        bounds: Box,
+        survey: Survey,
+        epsilon_size: int,
+        effects: Sequence[Effect] = (),
+    ) -> None:
+        self.size, self.bounds, self.effects = len(survey), bounds, list(effects)
+        self.epsilon_size = epsilon_size + sum(effect.nuisances for effect in effects)
         self.sigma_mu = torch.tensor(survey.sigma_mu, dtype=torch.float32)
         self.fixed = {name: prior for name, prior in priors.items() if isinstance(prior, float)}
         self.whole = {name: prior for name, prior in priors.items() if isinstance(prior, Truncated)}
         self.globals = {name: prior for name, prior in self.whole.items() if name not in LOCALS}
         self.local_names = [name for name in LOCALS if name not in self.fixed]
+        self.direct = [name for effect in effects for name in effect.direct if name in self.globals]
         self.windows: Tensor | None = None
+
+    @property
+    def restrictions(self) -> dict[str, Restriction]:
+        """The effects' nested models that restrict only free globals."""
+        found = {label: nested for effect in self.effects for label, nested in effect.restrictions().items()}
+        return {k: v for k, v in found.items() if (v.pins or v.ties) and {*v.pins, *v.ties} <= self.globals.keys()}
+
+    def share(self, name: str) -> float:
+        """How much of a global's whole prior lies in the box."""
+        return 1.0 if self.globals[name] is self.whole[name] else float(self.globals[name].mass)
+
+    def typical(self) -> dict[str, Tensor]:
+        """The free globals' medians."""
+        return self.from_unit(torch.full((len(self.globals),), 0.5))
 
     @property
     def box(self) -> Box:
@@ -76,6 +101,9 @@ class Population:
     def conditionals(self, free: Mapping[str, Tensor], index: Index = EVERY) -> dict[str, Distribution]:
         """The distribution of each free local for some SNe, given the free globals of shape (..., 1)."""
         given = {name: torch.as_tensor(value).float() for name, value in {**self.fixed, **free}.items()}
+        given |= {"offset": torch.zeros(()), "sigma_mu": self.sigma_mu[index]}
+        for effect in self.effects:
+            given |= effect.population(given, index)
         found = {}
         for name in self.local_names:
             if name == "delta_t" and self.windows is not None:
@@ -83,12 +111,12 @@ class Population:
             elif name in self.whole:
                 found[name] = self.whole[name]
             else:
-                found[name] = self._hierarchical(name, given, index)
+                found[name] = self._hierarchical(name, given)
         return found
 
-    def _hierarchical(self, name: str, given: Mapping[str, Tensor], index: Index) -> Distribution:
+    def _hierarchical(self, name: str, given: Mapping[str, Tensor]) -> Distribution:
         if name == "delta_M":
-            base = dist.Normal(0.0, torch.hypot(given["sigma_0"], self.sigma_mu[index]), validate_args=False)
+            base = dist.Normal(given["offset"], torch.hypot(given["sigma_0"], given["sigma_mu"]), validate_args=False)
         elif name == "A_V":
             base = dist.Exponential(1 / given["tau"], validate_args=False)
         else:
@@ -105,7 +133,7 @@ class Population:
             values |= {name: pyro.sample(name, prior).float() for name, prior in conditionals.items()}
             values["epsilon"] = pyro.sample("epsilon", _UnitNormals(self.epsilon_size))
         shape = values["epsilon"].shape[:-1]
-        return values | {name: torch.full(shape, value) for name, value in self.fixed.items() if name in LOCALS}
+        return values | {k: torch.full(shape if k in LOCALS else (*shape[:-1], 1), v) for k, v in self.fixed.items()}
 
     def sample(self, draws: int, given: Mapping[str, Tensor] | None = None, block: int = 1) -> dict[str, Tensor]:
         """Draw globals of shape (draws,) and locals of shape (draws, SNe).
@@ -120,7 +148,11 @@ class Population:
             values = self.model()
         if block > 1:
             values["delta_t"] = values["delta_t"][::block].repeat_interleave(block, 0)[:draws]
-        return {name: value[:, 0] if name in self.globals else value for name, value in values.items()}
+        return {name: value if name in (*LOCALS, "epsilon") else value[:, 0] for name, value in values.items()}
+
+    def constants(self, draws: int) -> dict[str, Tensor]:
+        """The fixed parameters, in the shapes that `sample` gives."""
+        return {k: torch.full((draws, self.size) if k in LOCALS else (draws,), v) for k, v in self.fixed.items()}
 
     def log_density(self, values: Mapping[str, Tensor]) -> Tensor:
         """The model's log density at one value of every free parameter."""

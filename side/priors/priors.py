@@ -3,10 +3,12 @@
 import math
 from collections.abc import Mapping, Sequence
 
+import torch
 from torch.distributions import Distribution
 
 from side.errors import SideError, interval, is_number, number, suggest
 from side.priors.distributions import Truncated, limits, parse
+from side.priors.effect import Effect
 from side.priors.population import GLOBALS, LOCALS, Population, Prior
 from side.survey import Survey
 
@@ -24,6 +26,7 @@ class Priors:
 
     Args:
         bounds: [low, high] by name. They change the model, unlike the bounds of truncation.
+        effects: Further parameters, under any names.
     """
 
     def __init__(
@@ -38,28 +41,36 @@ class Priors:
         R_V: Setting = HIERARCHICAL,
         delta_t: Setting = "Uniform(-7.5, 7.5)",
         bounds: Mapping[str, Sequence[float] | None] | None = None,
+        effects: Mapping[str, Effect | None] | None = None,
     ) -> None:
         values = (tau, sigma_0, mu_R, sigma_R, theta1, delta_M, A_V, R_V, delta_t)
         settings = dict(zip((*GLOBALS, *LOCALS), values, strict=True))
         self.bounds = {"R_V": (1.2, math.inf)} if R_V == HIERARCHICAL else {}
-        for name, pair in (bounds or {}).items():
-            if name not in settings:
-                raise SideError(f"priors.bounds.{name} is not a parameter. {suggest(name, settings)}")
-            if pair is not None:
-                self.bounds[name] = interval(f"priors.bounds.{name}", pair)
-        self.priors = {name: self._prior(name, setting) for name, setting in settings.items()}
-        if self.priors["A_V"] == 0:
-            self.priors["R_V"] = 3.1  # without dust it has no effect
-        for local, parents in _PARENTS.items():
-            if self.priors[local] is not None:
-                self.priors = {name: prior for name, prior in self.priors.items() if name not in parents}
+        pairs = {name: pair for name, pair in (bounds or {}).items() if pair is not None}
+        self.bounds |= {name: interval(f"priors.bounds.{name}", pair) for name, pair in pairs.items()}
+        self.effects = [effect for effect in (effects or {}).values() if effect is not None]
+        for name, setting in settings.items():
+            self._prior(name, setting)
+        if settings["A_V"] == 0:
+            settings["R_V"] = 3.1  # without dust it has no effect
+        unused = [name for local, parents in _PARENTS.items() if settings[local] != HIERARCHICAL for name in parents]
+        self.settings = {name: setting for name, setting in settings.items() if name not in unused}
 
     def bind(self, survey: Survey, epsilon_size: int) -> Population:
-        return Population(self.priors, self.bounds, survey, epsilon_size)
+        """The priors of a survey, for a BayeSN model with this many numbers in ε."""
+        effects = [effect.bind(survey) for effect in self.effects]
+        priors = {name: self._prior(name, setting) for name, setting in self.settings.items()}
+        for effect in effects:
+            added = {name: self._prior(name, setting) for name, setting in effect.priors(self.settings).items()}
+            priors = {name: prior for name, prior in priors.items() if name not in effect.replaces} | added
+        for name in self.bounds.keys() - {*priors, *GLOBALS, *LOCALS}:
+            raise SideError(f"priors.bounds.{name} is not a parameter. {suggest(name, priors)}")
+        return Population(priors, self.bounds, survey, epsilon_size, effects)
 
     def _prior(self, name: str, setting: Setting) -> Prior:
-        key, lowest = f"priors.{name}", _LOWEST.get(name, -math.inf)
-        low, high = self.bounds.get(name, (-math.inf, math.inf))
+        parent = name.removesuffix("_low").removesuffix("_high")  # a split global keeps its parent's limits
+        key, lowest = f"priors.{name}", _LOWEST.get(parent, -math.inf)
+        low, high = self.bounds.get(name, self.bounds.get(parent, (-math.inf, math.inf)))
         if setting == HIERARCHICAL and name in _PARENTS:
             if (name == "R_V" and low <= 0) or (name == "A_V" and high <= 0):
                 raise SideError(f"priors.bounds.{name}={[low, high]} must lie above zero.")
@@ -71,7 +82,7 @@ class Priors:
         base = setting if isinstance(setting, Distribution) else parse(key, str(setting))
         try:
             prior = Truncated(base, low, high)
-            base.cdf(prior.sample())
+            base.cdf(prior.icdf(torch.tensor(0.5)))
         except NotImplementedError:
             raise SideError(f"{key}: {type(base).__name__} has no cdf method, which truncation needs.") from None
         if prior.batch_shape or not prior.mass > 1e-12:

@@ -53,10 +53,11 @@ def _magnitudes(
     grid = survey.on_grid(_PHASES, [s])
     truth = {name: torch.tensor(value) for name, value in (survey.truth or {}).items() if name in population.globals}
     values = population.sample(draws, truth)
-    drawn = {name: value[:, [s]] for name, value in values.items() if name not in population.globals}
+    drawn = {name: value[:, [s]] for name, value in values.items() if value.ndim > 1}
     typical = {name: value.median(0).values.expand_as(value) for name, value in drawn.items()}
+    typical |= {name: value for name, value in values.items() if value.ndim == 1}
     typical |= {name: torch.zeros_like(drawn[name]) for name in ("epsilon", "delta_t")}
-    model, bands = simulator.settings.bind(grid), sorted(set(grid.curves[0].band))
+    model, bands = simulator.on(grid), sorted(set(grid.curves[0].band))
     order = np.argsort([survey.bands[name].centre for name in bands])
     varied = {}
     for name in (*population.local_names, "epsilon"):

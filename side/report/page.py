@@ -9,7 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from side.files import read_arrays, read_csv, read_json, write
 from side.report.style import band_colours
-from side.report.tables import coverage_rows, region_rows, result_rows
+from side.report.tables import coverage_rows, effect_tables, region_rows, result_rows
 from side.survey import LightCurve, Survey
 
 _WIDTH, _HEIGHT, _LEFT, _BOTTOM = 560, 300, 44, 34
@@ -85,6 +85,7 @@ def write_report(folder: Path) -> None:
         run=read_json(folder / "run.json"),
         config=(folder / "config.yaml").read_text(encoding="utf-8"),
         results=result_rows(summary),
+        effects=effect_tables(summary),
         figures={
             path.stem: base64.b64encode(path.read_bytes()).decode() for path in (folder / "figures").glob("*.png")
         },

@@ -25,7 +25,16 @@ _LABELS = {
     "A_V": r"$A_V$ [mag]",
     "R_V": r"$R_V$",
     "delta_t": r"$\Delta t$ [d]",
+    "mass_step": "mass step [mag]",
+    "omega_m": r"$\Omega_m$",
+    "w": "$w$",
+    "M_offset": r"$\Delta M$ [mag]",
     "epsilon": r"$\epsilon$",
+}
+_LABELS |= {
+    f"{name}_{side}": rf"${symbol}^\mathrm{{{side}}}$"
+    for name, symbol in {"tau": r"\tau", "mu_R": r"\mu_R", "sigma_R": r"\sigma_R"}.items()
+    for side in ("low", "high")
 }
 
 

@@ -31,13 +31,36 @@ def result_rows(summary: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]
     return header, rows
 
 
+def effect_tables(summary: Mapping[str, Any]) -> list[tuple[str, list[str], list[list[str]]]]:
+    """The caption, header and rows of the nested models, and of which offsets matter, where a run has them."""
+    tables = []
+    if models := summary.get("models"):
+        names = [name for name in summary["globals"] if any(name in model["globals"] for model in models.values())]
+        fits = [summary["globals"], *(model["globals"] for model in models.values())]
+        rows = [["ln Bayes factor", "0", *(f"{m['ln_bayes_factor']:+.1f} ± {m['error']:.1f}" for m in models.values())]]
+        rows += [
+            [n, *(f"{fit[n]['mean']:.3f} ± {fit[n]['std']:.3f}" if n in fit else "" for fit in fits)] for n in names
+        ]
+        caption = "Simpler models. A positive ln Bayes factor favours one over the full model."
+        if any(model["sampling_error_only"] for model in models.values()):
+            caption += " The errors leave out the network's own."
+        tables.append((caption, ["", "full model", *models], rows))
+    if found := summary.get("sensitivity"):
+        rows = [[name, *(f"{value:+.2f}" for value in values.values())] for name, values in found.items()]
+        tables.append(
+            ("Which bands matter: posterior correlations with their offsets.", ["", *next(iter(found.values()))], rows)
+        )
+    return tables
+
+
 def results_table(summary: Mapping[str, Any]) -> str:
     survey = summary["survey"]
     kind = "MOCK data, simulated at the true values shown" if survey["mock"] else f"{survey['points']:,} points"
     title = f"{summary['method']} on {survey['name']}: {survey['supernovae']} SNe, {kind}"
     if checks := summary.get("diagnostics"):
         title += f"\n{checks['chains']} chains, {checks['draws']} draws, {checks['divergences']} divergences"
-    return f"{title}\n\n{text_table(*result_rows(summary))}"
+    more = [f"{caption}\n\n{text_table(header, rows)}" for caption, header, rows in effect_tables(summary)]
+    return "\n\n".join([title, text_table(*result_rows(summary)), *more])
 
 
 def region_rows(validation: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:

@@ -23,7 +23,9 @@ def dense_flux(model: BayeSN, survey: Survey, modulus: np.ndarray, values: Mappi
     for s, curve in enumerate(survey.curves):
         assert curve.z is not None and curve.mwebv is not None
         knots = model.w0 + values["theta1"][s] * model.w1
-        knots[1:-1] += (model.epsilon_factor @ values["epsilon"][s]).reshape(len(model.phases), -1).T
+        knots[1:-1] += (
+            (model.epsilon_factor @ values["epsilon"][s, : model.epsilon_size]).reshape(len(model.phases), -1).T
+        )
         fixed = model.m0 + modulus[s] + values["delta_M"][s]
         dust = fitzpatrick99(grid, float(values["A_V"][s]), float(values["R_V"][s]))
         own = np.empty(len(curve))

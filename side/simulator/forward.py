@@ -4,12 +4,14 @@ At a quadrature node the magnitude is linear in the spline knots and in A_V R_V^
 Σ_k w_k(t) exp(-0.4 ln 10 · magnitude_k).
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from side.priors.effect import Effect
 from side.simulator.propagation import DUST_POWERS, dust_series, response
 from side.simulator.quadrature import band_rule
 from side.simulator.source import FIRST_DAY, LAST_DAY, BayeSN, spline_basis, template
@@ -41,9 +43,11 @@ class ForwardModel(nn.Module):
     breaks: Tensor
     pieces: Tensor
 
-    def __init__(self, model: BayeSN, survey: Survey, modulus: np.ndarray, nodes: int) -> None:
+    def __init__(
+        self, model: BayeSN, survey: Survey, modulus: np.ndarray, nodes: int, effects: Sequence[Effect] = ()
+    ) -> None:
         super().__init__()
-        self.slices = survey.slices
+        self.slices, self.effects = survey.slices, nn.ModuleList(effects)
         self.knot_shape = (len(model.phases), len(model.wavelengths))
         grid, spectra = template(*model.wavelength_range)
         days = slice(max(int(model.phases[0]) - FIRST_DAY, 0), int(model.phases[-1]) - FIRST_DAY + 1)
@@ -86,7 +90,7 @@ class ForwardModel(nn.Module):
         per_channel = per_sn.index_select(1, self.channel_owner) @ self.basis  # (draws, channels, phase knots, nodes)
         in_phase, weights = self._in_time(values["delta_t"])
         exponent = (in_phase[..., None] * per_channel.index_select(1, self.channel)).sum(-2)
-        return (exponent.exp() * weights).sum(-1) * grey.index_select(1, self.owner)
+        return self.with_effects((exponent.exp() * weights).sum(-1) * grey.index_select(1, self.owner), values)
 
     @torch.no_grad()
     def in_blocks(self, values: Mapping[str, Tensor], block: int) -> Tensor:
@@ -109,12 +113,22 @@ class ForwardModel(nn.Module):
             design[:, size:] = basis[wavelengths:]
             terms = torch.bmm(coefficients[s], design.flatten(2)).exp_().unflatten(2, (nodes, -1))
             torch.mul(terms.mul_(weights[:, None, :, rows]).sum(2), grey[s], out=flux[:, :, rows])
-        return flux.flatten(0, 1)
+        return self.with_effects(flux.flatten(0, 1), values)
+
+    def with_effects(self, flux: Tensor, values: Mapping[str, Tensor]) -> Tensor:
+        """Fluxes after the effects, which read their globals from `values` and their nuisances from after ε."""
+        effects: list[Any] = list(self.effects)
+        sizes = [len(self.knot_matrix) - 2, *(effect.nuisances for effect in effects)]
+        for effect, normals in zip(effects, values["epsilon"].split(sizes, -1)[1:], strict=True):
+            if (magnitudes := effect.magnitudes(values, normals)) is not None:
+                flux = flux * (-FLUX_PER_MAG * magnitudes).exp()
+        return flux
 
     def _coefficients(self, values: Mapping[str, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
         """The knots' values, A_V R_V^p, and the grey factor."""
         matrix = self.knot_matrix
-        knots = torch.addcmul(values["epsilon"] @ matrix[2:] + matrix[0], values["theta1"][..., None], matrix[1])
+        epsilon = values["epsilon"][..., : len(matrix) - 2]
+        knots = torch.addcmul(epsilon @ matrix[2:] + matrix[0], values["theta1"][..., None], matrix[1])
         a_v, r_v = values["A_V"].clamp(max=MAX_A_V), values["R_V"]
         dust = [a_v * r_v ** DUST_POWERS[0]]
         for _ in DUST_POWERS[1:]:

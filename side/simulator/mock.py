@@ -23,7 +23,7 @@ class Mock:
     """How to replace a survey's photometry.
 
     Attributes:
-        truth: The free globals' values. A fixed global keeps the value that the priors give it.
+        truth: The free globals' values. One without a value is drawn from its prior, and a fixed one keeps its own.
         delta_t: A free Δt is drawn within these bounds, rest-frame days.
     """
 
@@ -38,7 +38,7 @@ class Mock:
         if "delta_t" in population.local_names:
             ends = torch.tensor(interval("mock.delta_t", self.delta_t))
             population = population.truncated(windows=ends[:, None].expand(2, population.size))
-        cadence = _with_floor(simulator)
+        cadence = _with_floor(simulator, population)
         simulator.observe(cadence)
         with seeded("mock", integer("mock.seed", self.seed, 0)):
             values = population.sample(1, truth)
@@ -46,7 +46,7 @@ class Mock:
             flux = simulator.check_finite(simulator.noise(exact))
         if not simulator.noise.exact_likelihood:
             cadence = cadence.with_points(flux_err=simulator.noise.variance(exact)[0].sqrt().double().numpy())
-        known = {name: values[name][0].double().numpy() for name in (*truth, *LOCALS)}
+        known = {name: values[name][0].double().numpy() for name in (*population.globals, *LOCALS)}
         survey = replace(cadence.with_points(flux=flux[0].double().numpy()), truth=known)
         simulator.survey = survey = replace(survey, curves=tuple(simulator.noise.record(survey)))
         return survey
@@ -54,23 +54,24 @@ class Mock:
     def _truth(self, population: Population) -> dict[str, torch.Tensor]:
         for name in self.truth.keys() - {*population.globals, *population.fixed, *TABLE_1}:
             raise SideError(f"mock.truth.{name} is not a global parameter. {suggest(name, population.globals)}")
-        truth = {}
-        for name in population.globals:
-            if name not in self.truth:
-                raise SideError(f"The mock needs a true value of {name}. Add +mock.truth.{name}=VALUE.")
-            value = number(f"mock.truth.{name}", self.truth[name], 1e-6 if name in TABLE_1 else -np.inf)
-            truth[name] = torch.tensor(value, dtype=torch.float64)
-        return truth
+        lowest = {name: 1e-6 if population.limits(name)[0] >= 0 else -np.inf for name in population.globals}
+        values = {
+            name: number(f"mock.truth.{name}", self.truth[name], low)
+            for name, low in lowest.items()
+            if name in self.truth
+        }
+        return {name: torch.tensor(value, dtype=torch.float64) for name, value in values.items()}
 
 
-def _with_floor(simulator: SurveySimulator) -> Survey:
+def _with_floor(simulator: SurveySimulator, population: Population) -> Survey:
     """The cadence, with its errors raised to the floor of a typical model SN.
 
     A faint peculiar SN's errors would otherwise give a normal one an absurd signal-to-noise ratio.
     """
     survey = simulator.survey
     typical = {name: torch.full((1, len(survey)), value) for name, value in _TYPICAL.items()}
-    typical["epsilon"] = torch.zeros(1, len(survey), simulator.settings.model.epsilon_size)
+    typical["epsilon"] = torch.zeros(1, len(survey), population.epsilon_size)
+    typical = population.constants(1) | {name: value[None] for name, value in population.typical().items()} | typical
     flux = simulator.noiseless(typical)[0].double().numpy()
     error = np.maximum(survey.points("flux_err"), survey.error_floor * FLUX_PER_MAG * flux)
     curves = survey.with_points(flux=flux, flux_err=error).curves

@@ -1,13 +1,15 @@
 """The simulator as it is configured, and as it is once bound to a survey."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from side.errors import SideError, integer, listing, number
+from side.priors import Population, Priors
+from side.priors.effect import Effect
 from side.simulator.dense import dense_flux
 from side.simulator.forward import ForwardModel
 from side.simulator.instruments import Gaussian, Instrument
@@ -35,8 +37,9 @@ class Simulator:
         self.hubble = number("simulator.hubble", hubble, 1, 500)
         self.omega_m = number("simulator.omega_m", omega_m, 0, 1)
 
-    def bind(self, survey: Survey) -> "SurveySimulator":
-        return SurveySimulator(self, survey)
+    def bind(self, survey: Survey, effects: Sequence[Effect] = ()) -> "SurveySimulator":
+        """The simulator of a survey. `effects` are those of the priors."""
+        return SurveySimulator(self, survey, effects)
 
 
 class SurveySimulator(nn.Module):
@@ -47,12 +50,17 @@ class SurveySimulator(nn.Module):
         noise: The instrument.
     """
 
-    def __init__(self, settings: Simulator, survey: Survey) -> None:
+    def __init__(self, settings: Simulator, survey: Survey, effects: Sequence[Effect] = ()) -> None:
         super().__init__()
         self.settings, self.survey = settings, survey
         self.modulus = distance_modulus(survey.each("z"), survey.each("z_c"), settings.hubble, settings.omega_m)
-        self.flux = ForwardModel(settings.model, survey, self.modulus, settings.nodes)
+        self.effects = [effect.bind(survey) for effect in effects]
+        self.flux = ForwardModel(settings.model, survey, self.modulus, settings.nodes, self.effects)
         self.noise = settings.instrument.bind(survey)
+
+    def on(self, survey: Survey) -> "SurveySimulator":
+        """The same model for another cadence."""
+        return self.settings.bind(survey, self.effects)
 
     def observe(self, survey: Survey) -> None:
         """Adopt other photometry on the same cadence, with its errors."""
@@ -81,7 +89,8 @@ class SurveySimulator(nn.Module):
     def dense(self, values: Mapping[str, Tensor]) -> Tensor:
         """True FLUXCAL by the dense integral, shape (draws, points). Slow, and not differentiable."""
         draws = ({k: v[i].double().cpu().numpy() for k, v in values.items()} for i in range(len(values["A_V"])))
-        return torch.tensor(np.stack([dense_flux(self.settings.model, self.survey, self.modulus, d) for d in draws]))
+        flux = np.stack([dense_flux(self.settings.model, self.survey, self.modulus, draw) for draw in draws])
+        return self.flux.with_effects(torch.from_numpy(flux), values)
 
     def check_finite(self, flux: Tensor) -> Tensor:
         """The fluxes, if all are finite. Dropping the others would bias the ratio, so they are an error."""
@@ -89,6 +98,12 @@ class SurveySimulator(nn.Module):
             return flux
         names = [self.survey.snids[s] for s in np.unique(self.survey.owner[~finite.all(0).cpu().numpy()])]
         raise SideError(
-            f"{int((~finite.all(1)).sum())} of {len(flux)} simulated surveys have non-finite fluxes, in {listing(names, 5)}."
-            " Narrow the priors that reach unphysical values (priors.bounds.NAME=[low,high]), or check the instrument."
+            f"{int((~finite.all(1)).sum())} of {len(flux)} simulated surveys have non-finite fluxes, in"
+            f" {listing(names, 5)}. Narrow the priors that reach unphysical values (priors.bounds.NAME=[low,high]),"
+            " or check the instrument."
         )
+
+
+def bind(simulator: Simulator, priors: Priors, survey: Survey) -> tuple[SurveySimulator, Population]:
+    """The whole model of a survey: its simulator and its priors, which share the priors' effects."""
+    return simulator.bind(survey, priors.effects), priors.bind(survey, simulator.model.epsilon_size)

@@ -46,11 +46,13 @@ class Published(Source):
     Attributes:
         dataset: Its folder in assets/sources.tsv.
         meta: Its table of peak dates and flow-corrected redshifts, if any.
+        masses: Another data set, whose host masses are taken when `need_masses` is set.
         exact_redshifts: Take z_c = z with no error, as the paper's mock does.
     """
 
     dataset: str
     meta: str | None = None
+    masses: str | None = None
     exact_redshifts: bool = False
 
     def read(self, journal: Journal) -> list[LightCurve]:
@@ -59,4 +61,7 @@ class Published(Source):
         curves = sorted((curve for path in photometry for curve in read_file(path, journal)), key=lambda c: c.snid)
         if self.meta is not None:
             curves = apply_overrides(paths[0].with_name(self.meta), curves, journal, strict=False)
+        if self.masses is not None and self.need_masses:
+            known = {curve.snid: curve.host_logmass for curve in Published(dataset=self.masses).read(Journal())}
+            curves = [replace(curve, host_logmass=known.get(curve.snid)) for curve in curves]
         return [replace(curve, z_c=curve.z, z_err=0.0) for curve in curves] if self.exact_redshifts else curves

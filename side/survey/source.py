@@ -37,6 +37,7 @@ class Source:
     phase: Sequence[float] = (-10.0, 40.0)
     redshift: Sequence[float] | None = None
     min_points: int = 2
+    need_masses: bool = False
     peaks: str = "auto"
     overrides: str | None = None
     band_map: str | Mapping[str, str] = "auto"
@@ -105,6 +106,8 @@ class Source:
                 )
             elif len(curve) < self.min_points:
                 journal.leave_out(curve.snid, f"fewer than {self.min_points} points")
+            elif self.need_masses and curve.host_logmass is None:
+                journal.leave_out(curve.snid, "no host mass")
             elif self.redshift and z and not self.redshift[0] <= z <= self.redshift[1]:
                 journal.leave_out(curve.snid, "outside survey.redshift")
             else:

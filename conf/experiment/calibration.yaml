@@ -1,0 +1,11 @@
+# @package _global_
+# The real CSP data, with each band's zero point marginalised.
+defaults:
+  - /effects: [calibration]
+  - override /survey: csp
+
+training:
+  budget: 2.5
+  scouting: 0.06
+network:
+  head: {outputs: 48}

@@ -1,0 +1,8 @@
+"""What the paper leaves out: calibration, host mass, cosmology. Each is an `Effect`, and they compose."""
+
+from side.effects.calibration import Calibration, MilkyWay
+from side.effects.cosmology import Cosmology, PeculiarVelocities
+from side.effects.host_mass import MassSplit
+from side.priors.effect import Effect, Restriction
+
+__all__ = ["Calibration", "Cosmology", "Effect", "MassSplit", "MilkyWay", "PeculiarVelocities", "Restriction"]

@@ -1,0 +1,66 @@
+"""Separate dust populations for low- and high-mass hosts, and a step in brightness between them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from side.errors import SideError, is_number, listing, number
+from side.priors.effect import Effect, Index, Restriction
+from side.survey import Survey
+
+_DUST = ("tau", "mu_R", "sigma_R")
+
+
+class MassSplit(Effect):
+    """`tau_low`, `tau_high` and so on, each with the prior of the global that it replaces, and `mass_step`.
+
+    SNe in high-mass hosts are brighter than the others by `mass_step` mag. The mean δM is -step/2 and +step/2.
+
+    Args:
+        split: log10 of the stellar mass, in solar masses, from which a host is high-mass.
+        step: The step's prior.
+    """
+
+    replaces = _DUST
+    high: Tensor
+
+    def __init__(self, split: float = 10.0, step: Any = "Uniform(-0.2, 0.2)") -> None:
+        super().__init__()
+        self.split, self.step = number("priors.effects.mass_split.split", split, 1, 20), step
+        self.free: list[str] = []
+
+    def prepare(self, survey: Survey) -> None:
+        mass = survey.each("host_logmass")
+        if unknown := [survey.snids[s] for s in np.flatnonzero(np.isnan(mass))]:
+            raise SideError(
+                f"No host mass for {listing(unknown)}. Give host_logmass in survey.overrides, or leave them out with"
+                " survey.need_masses=true."
+            )
+        self.keep(high=mass >= self.split)
+
+    def priors(self, table: Mapping[str, Any]) -> dict[str, Any]:
+        if self.high.all() or not self.high.any():
+            raise SideError(f"Every host is on one side of priors.effects.mass_split.split={self.split}. Move it.")
+        self.free = [name for name in _DUST if name in table and not is_number(table[name])]
+        dust = {f"{name}_{side}": table[name] for side in ("low", "high") for name in _DUST if name in table}
+        return dust | {"mass_step": self.step}
+
+    def population(self, given: Mapping[str, Tensor], index: Index) -> dict[str, Tensor]:
+        high = self.high[index]
+        dust = {
+            name: given[f"{name}_high"].where(high, given[f"{name}_low"]) for name in _DUST if f"{name}_low" in given
+        }
+        return dust | {"offset": given["offset"] + given["mass_step"] * (0.5 - high.float())}
+
+    def covariates(self) -> list[Tensor]:
+        return [self.high.float()]
+
+    def restrictions(self) -> dict[str, Restriction]:
+        pins, ties = {"mass_step": 0.0}, {f"{name}_high": f"{name}_low" for name in self.free}
+        return {
+            "no difference": Restriction(pins, ties),
+            "step only": Restriction(ties=ties),
+            "dust only": Restriction(pins),
+        }

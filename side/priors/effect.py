@@ -1,0 +1,80 @@
+"""The one way to add parameters to the model. `side.effects` holds the effects that come with side."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from side.survey import Survey
+
+Index = Tensor | slice
+
+
+@dataclass(frozen=True)
+class Restriction:
+    """A model nested in the full one: some globals pinned to values, and some tied to another with the same prior."""
+
+    pins: dict[str, float] = field(default_factory=dict)
+    ties: dict[str, str] = field(default_factory=dict)
+
+
+class Effect(nn.Module):
+    """New global parameters and per-SN nuisances, and how they act. Override what applies.
+
+    Simulation, training, validation, the report and NUTS all take them from here.
+
+    Attributes:
+        replaces: Globals of table 1 that `population` supplies instead.
+        direct: The new globals that `magnitudes` reads. The others act only through `population`.
+        nuisances: How many unit normals each SN gets. They are marginalised, like ε.
+    """
+
+    replaces: tuple[str, ...] = ()
+    direct: tuple[str, ...] = ()
+    nuisances = 0
+
+    def bind(self, survey: Survey) -> Self:
+        bound = copy.deepcopy(self)
+        bound.prepare(survey)
+        return bound
+
+    def prepare(self, survey: Survey) -> None:
+        """Work out what depends on the survey."""
+
+    def keep(self, **arrays: np.ndarray) -> None:
+        """Hold arrays as tensors that follow the effect between devices."""
+        for name, array in arrays.items():
+            tensor = torch.as_tensor(array)
+            self.register_buffer(name, tensor.float() if tensor.is_floating_point() else tensor, persistent=False)
+
+    def priors(self, table: Mapping[str, Any]) -> dict[str, Any]:
+        """The new globals' priors, written as in `Priors`. `table` holds those of table 1 as configured."""
+        return {}
+
+    def population(self, given: Mapping[str, Tensor], index: Index) -> dict[str, Tensor]:
+        """New values of `tau`, `sigma_0`, `mu_R`, `sigma_R`, `sigma_mu` or `offset` (the mean of δM) for some SNe.
+
+        `given` holds their values so far and every global's. All broadcast to shape (..., SNe).
+        """
+        return {}
+
+    def magnitudes(self, values: Mapping[str, Tensor], normals: Tensor) -> Tensor | None:
+        """What to add to each point's magnitude, shape (draws, points).
+
+        Args:
+            values: The globals, shape (draws,).
+            normals: This effect's nuisances, shape (draws, SNe, nuisances).
+        """
+        return None
+
+    def covariates(self) -> list[Tensor]:
+        """Facts of each SN on which `population` depends, each of shape (SNe,), for the network to see."""
+        return []
+
+    def restrictions(self) -> dict[str, Restriction]:
+        """Simpler models by name. Each gets a posterior and a Bayes factor."""
+        return {}
