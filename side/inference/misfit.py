@@ -150,7 +150,10 @@ def influence(estimator: Estimator, survey: Survey, posterior: Posterior) -> dic
     draws, whole = torch.stack(list(values.values()), -1), log_weight.softmax(0)
     draws = draws - whole @ draws
     terms = network.summariser.terms(network.encode(estimator.observe(survey.points("flux")))[1])[0]
-    shifts = [(log_weight - network.global_ratio(part, unit)[:, 0]).softmax(-1) @ draws for part in terms.split(512)]
+    shifts = [
+        (log_weight - network.correction.temper * network.global_ratio(part, unit)[:, 0]).softmax(-1) @ draws
+        for part in terms.split(512)
+    ]
     return dict(zip(values, (torch.cat(shifts) / (whole @ draws.square()).sqrt()).T.numpy(), strict=True))
 
 

@@ -17,6 +17,7 @@ import torch
 
 from side.errors import SideError
 from side.files import read_arrays, read_json, write_arrays, write_json
+from side.inference.correction import correct
 from side.inference.estimator import Estimator
 from side.inference.regression import fit_compression
 from side.inference.simulations import Batches, Simulations
@@ -155,6 +156,10 @@ class Rounds:
             report([record | {"history": history}])
 
         history = fit(learner, self.trainer, checkpoint, f"{label}, training", progress)
+        if network.additive and self.training.correction:
+            with seeded(self.seed, "correction", number):
+                surveys = self.training.correction // (1 if plan["final"] else 2)
+                record["correction"] = correct(Estimator(network), self.simulator, surveys)
         posterior = Estimator(network).posterior(layout.survey.points("flux"), local_draws=0, seed=self.seed)
         summary = posterior.summary()
         log.info("%s: %s", label, ", ".join(f"{k} = {v['mean']:.3f} ± {v['std']:.3f}" for k, v in summary.items()))

@@ -46,6 +46,7 @@ class Training:
     patience: int = 6
     scouting: float = 0.1
     focus: float = 0.5
+    correction: int = 2048
     soft_labels: bool = True
     device: str = "cpu"
 
@@ -57,6 +58,7 @@ class Training:
         choice("training.device", self.device, ["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
         number("training.validation", self.validation, 1e-6, 1)
         number("training.focus", self.focus, 0, 0.95)
+        integer("training.correction", self.correction, 0, 16384)
         number("training.scouting", self.scouting, 1e-6, 1)
         number("training.learning_rate", self.learning_rate, 0, 10)
         choice("training.schedule", self.schedule, ("cosine", "paper"))

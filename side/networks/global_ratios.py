@@ -75,3 +75,25 @@ class MarginalRatios(nn.Module):
         parts = zip(self.groups, self.parameters_in, self.classifiers, strict=True)
         logits = [last(join([first(x[..., group]), code.unsqueeze(-2)])) for group, first, last in parts]
         return leaky_pop(torch.cat(logits, -1).mT, self.alpha)
+
+
+class Correction(nn.Module):
+    """ln r → β ln r + c(Θ). It is the identity until `side.inference.correction` fits it."""
+
+    temper: Tensor
+    weights: Tensor
+
+    def __init__(self, layout: Layout) -> None:
+        super().__init__()
+        self.coordinates, size = _Coordinates(layout), len(layout.global_names)
+        self.pairs = torch.triu_indices(size, size).tolist()
+        self.register_buffer("temper", torch.ones(()))
+        self.register_buffer("weights", torch.zeros(2 * size + len(self.pairs[0])))
+
+    def terms(self, unit: Tensor) -> Tensor:
+        """The polynomials of which c is a sum."""
+        x = self.coordinates(unit)
+        return torch.cat([x, x[..., self.pairs[0]] * x[..., self.pairs[1]], (x.square() - 1.8) * x], -1)
+
+    def forward(self, log_ratio: Tensor, unit: Tensor) -> Tensor:
+        return self.temper * log_ratio + self.terms(unit) @ self.weights if self.weights.any() else log_ratio

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from side.errors import SideError
 from side.networks.compression import Observation
+from side.networks.global_ratios import Correction
 from side.networks.layout import Context, Layout
 
 Part = Callable[..., Any]
@@ -46,6 +47,7 @@ class Network(nn.Module):
         self.head = parts.head(self.embedding.outputs)
         self.summariser = parts.summariser(layout, self.head.outputs)
         self.global_ratio = parts.global_ratio(layout, self.summariser.outputs)
+        self.correction = Correction(layout)
         sizes = (self.embedding.outputs, self.head.outputs, self.summariser.outputs)
         self.local_ratio = parts.local_ratio(layout, *sizes) if with_locals and layout.local_names else None
 
@@ -74,7 +76,7 @@ class Network(nn.Module):
 
     def log_ratio(self, survey_code: Tensor, unit: Tensor) -> Tensor:
         """ln r of the globals for S of shape (surveys, features), at unit coordinates (surveys, draws, globals)."""
-        return self.global_ratio(survey_code, unit).sum(-2)
+        return self.correction(self.global_ratio(survey_code, unit).sum(-2), unit)
 
     def losses(self, data: Observation, batch: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """The global loss for a whole survey, and the mean local loss. `Batches` describes the batch."""
