@@ -109,8 +109,8 @@ def _train(folder: Path, config: dict[str, Any], resuming: bool) -> None:
             posterior.warnings.append("The box was still changing in the last round. Raise truncation.max_rounds.")
         if (temper := records[-1].get("correction", {}).get("temper", 1)) < 0.8:
             posterior.warnings.append(
-                f"The network is undertrained: its log ratio had to be scaled by {temper:.2f}, so the posterior is wider"
-                " than the data allow. Raise training.budget."
+                f"The network is undertrained: its log ratio had to be scaled by {temper:.2f}, so the posterior is"
+                " wider than the data allow. Raise training.budget."
             )
         if lacking := sorted(population.restrictions.keys() - records[-1]["models"].keys()):
             posterior.warnings.append(

@@ -1,0 +1,99 @@
+import csv
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import yaml
+from helpers import ROOT, TINY, config_of, side, summary
+
+from side import SideError, load_run
+from side.commands.building import build
+from side.commands.launch import CONF
+
+
+def test_the_run_contract(tiny_run):
+    folder, printed = tiny_run
+    found = summary(folder)
+    assert found["format"] == 1 and list(found["globals"]) == ["tau", "sigma_0", "mu_R", "sigma_R"]
+    assert list(found["globals"]["tau"]) == ["mean", "std", "q025", "q16", "median", "q84", "q975"]
+    rows = list(csv.DictReader((folder / "supernovae.csv").read_text().splitlines()))
+    assert [row["snid"] for row in rows] == [f"mock{n}" for n in range(1, 7)]
+    assert list(rows[0])[1:] == [f"{n}_{key}" for n in ("theta1", "delta_M", "A_V", "R_V") for key in ("mean", "std")]
+    samples = np.load(folder / "samples.npz")
+    assert samples["weight"] @ samples["tau"] == pytest.approx(found["globals"]["tau"]["mean"])
+    assert "MOCK" in printed and f"{found['globals']['mu_R']['mean']:.3f}" in printed and found["truth"]["tau"] == 0.329
+    assert yaml.safe_load((folder / "config.yaml").read_text()) == config_of(*TINY)
+    assert json.loads((folder / "run.json").read_text())["versions"]["numpy"] == np.__version__
+    assert all((folder / name).stat().st_size for name in ("metrics.csv", "figures/posterior.pdf", "report.html"))
+
+
+def test_a_finished_run_is_never_overwritten(tiny_run, tmp_path):
+    folder = shutil.copytree(tiny_run[0], tmp_path / "run")
+    before = (folder / "summary.json").stat().st_mtime_ns
+    assert "already finished" in side("train", *TINY, f"hydra.run.dir={folder}").stdout
+    changed = side("train", f"resume={folder}", "seed=3", ok=False).stderr
+    assert "seed: 0 → 3" in changed and "survey.size" not in changed
+    assert (folder / "summary.json").stat().st_mtime_ns == before
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("netwrok=wide", "no config group or key 'netwrok'. Did you mean network"),
+        ("network=wdie", "Could not find 'network/wdie'"),
+        ("+survey.visits.B_CPS=[22,3]", "Unknown band 'B_CPS'"),
+        ("truncation.bounds.tau=[0.5,0.5]", "truncation.bounds.tau=[0.5, 0.5] is empty"),
+        ("priors.theta1='Cauchy(0,1000)' mock.seed=1", "non-finite fluxes"),
+        ("survey=snana", "survey.path is not set"),
+    ],
+)
+def test_bad_input_gives_a_clear_error(tmp_path, arguments, message):
+    assert message in side("train", *arguments.split(), "logger=disabled", cwd=tmp_path, ok=False).stderr
+
+
+def test_a_newer_format_is_refused(tiny_run, tmp_path):
+    folder = shutil.copytree(tiny_run[0], tmp_path / "run")
+    (folder / "run.json").write_text((folder / "run.json").read_text().replace('"format": 1', '"format": 2'))
+    with pytest.raises(SideError, match="has format 2.*Upgrade side"):
+        load_run(folder)
+
+
+@pytest.mark.parametrize("path", sorted(CONF.glob("[!h]*/**/*.yaml")), ids=lambda path: str(path.relative_to(CONF)))
+def test_every_option_composes_and_builds(path):
+    group = str(path.parent.relative_to(CONF))
+    config = config_of(f"{group}=[{path.stem}]" if group == "effects" else f"{group}={path.stem}")
+    assert set(config) == set(config_of())
+    config["training"]["device"], config["logger"]["mode"] = "cpu", "disabled"
+    for key, block in config.items():
+        if isinstance(block, dict):
+            assert build(config, key) is not None
+
+
+def test_the_papers_budget():
+    config = config_of("experiment=paper_mock")
+    config["training"]["device"] = "cpu"
+    training = build(config, "training")
+    assert (training.surveys, training.surveys * training.validation, training.batch_surveys) == (256_000, 6400, 128)
+    assert training.rate(25 * 2000, 2000, 100) == pytest.approx(training.learning_rate / 1.5**2)
+    assert (config["trainer"]["max_epochs"], config["trainer"]["accelerator"], training.budget) == (100, "cuda", 1)
+
+
+@pytest.mark.parametrize("command", ["train", "mcmc", "infer", "validate", "simulate", "inspect", "compare", "store"])
+def test_help_explains_each_command(command, tmp_path):
+    assert f"python -m side.{command}" in side(command, "--help", cwd=tmp_path).stdout
+
+
+def test_the_wheel_trains_outside_the_checkout(tiny_run, tmp_path):
+    pip = [sys.executable, "-m", "pip", "-q", "--disable-pip-version-check"]
+    subprocess.run([*pip, "wheel", "--no-deps", "--no-build-isolation", "-w", tmp_path, ROOT], check=True)
+    subprocess.run(
+        [*pip, "install", "--no-deps", "--no-index", "--target", tmp_path / "site", *tmp_path.glob("*.whl")], check=True
+    )
+    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "site")}}
+    assert str(tmp_path / "site" / "side" / "conf") in side("train", "--info", "searchpath", **options).stdout
+    side("train", *TINY, "store.limit_gb=0", "hydra.run.dir=run", **options)
+    assert summary(tmp_path / "run")["globals"] == summary(tiny_run[0])["globals"]  # the same seed, the same result

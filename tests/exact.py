@@ -1,0 +1,60 @@
+"""A problem whose posterior is known by quadrature: no ε, and only A_V and δM free for each SN."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from helpers import mock_model
+from scipy import stats
+
+from side.priors import Priors
+from side.simulator import Simulator
+from side.simulator.source import BayeSN
+
+VISITS = {"B_CSP": [19.5, 12], "i_CSP": [19.0, 12], "H_RC": [18.5, 16]}
+
+
+def problem(size=20):
+    model = BayeSN.load("M20")
+    simulator = Simulator(replace(model, epsilon_factor=0 * model.epsilon_factor))
+    return mock_model(size, Priors(theta1=0, R_V=3, delta_t=0), simulator, visits=VISITS, z_range=(0.015, 0.03))
+
+
+def solve(simulator, population):
+    """Each parameter's exact mean and deviation. For locals they are arrays over the SNe."""
+    survey = simulator.survey
+    a_v, grey = (np.arange(400) + 0.5) * 0.0075, np.linspace(-0.8, 0.8, 321)
+    values = population.constants(len(a_v)) | {"epsilon": torch.zeros(len(a_v), len(survey), 42)}
+    values |= {"A_V": torch.tensor(a_v).float()[:, None].expand(-1, len(survey))}
+    flux = simulator.flux(values | {"delta_M": 0 * values["A_V"]}).double().numpy()
+    likelihood = []
+    for rows, curve in zip(survey.slices, survey.curves, strict=True):
+        model = flux[:, None, rows] * 10 ** (-0.4 * grey)[:, None]
+        chi2 = (((model - curve.flux) / curve.flux_err) ** 2).sum(-1)
+        likelihood.append(np.exp((chi2.min() - chi2) / 2))
+    likelihood = np.array(likelihood)
+    tau, sigma = np.linspace(0.05, 1.3, 120), np.linspace(0.006, 0.3, 100)
+    p_a, p_grey = stats.expon.pdf(a_v, scale=tau[:, None]), stats.norm.pdf(grey, scale=sigma[:, None])
+    evidence = p_a @ likelihood @ p_grey.T
+    log = np.log(evidence + 1e-300).sum(0) + stats.cauchy.logpdf(tau)[:, None] + stats.cauchy.logpdf(sigma, scale=0.1)
+    weight = np.exp(log - log.max())
+    local = likelihood * (p_a.T @ (weight / (evidence + 1e-300)) @ p_grey)
+
+    def moments(x, p):
+        p = p / p.sum(-1, keepdims=True)
+        return p @ x, np.sqrt(p @ x**2 - (p @ x) ** 2)
+
+    found = {"tau": moments(tau, weight.sum(1)), "sigma_0": moments(sigma, weight.sum(0))}
+    return found | {"A_V": moments(a_v, local.sum(2)), "delta_M": moments(grey, local.sum(1))}
+
+
+def assert_agrees(posterior, exact):
+    """The project's own limits: 0.3 σ for globals, 0.4 σ rms for locals, and widths of 0.85 to 1.2."""
+    for name, found in posterior.summary().items():
+        assert abs(found["mean"] - exact[name][0]) < 0.3 * exact[name][1], name
+        assert 0.85 < found["std"] / exact[name][1] < 1.2, name
+    assert set(posterior.globals) | set(posterior.locals) == set(exact)
+    for name, draws in posterior.locals.items():
+        mean, deviation = exact[name]
+        assert np.sqrt(np.mean(((draws.mean(0) - mean) / deviation) ** 2)) < 0.4, name
+        assert 0.85 < np.median(draws.std(0) / deviation) < 1.2, name

@@ -1,0 +1,98 @@
+"""What several test files share."""
+
+import json
+import struct
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
+import pytorch_lightning as pl
+from hydra import compose, initialize_config_dir
+
+from side.commands.building import plain
+from side.commands.launch import CONF
+from side.inference.losses import Contrastive
+from side.inference.rounds import Rounds
+from side.inference.store import Store
+from side.inference.training import Training
+from side.inference.truncation import Truncation
+from side.networks import MLP, Additive, Architecture, InnerProductRatio, LocalMixture, RegressionEmbedding
+from side.priors import Priors
+from side.simulator import Simulator, bind
+from side.simulator.mock import Mock
+from side.survey import Generated
+
+ROOT = Path(__file__).resolve().parents[1]
+REFERENCE = ROOT / "tests" / "reference"
+M20_RANGE = (3000.0, 18500.0)
+VISITS = {"B_CSP": [22.5, 7], "V_CSP": [22.2, 7], "i_CSP": [21.9, 7], "H_RC": [19.6, 12]}
+TINY = [
+    "survey.size=6",
+    "training.budget=1",
+    "training.surveys=1024",
+    "training.steps_per_epoch=20",
+    "training.scouting=0.5",
+    "training.correction=256",
+    "trainer.max_epochs=3",
+    "truncation.max_rounds=2",
+    "score_surveys=8",
+    "logger=disabled",
+]
+
+
+def side(command, *arguments, ok=True, **options):
+    """Run a real command. A failure must be a message, never a traceback."""
+    call = [sys.executable, "-m", f"side.{command}", *map(str, arguments)]
+    result = subprocess.run(call, capture_output=True, text=True, timeout=600, **options)
+    assert (result.returncode == 0) == ok, result.stdout + result.stderr
+    assert "Traceback" not in result.stderr, result.stderr
+    return result
+
+
+def config_of(*overrides, name="train"):
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        return plain(compose(name, list(overrides)))
+
+
+def summary(folder):
+    return json.loads((Path(folder) / "summary.json").read_text())
+
+
+def cadence(size=6, **options):
+    options = {"z_range": (0.01, 0.08), "visits": VISITS, "peaks": "given", "sigma_pec": 0} | options
+    return Generated(size=size, **options).load(M20_RANGE)
+
+
+def mock_model(size=6, priors=None, simulator=None, seed=0, truth=None, **options):
+    """A simulator that holds mock photometry, and its population."""
+    model = bind(simulator or Simulator(), priors or Priors(delta_t=0), cadence(size, **options))
+    Mock(seed=seed, **({"truth": truth} if truth else {})).observe(*model)
+    return model
+
+
+def train(folder, simulator, population, bounds=None, epochs=6, seed=0, **training):
+    """The real pipeline with a small network."""
+    head, local = partial(MLP, width=48, depth=2, outputs=16, skip=True), partial(LocalMixture, width=48, depth=2)
+    network = Architecture(RegressionEmbedding, head, Additive, InnerProductRatio, local, Contrastive())
+    settings = Training(**{"light_curves": 300_000, "steps_per_epoch": 200, "scouting": 0.25} | training)
+    trainer = partial(pl.Trainer, max_epochs=epochs, accelerator="cpu")
+    truncation = Truncation(bounds=bounds or {})
+    return Rounds(simulator, population, network, truncation, settings, trainer, Store(limit_gb=0), seed).run(folder)
+
+
+def wandb_records(path):
+    """The protocol buffers in an offline .wandb file, which is a LevelDB log after a 7-byte header."""
+    from wandb.proto.wandb_internal_pb2 import Record
+
+    content, at, pending, records = Path(path).read_bytes(), 7, b"", []
+    while at + 7 <= len(content):
+        if (left := 32768 - at % 32768) < 7:
+            at += left
+            continue
+        _, length, kind = struct.unpack_from("<IHB", content, at)
+        pending += content[at + 7 : (at := at + 7 + length)]
+        if kind in (1, 4):  # a whole record, or the last part of one
+            records.append(Record.FromString(pending))
+            pending = b""
+    return records

@@ -1,0 +1,81 @@
+import hashlib
+import socket
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import pytest
+
+from side.errors import SideError
+from side.survey.download import RemoteFile, fetch, registry
+
+CONTENT = b"light curve\n" * 1000
+
+
+@pytest.fixture(autouse=True)
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("SIDE_CACHE_DIR", str(tmp_path))
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.delenv("SIDE_DATA_DIR", raising=False)
+    return tmp_path / "data" / "set"
+
+
+def files_at(port):
+    return [
+        RemoteFile(f"set/{name}", hashlib.sha256(CONTENT).hexdigest(), f"http://127.0.0.1:{port}/{name}")
+        for name in "ab"
+    ]
+
+
+@pytest.fixture
+def server():
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.server.asked.append(self.path)
+            self.send_response(200)
+            self.send_header("Content-Length", str(len(CONTENT)))
+            self.end_headers()
+            self.wfile.write(self.server.second if self.path == "/b" else CONTENT)
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        server.asked, server.second = [], CONTENT
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+@pytest.mark.parametrize(("body", "message"), [(CONTENT.upper(), "corrupt"), (CONTENT[:500], "Could not download")])
+def test_a_bad_transfer_leaves_nothing_and_the_next_try_continues(server, cache, body, message):
+    files, server.second = files_at(server.server_port), body
+    with pytest.raises(SideError, match=message):
+        fetch("set", files)
+    assert [path.name for path in cache.iterdir()] == ["a"]
+    server.second = CONTENT
+    for _ in range(2):
+        assert [path.read_bytes() for path in fetch("set", files)] == [CONTENT] * 2
+    assert server.asked == ["/a", "/b", "/b"]
+
+
+@pytest.mark.parametrize("silent", [False, True])
+def test_without_a_network_it_says_where_the_files_go(cache, monkeypatch, silent):
+    monkeypatch.setattr("side.survey.download.TIMEOUT", 0.2)
+    with socket.socket() as port:
+        port.bind(("127.0.0.1", 0))
+        if silent:
+            port.listen()
+        with pytest.raises(SideError, match=f"put the files in {cache}.*SIDE_DATA_DIR.*survey=demo needs no files"):
+            fetch("set", files_at(port.getsockname()[1]))
+
+
+def test_the_data_folder_comes_first_and_is_checked(server, tmp_path, monkeypatch):
+    (folder := tmp_path / "own" / "set").mkdir(parents=True)
+    monkeypatch.setenv("SIDE_DATA_DIR", str(folder.parent))
+    for name in "ab":
+        (folder / name).write_bytes(CONTENT)
+    assert fetch("set", files_at(server.server_port)) == [folder / "a", folder / "b"] and not server.asked
+    (folder / "b").write_text("edited")
+    with pytest.raises(SideError, match="set/b is missing or differs"):
+        fetch("set", files_at(server.server_port))
+
+
+def test_the_registry_lists_each_data_set():
+    assert [len(registry(name)) for name in ("csp_dr3", "csp_tm22", "foundation")] == [135, 88, 159]
