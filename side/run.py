@@ -60,7 +60,7 @@ class Run:
             local_draws: 0 gives the globals alone, which is much faster.
             warn: Log the posterior's warnings as well as listing them in it.
         """
-        flux, warnings = data, []
+        flux, warnings = data, list[str]()
         if isinstance(data, Survey):
             matched, warnings = match_cadence(self.survey, data)
             flux = matched.points("flux")

@@ -16,7 +16,7 @@ log = logging.getLogger("side")
 
 def validate(composed: DictConfig) -> None:
     from side.commands.building import build, plain
-    from side.inference.validation import Validator
+    from side.inference.validation import Region, Validator
     from side.report.coverage import calibration_plot, pp_plot
     from side.report.page import write_report
     from side.report.style import save
@@ -34,7 +34,7 @@ def validate(composed: DictConfig) -> None:
         "coverage": validator.coverage(count),
         "calibration": {},
     }
-    regions = {}
+    regions: dict[str, Region] = {}
     if calibration:
         found["calibration"], regions = validator.calibrate(max(calibration, 10), held_out)
     for stale in [*figures.glob("calibration.*"), *run.folder.glob("regions.safetensors")]:

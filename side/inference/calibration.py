@@ -5,7 +5,7 @@ region holds every Θ0 whose γ on the observed data is below it. The other para
 """
 
 import numpy as np
-from scipy.spatial import KDTree
+import torch
 
 SIGMA_LEVELS = {1: (0.683, 0.954), 2: (0.393, 0.865)}
 """The confidence of 1 and 2 σ, by the number of dimensions."""
@@ -20,15 +20,29 @@ class Calibration:
     """
 
     def __init__(self, truth: np.ndarray, credibility: np.ndarray) -> None:
-        self.tree, self.credibility, self.levels = KDTree(truth), credibility, SIGMA_LEVELS[truth.shape[1]]
-        # More neighbours lower the noise of a quantile, and blur its changes across the box.
-        self.neighbours = max(min(round(2 * len(truth) ** (2 / 3)), len(truth)), 2)
+        self.truth, self.credibility = torch.from_numpy(truth).float(), torch.from_numpy(credibility).float()
+        self.levels = SIGMA_LEVELS[truth.shape[1]]
+        self.sizes = [size for size in (len(truth) // share for share in (48, 24, 12, 6, 3)) if size >= 2]
 
     def required(self, unit: np.ndarray) -> np.ndarray:
-        """At points of shape (n, dimensions), for 1 and 2 σ. Shape (2, n)."""
-        parts = np.array_split(unit, -(-len(unit) // 512))
-        nearest = (self.credibility[self.tree.query(part, self.neighbours)[1]] for part in parts)
-        return np.concatenate([np.quantile(values, self.levels, axis=1) for values in nearest], 1)
+        """At points of shape (n, dimensions), for 1 and 2 σ. Shape (2, n).
+
+        More neighbours lower a quantile's noise, and blur its changes near the box's edges. So the neighbourhood
+        doubles for as long as its quantile is consistent with each smaller one (Lepski's rule).
+        """
+        levels, found = torch.tensor(self.levels), []
+        for points in torch.from_numpy(unit).float().split(256):
+            nearest = self.credibility[torch.cdist(points, self.truth).topk(self.sizes[-1], largest=False).indices]
+            best, growing = torch.zeros(2, len(points)), torch.ones(2, len(points), dtype=torch.bool)
+            for step, size in enumerate(self.sizes):
+                quantile = nearest[:, :size].quantile(levels, dim=1)
+                for smaller in self.sizes[:step]:
+                    share = (nearest[:, :smaller] <= quantile[..., None]).float().mean(-1)
+                    noise = (levels * (1 - levels) * (1 / smaller - 1 / size)).sqrt()
+                    growing &= (share - levels[:, None]).abs() <= 3 * noise[:, None]
+                best = quantile.where(growing, best)
+            found.append(best)
+        return torch.cat(found, 1).numpy()
 
     def coverage(self, unit: np.ndarray, credibility: np.ndarray) -> list[float]:
         """How often the regions hold one true point, given its γ in simulations made there."""
@@ -37,7 +51,7 @@ class Calibration:
 
 def grid(dimensions: int) -> np.ndarray:
     """Cell centres of the unit box, shape (n, 1) or (n, n, 2)."""
-    count = 400 if dimensions == 1 else 64
+    count = 400 if dimensions == 1 else 48
     return np.stack(np.meshgrid(*[(np.arange(count) + 0.5) / count] * dimensions, indexing="ij"), -1)
 
 

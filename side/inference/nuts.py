@@ -151,13 +151,15 @@ class Sampler:
         number("mcmc.target_accept", self.target_accept, 0.1, 0.999)
 
     def run(self, simulator: SurveySimulator, population: Population, seed: int) -> Chains:
-        jobs = [(Potential(simulator, population), seed, 0)]
-        jobs += [(jobs[0][0], seed, chain) for chain in range(1, self.chains)]
+        potential = Potential(simulator, population)
+        jobs = [(potential, seed, chain) for chain in range(self.chains)]
         if (processes := min(self.chains, self.processes or os.cpu_count() or 1)) == 1:
             chains = [self._chain(*job) for job in jobs]
         else:
             with torch.multiprocessing.get_context("spawn").Pool(processes, torch.set_num_threads, (1,)) as pool:
                 chains = pool.starmap(self._chain, jobs)
+                pool.close()
+                pool.join()
         draws = {name: np.stack([chain[name] for chain in chains]) for name in chains[0]}
         return Chains(draws, draws.pop("diverging"), simulator.survey.snids)
 

@@ -196,7 +196,7 @@ class Rounds:
                 *parts, math.ceil(count), (self.seed, stream, number), self.store, points, training.device, focus
             )
             labels = network.additive and training.soft_labels and not population.direct
-            return Batches(simulations, training.batch_surveys, width, steps and math.ceil(steps), labels)
+            return Batches(simulations, training.batch_surveys, width, math.ceil(steps) if steps else None, labels)
 
         steps = training.steps_per_epoch and training.steps_per_epoch * share
         held_out = batches(surveys * training.validation, "validation", None)

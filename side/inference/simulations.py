@@ -53,7 +53,10 @@ class Simulations:
         self.stream, self.store, self.keep_points, self.device = stream, store, keep_points, device
         self.focus = Focus(population, compression, focus) if focus and "A_V" in population.local_names else None
         if device != "cpu":
-            self.simulator, self.compression = (copy.deepcopy(part).to(device) for part in (simulator, compression))
+            self.simulator, self.compression = (
+                copy.deepcopy(simulator).to(device),
+                copy.deepcopy(compression).to(device),
+            )
         self.shards = math.ceil(surveys / max(128, min(4096, _SHARD_LIGHT_CURVES // population.size)))
         self.shard_size = 128 * math.ceil(surveys / self.shards / 128)
         readout = None if keep_points else (simulator.noise, compression)

@@ -205,11 +205,9 @@ class _Checkpoints(TorchCheckpointIO):
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         try:
-            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+            return torch.load(path, map_location="cpu", weights_only=True)
         except (pickle.UnpicklingError, RuntimeError, EOFError, OSError):
             raise SideError(f"{path} is damaged or is not side's checkpoint. Delete it to repeat that round.") from None
-        check_format(Path(path), checkpoint)
-        return checkpoint
 
 
 @contextmanager
@@ -249,7 +247,9 @@ def fit(
     """Train, continuing from the checkpoint at `path` if there is one. Leave the best weights in the network."""
 
     def saved() -> dict[str, Any]:
-        return _Checkpoints().load_checkpoint(path)["callbacks"][_Monitor.__qualname__]
+        checkpoint = _Checkpoints().load_checkpoint(path)
+        check_format(path, checkpoint)
+        return checkpoint["callbacks"][_Monitor.__qualname__]
 
     if not (path.exists() and saved()["stopped"]):
         trainer = build_trainer(

@@ -106,12 +106,13 @@ class Validator:
             for _, truth, _, draws in self._trials("Calibration", count):
                 self._score(cases, truth, draws)
             observed = self.estimator.global_draws(self.estimator.observe(self.simulator.survey.points("flux")), 65536)
-        found, regions = {}, {}
+        found: dict[str, dict[str, Any]] = {}
+        regions = {}
         for name, columns in self.groups.items():
             joined = Cases.join(cases[name])
             calibration = Calibration(joined.truth.numpy(), joined.credibility.numpy())
             regions[name] = region = self._region(columns, calibration, observed)
-            found[name] = {"levels": region.levels, "neighbours": calibration.neighbours, "held_out": []}
+            found[name] = {"levels": region.levels, "simulations": count, "held_out": []}
             if len(columns) == 1:
                 edges = self._values(columns[0], np.linspace(0, 1, len(region.credibility) + 1))
                 found[name]["intervals"] = [intervals(edges, region.credibility <= limit) for limit in region.required]

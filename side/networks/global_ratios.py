@@ -31,7 +31,8 @@ class _Coordinates(nn.Module):
         x = (unit - 0.5) * math.sqrt(12)
         if self.normal:
             low, high, value = (
-                ndtri(torch.lerp(*self.ends, u).clamp(1e-6, 1 - 1e-6)) for u in (0.16, 0.84, unit[..., self.normal])
+                ndtri((self.ends[0] + u * (self.ends[1] - self.ends[0])).clamp(1e-6, 1 - 1e-6))
+                for u in (0.16, 0.84, unit[..., self.normal])
             )
             x[..., self.normal] = (2 * value - low - high) / (high - low)
         return x

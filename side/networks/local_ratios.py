@@ -28,6 +28,7 @@ class LocalMixture(nn.Module):
     conditional = True
     """It is given the globals, and needs nothing from the other SNe."""
     deviation: Tensor
+    coupling: Tensor
     measured: Tensor
     prior_mean: Tensor
     prior_spread: Tensor
@@ -47,6 +48,10 @@ class LocalMixture(nn.Module):
         self.columns = [layout.compression.names.index(name) for name in names]
         self.mlp = MLP(embedded + 3 * len(names), width, depth, 3 * len(names) * self.components)
         self.register_buffer("deviation", layout.compression.deviation[:, self.columns], persistent=False)
+        self.a_v = names.index("A_V") if "A_V" in names else None
+        column = self.columns[self.a_v or 0]
+        coupling = layout.compression.covariance[:, self.columns, column] / layout.compression.deviation[:, [column]]
+        self.register_buffer("coupling", coupling, persistent=False)
         self.register_buffer("measured", torch.tensor([name != "R_V" for name in names]), persistent=False)
         self.register_buffer("prior_mean", torch.zeros(2 * len(names)))
         self.register_buffer("prior_spread", torch.ones(2 * len(names)))
@@ -59,16 +64,24 @@ class LocalMixture(nn.Module):
     def _describe(prior: Tensor) -> Tensor:
         return torch.cat([asinh(prior[0]), (prior[1] + 0.05).log()], -1)
 
+    def _first_guess(self, context: Context) -> tuple[Tensor, Tensor]:
+        """What the network corrects: the compression's estimate and error, or the prior's where that is narrower."""
+        centre, spread, low, high = context.prior
+        estimate, noise = context.summary[..., self.columns], self.deviation[context.index]
+        if self.a_v is not None:  # an estimate below A_V's edge must move up, and takes the correlated ones with it
+            own = slice(self.a_v, self.a_v + 1)
+            below = ((low - estimate) / noise)[..., own].clamp(-6, 6)
+            lift = (-below.square() / 2).exp() / math.sqrt(2 * math.pi) / (torch.erfc(below / math.sqrt(2)) / 2)
+            coupling = self.coupling[context.index]
+            estimate = estimate + lift * coupling
+            noise = (noise.square() - (lift * (lift - below)).clamp(0, 0.97) * coupling.square()).sqrt()
+        trust = self.measured * (spread / noise / 2).clamp(max=1)
+        return torch.lerp(centre, estimate, trust).clamp(low, high), spread.minimum(noise).where(self.measured, spread)
+
     def _mixture(self, context: Context) -> tuple[Tensor, ...]:
         """Each component's log weight, mean and deviation, and its normal CDF at the two ends of the support."""
         centre, spread, low, high = context.prior
-        # The network corrects a first guess: the compression's estimate, combined with a normal like the prior.
-        estimate, noise = context.summary[..., self.columns], self.deviation[context.index]
-        trust = self.measured * spread.square() / (spread.square() + noise.square())
-        guess, unit = (
-            (centre + trust * (estimate - centre)).clamp(low, high),
-            spread * (1 - trust).clamp(min=1e-8).sqrt(),
-        )
+        guess, unit = self._first_guess(context)
         described = (self._describe(context.prior) - self.prior_mean) / self.prior_spread
         output = self.mlp(join([context.embedded, described, ((guess - low) / unit / 3).tanh()]))
         logit, shift, stretch = output.unflatten(-1, (3, -1, self.components)).unbind(-3)

@@ -76,12 +76,16 @@ class Truncated(dist.TorchDistribution):
     arg_constraints: dict[str, Any] = {}
 
     def __init__(self, base: Distribution, low: Bound = -math.inf, high: Bound = math.inf) -> None:
-        own_low, own_high = limits(base)
+        own = limits(base)
+
+        def within(bound: Bound) -> Tensor:
+            tensor = bound if isinstance(bound, Tensor) else torch.tensor(bound, dtype=torch.float64)
+            return tensor.clamp(min=own[0]).clamp(max=own[1])
+
         self.base = base
-        self.low = own_low if _open(low) else torch.as_tensor(low, dtype=_dtype(low)).clamp(own_low, own_high)  # type: ignore[arg-type]
-        self.high = own_high if _open(high) else torch.as_tensor(high, dtype=_dtype(high)).clamp(own_low, own_high)  # type: ignore[arg-type]
-        self.below = torch.zeros(()) if _open(low) else base.cdf(self.low)
-        self.mass = (1.0 if _open(high) else base.cdf(self.high)) - self.below
+        self.low, self.high = own[0] if _open(low) else within(low), own[1] if _open(high) else within(high)
+        self.below = torch.zeros(()) if _open(low) else base.cdf(within(low))
+        self.mass = (1.0 if _open(high) else base.cdf(within(high))) - self.below
         super().__init__(torch.broadcast_shapes(base.batch_shape, self.mass.shape), validate_args=False)
 
     @property
@@ -104,7 +108,3 @@ class Truncated(dist.TorchDistribution):
     def log_prob(self, value: Tensor) -> Tensor:
         outside = (value < self.low) | (value > self.high)
         return (self.base.log_prob(value) - self.mass.clamp(min=1e-30).log()).masked_fill(outside, -math.inf)
-
-
-def _dtype(bound: Bound) -> torch.dtype:
-    return bound.dtype if isinstance(bound, Tensor) else torch.float64

@@ -104,7 +104,7 @@ class Population:
         given |= {"offset": torch.zeros(()), "sigma_mu": self.sigma_mu[index]}
         for effect in self.effects:
             given |= effect.population(given, index)
-        found = {}
+        found: dict[str, Distribution] = {}
         for name in self.local_names:
             if name == "delta_t" and self.windows is not None:
                 found[name] = Truncated(self.whole[name], *self.windows[:, index])

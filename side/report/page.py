@@ -55,7 +55,9 @@ def _supernovae(folder: Path) -> list[dict[str, Any]]:
     """The rows of the table of SNe, flagged ones first."""
     survey, fits = Survey.open(folder / "survey.safetensors"), read_arrays(folder / "fits.safetensors")[0]
     tables = zip(read_csv(folder / "supernovae.csv"), read_csv(folder / "misfit.csv"), survey.curves, strict=True)
-    rows = [{**found, **misfit, "z": curve.z_c, "drawing": None} for found, misfit, curve in tables]
+    rows: list[dict[str, Any]] = [
+        {**found, **misfit, "z": curve.z_c, "drawing": None} for found, misfit, curve in tables
+    ]
     colours, start = band_colours(survey), 0
     for s in fits["shown"]:
         own = slice(start, start := start + len(set(survey.curves[s].band)))

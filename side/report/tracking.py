@@ -62,19 +62,19 @@ class Tracker:
         group: str | None = None,
         tags: Sequence[str] = (),
     ) -> None:
-        self.mode = choice("logger.mode", mode, ("auto", *_MODES))
+        self.mode: Any = choice("logger.mode", mode, ("auto", *_MODES))
         if mode == "auto":
             asked = os.environ.get("WANDB_MODE")
             self.mode = asked if asked in ("offline", "disabled") else "online" if _has_key() else "offline"
         if self.mode == "online" and not _has_key():
             raise SideError("logger.mode=online needs an API key. Run `wandb login`, or use logger=offline.")
-        self.options = {"project": str(project), "entity": entity, "tags": [str(tag) for tag in tags]}
+        self.options: dict[str, Any] = {"project": str(project), "entity": entity, "tags": [str(tag) for tag in tags]}
         self.name, self.group = name, group
         self.wandb: Any = None
 
     @contextmanager
     def run(
-        self, folder: Path, run: Mapping[str, Any], config: Mapping[str, Any] | None, group: str | None = None
+        self, folder: Path, run: Mapping[str, Any], config: Mapping[str, Any], group: str | None = None
     ) -> Iterator[None]:
         """Open the job's wandb run, and close it whatever happens.
 
@@ -97,7 +97,7 @@ class Tracker:
                 if self.mode == "offline":
                     log.info("wandb is offline. To upload this run: wandb sync %s", where)
 
-    def _start(self, folder: Path, run: Mapping[str, Any], config: Mapping[str, Any] | None, group: str | None) -> None:
+    def _start(self, folder: Path, run: Mapping[str, Any], config: Mapping[str, Any], group: str | None) -> None:
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
         import wandb
 
@@ -108,7 +108,7 @@ class Tracker:
                 id=run["id"],
                 name=str(self.name or " ".join(run["overrides"]) or "default"),
                 group=self.group or group,
-                config=config and dict(config),
+                config=dict(config),
                 mode=self.mode,
                 resume="allow" if self.mode == "online" else None,
                 reinit="create_new",

@@ -116,7 +116,7 @@ class Source:
 
     def _name_bands(self, curves: list[LightCurve], library: BandLibrary, journal: Journal) -> list[LightCurve]:
         """Give each point its filter's name, and apply the cuts by band, which take either name."""
-        filters, seen, named = set(library.names), set(), []
+        filters, seen, named = set(library.names), set[str](), []
         unknown: dict[str, list[str]] = {}
         for curve in curves:
             labels, which = np.unique(curve.band, return_inverse=True)

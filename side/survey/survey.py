@@ -120,8 +120,8 @@ class Survey:
         pointing, curves, start = under("pointing/"), [], 0
         for header in facts["curves"]:
             rows = slice(start, start := start + header.pop("points"))
-            columns = {name: arrays[name][rows] for name in _COLUMNS}
-            curves.append(LightCurve(**header, **columns, pointing={k: v[rows] for k, v in pointing.items()}))
+            header |= {name: arrays[name][rows] for name in _COLUMNS}
+            curves.append(LightCurve(**header, pointing={k: v[rows] for k, v in pointing.items()}))
         journal = Journal(**facts["journal"] | {"points_left_out": Counter(facts["journal"]["points_left_out"])})
         return cls(
             curves=tuple(curves), bands=bands, truth=under("truth/") or None, journal=journal, **facts["settings"]

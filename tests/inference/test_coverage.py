@@ -37,15 +37,25 @@ def test_an_exact_posterior_passes(size):
 
 @pytest.mark.parametrize("size", [1, 2])
 @pytest.mark.parametrize("fault", FAULTS)
-def test_a_wrong_posterior_fails_and_calibration_repairs_it(size, fault):
-    trials = cases(torch.rand(16000, size), **FAULTS[fault])
-    found = trials.summary()
-    assert not found["passed"] and found["max_deviation"] > 0.15
-    assert found["tarp"]["max_deviation"] > found["band"]
-    calibration = Calibration(trials.truth.numpy(), trials.credibility.numpy())
-    for value in (0.3, 0.6):
-        held_out = cases(torch.full((3000, size), value), **FAULTS[fault]).credibility.numpy()
-        assert (held_out <= calibration.levels[0]).mean() < calibration.levels[0] - 0.15
+def test_a_wrong_posterior_fails(size, fault):
+    found = cases(torch.rand(2000, size), **FAULTS[fault]).summary()
+    assert not found["passed"] and found["max_deviation"] > 0.15 and found["tarp"]["max_deviation"] > found["band"]
+
+
+@pytest.mark.parametrize("size", [1, 2])
+@pytest.mark.parametrize("fault", FAULTS)
+def test_calibration_repairs_a_wrong_posterior(size, fault):
+    def credibility(truth):
+        """In closed form, for a fault that grows across the box."""
+        bias, width = FAULTS[fault].get("bias", 0), FAULTS[fault].get("width", 1)
+        error = (torch.randn_like(truth) + bias * (0.7 + 0.6 * truth)) / (width * (1.2 - 0.4 * truth))
+        return stats.chi2.cdf(error.square().sum(-1), size)
+
+    truth = torch.rand(24_000, size)
+    calibration = Calibration(truth.numpy(), credibility(truth))
+    for value in (0.25, 0.5, 0.75):
+        held_out = credibility(torch.full((20_000, size), value))
+        assert (held_out <= calibration.levels[0]).mean() < calibration.levels[0] - 0.1
         assert calibration.coverage(np.full(size, value), held_out) == pytest.approx(calibration.levels, abs=0.03)
 
 

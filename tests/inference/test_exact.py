@@ -22,7 +22,7 @@ def problem():
 @pytest.fixture(scope="module")
 def trained(problem, tmp_path_factory):
     folder = tmp_path_factory.mktemp("exact")
-    return train(folder, *problem[:2]), read_rounds(folder)
+    return train(folder, *problem[:2], epochs=10, light_curves=800_000), read_rounds(folder)
 
 
 def test_truncated_rounds_reach_the_exact_posterior(problem, trained):
@@ -35,7 +35,7 @@ def test_truncated_rounds_reach_the_exact_posterior(problem, trained):
 
 
 def test_the_estimator_covers(problem, trained):
-    coverage = Validator(trained[0], problem[0]).coverage(1000)
+    coverage = Validator(trained[0], problem[0]).coverage(2000)
     assert set(coverage) == {"tau", "sigma_0", "A_V", "delta_M"}
     assert all(found["passed"] and found["information"] > 0.3 for found in coverage.values()), coverage
 

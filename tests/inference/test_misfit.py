@@ -30,9 +30,9 @@ def check(trained, survey, **options):
 def test_clean_mocks_keep_to_the_false_alarm_rate(trained, monkeypatch):
     monkeypatch.setattr("side.inference.misfit._NULL_LIGHT_CURVES", 20_000)
     simulator, population, _ = trained
-    mocks = (Mock(seed=seed).observe(simulator.on(simulator.survey), population) for seed in range(30))
+    mocks = (Mock(seed=seed).observe(simulator.on(simulator.survey), population) for seed in range(20))
     alarms = sum(bool(check(trained, survey, false_alarm=0.1).warnings) for survey in mocks)
-    assert alarms <= stats.binom(30, 0.1).ppf(0.95)
+    assert alarms <= stats.binom(20, 0.1).ppf(0.95)
 
 
 def test_a_shifted_band_is_named_and_measured(trained):

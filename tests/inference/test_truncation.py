@@ -68,7 +68,7 @@ def test_bad_bounds(bounds, message):
 
 @pytest.fixture(scope="module")
 def model():
-    simulator, whole = mock_model(4, truth={"tau": 0.9, "sigma_0": 0.1, "mu_R": 3, "sigma_R": 0.5})
+    simulator, whole = mock_model(4, truth={"tau": 3.0, "sigma_0": 0.1, "mu_R": 3, "sigma_R": 0.5})
     return (
         simulator,
         whole.truncated({"tau": (0.15, 0.6), "sigma_0": (0.05, 0.2)}),

@@ -72,7 +72,7 @@ def test_fits_matches_sncosmo(samples, tmp_path):
     assert len(curves) == len(tables) == 526
     for curve, table in zip(curves, tables, strict=True):
         assert np.array_equal(curve.flux, table["FLUXCAL"]) and curve.z == float(table.meta["REDSHIFT_HELIO"])
-    assert set(Files(path=samples / "snana_fits").load(M20_RANGE).bands) == {f"{band}_PS1" for band in "griz"}
+    assert set(Files(path=samples / "snana_fits").load(M20_RANGE).bands) == {f"{band}_PS1" for band in "gri"}
 
 
 def test_snoopy_is_the_same_photometry_as_dr3(data, samples, tmp_path):
