@@ -2,6 +2,7 @@
 
 import errno
 import functools
+import io
 import logging
 import signal
 import sys
@@ -109,5 +110,7 @@ def _check_names(name: str) -> None:
 
 def launch(name: str, job: Job) -> None:
     """Run `job` with conf/NAME.yaml and the command line."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # our messages hold Greek letters, which not every locale has
     _check_names(name)
     hydra.main(str(CONF), name, version_base="1.3")(_guarded(job))()

@@ -104,7 +104,7 @@ def _train(folder: Path, config: dict[str, Any], resuming: bool) -> None:
         posterior = estimator.posterior(simulator.survey.points("flux"), seed=seed)
         posterior.warnings.extend(edge_warnings(estimator.population, posterior))
         if len(records) == rounds.truncation.max_rounds > 1 and not rounds.truncation.settled(
-            estimator.population, posterior
+            estimator.population, posterior, lenient=True
         ):
             posterior.warnings.append("The box was still changing in the last round. Raise truncation.max_rounds.")
         if (temper := records[-1].get("correction", {}).get("temper", 1)) < 0.8:

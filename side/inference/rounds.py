@@ -19,6 +19,7 @@ from side.errors import SideError
 from side.files import read_arrays, read_json, write_arrays, write_json
 from side.inference.correction import correct
 from side.inference.estimator import Estimator
+from side.inference.posterior import Posterior
 from side.inference.regression import fit_compression
 from side.inference.simulations import Batches, Simulations
 from side.inference.store import Store
@@ -33,8 +34,10 @@ from side.seeds import seeded
 from side.simulator import SurveySimulator
 
 log = logging.getLogger(__name__)
+_ROUGH = 0.7
+"""A network whose log ratio had to be scaled by less than this is too rough to end the scouting."""
 Record = dict[str, Any]
-"""A round: `box`, `final`, `prior_mass`, `surveys`, `history`, `globals`, `models`, `seconds`, `next`."""
+"""A round: its plan (`box`, `final`, `share` of the budget), its results, and the `next` plan."""
 
 
 class Observer(Protocol):
@@ -99,7 +102,8 @@ class Rounds:
         self.check()
         population, compression = self._compress(folder / "compression.safetensors")
         records = read_rounds(folder)
-        first = {"box": _to_json(population.box), "final": not self.truncation.automatic(population)}
+        final = not self.truncation.automatic(population)
+        first = {"box": _to_json(population.box), "final": final, "share": 1.0 if final else self.training.scouting}
 
         def report(current: list[Record]) -> None:
             if observer is not None:
@@ -141,7 +145,7 @@ class Rounds:
         log.info("%s (%s): %s", label, "final" if plan["final"] else "scouting", box)
         with seeded(self.seed, "network", number):
             network = self.architecture.build(layout, with_locals=plan["final"])
-            learner = self.learner(network, population, 1.0 if plan["final"] else self.training.scouting, number)
+            learner = self.learner(network, population, plan["share"], number)
         for batches, name in ((learner.batches, "simulating"), (learner.held_out, "simulating for validation")):
             batches.simulations.prepare(f"{label}, {name}")
         with seeded(self.seed, "whitening"):
@@ -165,12 +169,7 @@ class Rounds:
         log.info("%s: %s", label, ", ".join(f"{k} = {v['mean']:.3f} ± {v['std']:.3f}" for k, v in summary.items()))
 
         models = Estimator(network).nested_models(layout.survey.points("flux"), self.seed)
-        left = self.truncation.max_rounds - number
-        following = None
-        if not plan["final"] or (left and self.truncation.escapes(population, posterior)):
-            final = plan["final"] or left == 1 or self.truncation.settled(population, posterior)
-            following = {"box": _to_json(self.truncation.next_box(population, posterior)), "final": final}
-        else:
+        if (following := self._following(number, record, population, posterior)) is None:
             weights = {key: tensor.numpy() for key, tensor in network.state_dict().items()}
             write_arrays(checkpoint.with_name("network.safetensors"), weights, box=plan["box"])
         seconds = {"simulating": simulated - started, "training": time.perf_counter() - simulated}
@@ -181,6 +180,18 @@ class Rounds:
             "seconds": seconds,
             "next": following,
         }
+
+    def _following(self, number: int, record: Record, population: Population, posterior: Posterior) -> Record | None:
+        """The plan of the next round, if one is needed and allowed."""
+        truncation, left = self.truncation, self.truncation.max_rounds - number
+        if not left or (record["final"] and truncation.settled(population, posterior, lenient=True)):
+            return None
+        # A box can also stop shrinking because the network is too rough to say more. Then the next one gets more.
+        rough = record.get("correction", {}).get("temper", 1) < _ROUGH
+        settled = truncation.settled(population, posterior)
+        final = record["final"] or left == 1 or (settled and not (rough and record["share"] < 0.5))
+        share = 1.0 if final else min(record["share"] * (2 if settled else 1), 1.0)
+        return {"box": _to_json(truncation.next_box(population, posterior)), "final": final, "share": share}
 
     def learner(self, network: Network, population: Population, share: float, number: int) -> Learner:
         """The network with its streams of batches, on this share of the budget."""

@@ -106,12 +106,12 @@ class Truncation:
                     box |= dict.fromkeys(pair, (min(box[name][0] for name in pair), max(box[name][1] for name in pair)))
         return box
 
-    def settled(self, population: Population, posterior: Posterior) -> bool:
-        """Whether the box has stopped shrinking, and holds the posterior."""
+    def settled(self, population: Population, posterior: Posterior, lenient: bool = False) -> bool:
+        """Whether the box has stopped shrinking, and holds the posterior. After a final round we are `lenient`."""
         ratio = prior_mass(population.truncated(self.next_box(population, posterior))) / prior_mass(population)
-        return ratio >= self.converged and not self.escapes(population, posterior)
+        return ratio >= self.converged / (4 if lenient else 1) and not self._escapes(population, posterior)
 
-    def escapes(self, population: Population, posterior: Posterior) -> bool:
+    def _escapes(self, population: Population, posterior: Posterior) -> bool:
         """Whether the posterior presses on an edge that another round could move."""
         return any(name in self.automatic(population) for name, _ in pressing(population, posterior))
 

@@ -135,6 +135,7 @@ def test_semicolons_with_decimal_commas(tmp_path):
         ("mjd,band,mag,MAG,magerr\n1,B,19,18,1\n", "two columns are called MAG"),
         ("mjd,band,mag,magerr,z\n1,B,19,1,0.1\n2,B,19,1,0.2\n", "line 3: z is 0.2, but was 0.1 above"),
         ("snid,mjd,band,mag,magerr\nSNé,1,B,19,1\n", "Save the file as UTF-8"),
+        ("mjd,band,mag,magerr\n1,Bé,19,1\n", "line 2: .*Save the file as UTF-8"),
     ],
 )
 def test_ambiguous_tables_name_the_cause(tmp_path, content, message):

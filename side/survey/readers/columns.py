@@ -9,7 +9,7 @@ import numpy as np
 
 from side.errors import SideError
 from side.survey.lightcurve import FLUX_PER_MAG, SPEED_OF_LIGHT, ZERO_POINT, LightCurve
-from side.survey.readers.text import MAX_POINTS, parse_number
+from side.survey.readers.text import MAX_POINTS, check_name, parse_number
 
 ALIASES = {
     "snid": "snid sn name snname object objectid objid cid id",
@@ -107,6 +107,8 @@ def photometry(columns: Mapping[str, Any], where: Callable[[int], str], origin: 
     band = np.strings.strip(np.array(columns["band"], dtype=str))
     if (blank := np.flatnonzero(band == "")).size:
         raise SideError(f"{where(blank[0])}: the band is blank. Fill it in, or remove the row.")
+    if (garbled := np.flatnonzero(np.strings.find(band, "\ufffd") >= 0)).size:
+        check_name(str(band[garbled[0]]), where(garbled[0]))
     return {"mjd": mjd, "band": band, "flux": flux, "flux_err": error, "pointing": _pointing(columns)}
 
 
