@@ -18,11 +18,12 @@ training:
   validation: 0.05 # further simulations that are held out, as a share of those
   batch_surveys: 64
   batch_supernovae: 24 # SNe of each survey in a batch. Only an additive network can take fewer than all
-  steps_per_epoch: 700 # null makes an epoch one pass over the simulations
+  steps_per_epoch: 600 # null makes an epoch one pass over the simulations
   learning_rate: 0.008
+  optimiser: muon # muon, or adam
   schedule: cosine # cosine, or paper: divided by 1.5 every 10 epochs
   patience: 6 # stop after this many epochs without a better validation loss
-  scouting: 0.1 # share of the budget that each round before the final one gets
+  scouting: 0.12 # share of the budget that each round before the final one gets
   focus: 0.5 # share of each SN's simulations with A_V near its own, reweighted to the prior
   correction: 2048 # whole surveys on which an additive network's summed error is corrected. 0 skips that
   soft_labels: true # label examples by the prior's density of their locals, which removes most of the loss's noise

@@ -6,6 +6,3 @@ defaults:
 
 training:
   budget: 2.5
-  scouting: 0.1
-network:
-  head: {outputs: 48}

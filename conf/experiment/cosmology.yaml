@@ -8,5 +8,3 @@ survey:
   sigma_pec: 150
 training:
   budget: 1.3
-network:
-  head: {outputs: 48}

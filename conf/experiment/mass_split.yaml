@@ -6,5 +6,3 @@ defaults:
 
 training:
   budget: 1.3
-network:
-  head: {outputs: 48}

@@ -13,13 +13,13 @@ head:
   _partial_: true
   width: 128
   depth: 3
-  outputs: 32
+  outputs: 48
   skip: true # adds a linear path around the hidden layers
 global_ratio:
   _target_: side.networks.InnerProductRatio
   _partial_: true
   width: 64
-  depth: 2
+  depth: 3
 local_ratio:
   _target_: side.networks.LocalMixture
   _partial_: true

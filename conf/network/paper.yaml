@@ -33,6 +33,7 @@ network:
 training:
   light_curves: 2000000
   steps_per_epoch: 60
+  optimiser: adam
   learning_rate: 0.001
   scouting: 0.5
 score_surveys: 32

@@ -4,6 +4,7 @@ A few very dusty SNe carry most of what a survey says about R_V, and the prior s
 SN's simulations take their A_V from near its own estimate. Importance weights p / q undo that exactly. They are then
 divided by the same ratio at the *simulated data's* estimate of A_V. A factor that depends only on the data leaves
 p(Θ | d) unchanged, and this one brings the weights back to about 1.
+For the same reason, dusty SNe may also appear in more batches than the others.
 """
 
 from collections.abc import Mapping
@@ -18,6 +19,7 @@ from side.priors.distributions import Truncated, limits
 
 _WIDTH = 4.0
 """Of the proposal, in deviations of the estimate. Much narrower would make the weights noisy."""
+_MOST_VISITS = 12
 
 
 class Focus:
@@ -30,6 +32,12 @@ class Focus:
         self.ends = [torch.as_tensor(end).float().clamp(-1e3, 1e3) for end in limits(self.priors)]
         centre = compression.centre[:, self.column].clamp(*self.ends)
         self.near = Truncated(dist.Normal(centre, _WIDTH * compression.deviation[:, self.column], False), *self.ends)
+
+    def visits(self) -> Tensor:
+        """Every SN's index, and those of the dusty ones again in proportion to A_V², up to as many in all."""
+        dust = self.near.base.loc.square() + 1e-6
+        repeats = (2 * self.share * len(dust) * dust / dust.sum()).clamp(max=_MOST_VISITS).long()
+        return torch.repeat_interleave(1 + repeats)
 
     def redraw(self, a_v: Tensor) -> Tensor:
         return self.near.sample(a_v.shape[:1]).where(torch.rand_like(a_v) < self.share, a_v)

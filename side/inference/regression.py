@@ -20,7 +20,7 @@ from side.simulator import SurveySimulator
 _BLOCK = 32
 _FIRST = {"theta1": (0.0, 1.2), "delta_M": (0.0, 0.5), "A_V": (0.5, 0.6), "R_V": (1 / PIVOT_R_V, 0.06)}
 """The first proposal's centre and width. R_V is drawn as 1 / R_V."""
-_WIDTH = {"theta1": 0.7, "delta_M": 0.25, "A_V": 0.25, "R_V": 0.06, "epsilon": 0.7}
+_WIDTH = {"theta1": 0.7, "delta_M": 0.25, "A_V": 0.25, "R_V": 0.06, "epsilon": 0.4}
 _RANGE = {"theta1": (-4, 4), "delta_M": (-8, 8), "A_V": (-0.3, 8), "R_V": (1 / 6, 1 / 1.3), "epsilon": (-4, 4)}
 _REFERENCE = {"theta1": (0, 1), "delta_M": (0, 0.1), "A_V": (0.4, 1), "R_V": (0, 0.15), "delta_t": (0, 10)}
 """Estimates are posterior means under this normal prior, so that they mean the same for every SN."""
@@ -61,31 +61,17 @@ def fit_compression(
         middle, deviation = fit.centre[:, i].clamp(*outer), fit.covariance[:, i, i].sqrt()
         return torch.stack([middle - reach * deviation, middle + reach * deviation]).clamp(*outer)
 
-    def fit_pass(step: int, window: Tensor | None, level: Tensor) -> _Pass:
+    window, level, passes = outer, observed, 4 if timing is None else 6
+    for step in range(passes):
         with seeded(seed, "compression", step):
             values = _proposal(population, centres, widths, window, 1024 if len(observed) < 200_000 else 512)
-        return _fit_pass(simulator, population, values, observed, error, level)
-
-    window, level, passes = outer, observed, 3 if timing is None else 6
-    for step in range(passes):
-        fit = fit_pass(step, window, level)
+        fit = _fit_pass(simulator, population, values, observed, error, level)
         centres, widths = _recentre(fit.centre, population), _WIDTH
         window = window_of(fit, 5.0 if step < passes - 2 else 2.0)  # search widely, then fit where the data are
         if step:
             level = _noise_level(simulator, population, fit, centres, observed, error)
-
-    # The last pass draws ε from its prior. The model's slight curvature in ε then biases the observed data no
-    # differently from the simulations. Only Δt, which needs the slopes of the SN's own light curve, keeps its fit.
-    centres["epsilon"], widths = torch.zeros_like(centres["epsilon"]), _WIDTH | {"epsilon": 1.0}
-    last, own = fit_pass(passes, window, level), torch.tensor([name == "delta_t" for name in names])
-    tensors = {
-        key: getattr(fit, key)[..., : len(names)].where(own, getattr(last, key)[..., : len(names)])
-        for key in ("weight", "bias", "centre")
-    }
-    compression = Compression(
-        names, survey.slices, scale=1 / (2 * error), covariance=last.covariance, reach=last.reach, **tensors
-    )
-    return compression, window_of(fit, sigmas) if sigmas else population.windows
+    tensors = vars(fit) | {"scale": 1 / (2 * error), "centre": fit.centre[:, : len(names)]}
+    return Compression(names, survey.slices, **tensors), window_of(fit, sigmas) if sigmas else population.windows
 
 
 def _noise_level(
@@ -96,18 +82,16 @@ def _noise_level(
     observed: Tensor,
     error: Tensor,
 ) -> Tensor:
-    """The flux at which each point's relative noise is reckoned: nearly that simulated at the estimate.
+    """The flux at which each point's relative noise is reckoned: a quarter of the way from simulated to observed.
 
-    Observed fluxes would give upward fluctuations more weight. But where the data scatter more than their errors,
-    the logarithm biases them low by more than it does the simulations, and a little of that weight cancels it.
+    There a difference in log flux weighs as the difference in flux itself does, to second order. Observed fluxes
+    alone would favour upward fluctuations, and simulated ones alone downward.
     """
     estimate = dict(zip([*population.local_names, *population.direct], fit.centre.T, strict=False))
     values = {name: value[None] for name, value in (estimate | centres).items()} | {"R_V": 1 / centres["R_V"][None]}
     values |= {name: torch.tensor([centre]) for name, (centre, _) in _direct(population).items()}
-    flux, owner = simulator.noiseless(values | population.constants(1))[0], simulator.flux.owner
-    chi_square = torch.bincount(owner, ((observed - flux) / error).square()) / torch.bincount(owner)
-    lean = ((1 - 1 / chi_square.clamp(min=1)) / 4)[owner]
-    return 2 * error * torch.lerp(asinh(flux / (2 * error)), asinh(observed / (2 * error)), lean).sinh()
+    flux = simulator.noiseless(values | population.constants(1))[0]
+    return 2 * error * torch.lerp(asinh(flux / (2 * error)), asinh(observed / (2 * error)), 0.25).sinh()
 
 
 def _direct(population: Population) -> dict[str, tuple[float, float]]:

@@ -128,7 +128,10 @@ class Batches(IterableDataset):
         self.simulations, self.labels = simulations, labels
         size = simulations.population.size
         self.surveys, self.supernovae = min(surveys, simulations.shard_size), min(supernovae, size)
-        self.rows, self.columns = simulations.shard_size // self.surveys, math.ceil(size / self.supernovae)
+        self._visits = (
+            simulations.focus.visits() if simulations.focus and self.supernovae < size else torch.arange(size)
+        )
+        self.rows, self.columns = simulations.shard_size // self.surveys, math.ceil(len(self._visits) / self.supernovae)
         self.steps = steps or simulations.shards * self.rows * self.columns
         self.epoch, self.rank, self.ranks = 0, 0, 1
 
@@ -141,7 +144,7 @@ class Batches(IterableDataset):
                 lap, turn = divmod(visit, self.simulations.shards)
                 shard = self.simulations.shard(int(self._shuffled(self.simulations.shards, "lap", lap)[turn]))
                 surveys = self._shuffled(self.simulations.shard_size, "surveys", visit)
-                supernovae = self._shuffled(self.simulations.population.size, "SNe", visit).repeat(2)
+                supernovae = self._visits[self._shuffled(len(self._visits), "SNe", visit)].repeat(2)
                 order = self._shuffled(tiles, "tiles", visit).tolist()
             row, column = divmod(order[tile], self.columns)
             index = supernovae[column * self.supernovae :][: self.supernovae].sort().values

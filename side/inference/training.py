@@ -17,10 +17,11 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.plugins.io import TorchCheckpointIO
-from torch import Tensor
+from torch import Tensor, nn
 
 from side.errors import SideError, choice, integer, number
 from side.files import FORMAT, check_format, write
+from side.inference.optimiser import Muon
 from side.inference.simulations import Batches
 from side.networks.compression import Observation
 from side.networks.network import Network
@@ -40,11 +41,12 @@ class Training:
     validation: float = 0.05
     batch_surveys: int = 64
     batch_supernovae: int = 24
-    steps_per_epoch: int | None = 700
+    steps_per_epoch: int | None = 600
     learning_rate: float = 8e-3
+    optimiser: str = "muon"
     schedule: str = "cosine"
     patience: int = 6
-    scouting: float = 0.1
+    scouting: float = 0.12
     focus: float = 0.5
     correction: int = 2048
     soft_labels: bool = True
@@ -61,6 +63,7 @@ class Training:
         integer("training.correction", self.correction, 0, 16384)
         number("training.scouting", self.scouting, 1e-6, 1)
         number("training.learning_rate", self.learning_rate, 0, 10)
+        choice("training.optimiser", self.optimiser, ("muon", "adam"))
         choice("training.schedule", self.schedule, ("cosine", "paper"))
 
     def rate(self, step: int, steps_per_epoch: int, epochs: int) -> float:
@@ -94,7 +97,8 @@ class Learner(pl.LightningModule):
 
     def training_step(self, batch: Mapping[str, Tensor], number: int) -> Tensor:
         rate = self.settings.rate(self.global_step, self.batches.steps, self.trainer.max_epochs or 1)
-        self.trainer.optimizers[0].param_groups[0]["lr"] = rate
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = rate
         return self._step("train", batch)
 
     def validation_step(self, batch: Mapping[str, Tensor], number: int) -> None:
@@ -102,7 +106,14 @@ class Learner(pl.LightningModule):
             self._step("validation", batch)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self.network.parameters(), self.settings.learning_rate, (0.9, 0.99), fused=True)
+        network, rate = self.network, self.settings.learning_rate
+        if self.settings.optimiser == "adam":
+            return torch.optim.Adam(network.parameters(), rate, fused=True)
+        layers = [
+            m for part in (network.head, network.global_ratio) for m in part.modules() if isinstance(m, nn.Linear)
+        ]
+        matrices = {id(layer.weight): layer.weight for layer in layers if min(layer.weight.shape) >= 16}
+        return Muon([p for p in network.parameters() if id(p) not in matrices], matrices.values(), rate)
 
     def train_dataloader(self) -> "_Epochs":
         return _Epochs(self)

@@ -28,7 +28,7 @@ class Truncation:
     threshold: float = 1e-4
     margin: float = 0.15
     max_rounds: int = 7
-    converged: float = 0.5
+    converged: float = 0.6
     delta_t_sigmas: float | None = 5.0
     bounds: Mapping[str, Sequence[float] | None] = field(default_factory=dict)
 
@@ -123,11 +123,11 @@ def prior_mass(population: Population) -> float:
 
 def pressing(population: Population, posterior: Posterior) -> list[tuple[str, str]]:
     """The (parameter, side) of each truncation edge that the posterior presses on. A prior's own end is none."""
-    found, summary = [], posterior.summary()
+    found = []
     for name in population.globals:
         ends = zip(("lower", "upper"), population.limits(name), population.limits(name, whole=True), strict=True)
         for side, end, natural in ends:
-            near = np.abs(posterior.globals[name] - end) <= _EDGE * summary[name]["std"]
+            near = np.abs(posterior.globals[name] - end) <= _EDGE * np.ptp(posterior.quantile(name, [0.16, 0.84])) / 2
             if end != natural and posterior.weights[near].sum() > _PRESSING:
                 found.append((name, side))
     return found

@@ -43,7 +43,7 @@ class InnerProductRatio(nn.Module):
 
     linear = joint = True
 
-    def __init__(self, layout: Layout, inputs: int, width: int = 64, depth: int = 2) -> None:
+    def __init__(self, layout: Layout, inputs: int, width: int = 64, depth: int = 3) -> None:
         super().__init__()
         size = len(layout.global_names)
         self.coordinates, self.psi = _Coordinates(layout), MLP(size, width, depth, inputs, skip=True)

@@ -20,9 +20,9 @@ def density(posterior: Posterior, names: list[str], ranges: Mapping[str, Any]) -
     """Bin centres and a smoothed histogram. Smoothing reflects at the edges, which may be the prior's own."""
     draws = np.column_stack([posterior.globals[name] for name in names])
     found, edges = np.histogramdd(draws, 120, [ranges[name] for name in names], True, posterior.weights)
-    summary = posterior.summary()
     bandwidth = min(0.3, 0.8 * posterior.effective_size ** (-1 / (len(names) + 4)))
-    widths = [bandwidth * summary[name]["std"] / (edge[1] - edge[0]) for name, edge in zip(names, edges, strict=True)]
+    spreads = [np.ptp(posterior.quantile(name, [0.16, 0.84])) / 2 for name in names]  # finite for Cauchy tails too
+    widths = [bandwidth * spread / (edge[1] - edge[0]) for spread, edge in zip(spreads, edges, strict=True)]
     return [(edge[1:] + edge[:-1]) / 2 for edge in edges], gaussian_filter(np.nan_to_num(found), widths)
 
 
