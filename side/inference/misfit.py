@@ -87,6 +87,7 @@ def check_fit(
         return listing([survey.snids[s] for s in np.argsort(-badness) if flagged[s]], 20)
 
     poor = stats.chi2.sf(chi2 / excess, points) < level / len(survey)
+    poor &= chi2 / points > (2 * excess if warnings else 0)  # in a survey that misses, twice its usual χ²
     odd = np.zeros(len(survey), dtype=bool)
     if estimator is not None:
         with seeded(seed, "misfit"):

@@ -62,7 +62,8 @@ def band_colours(survey: Survey) -> dict[str, str]:
     """From blue to red, in order of wavelength."""
     names = sorted(survey.bands, key=lambda name: survey.bands[name].centre)
     return {
-        name: to_hex(colormaps["turbo"](x)) for name, x in zip(names, np.linspace(0.08, 0.98, len(names)), strict=True)
+        name: to_hex(0.85 * np.array(colormaps["turbo"](x)[:3]))
+        for name, x in zip(names, np.linspace(0.08, 0.98, len(names)), strict=True)
     }
 
 

@@ -185,7 +185,9 @@ class Source:
             return None
         rows = set(zip(curve.mjd.tolist(), curve.band.tolist(), curve.flux.tolist(), strict=True))
         if len(rows) < len(curve) and curve.flux.any():
-            journal.warnings.append(f"{curve.snid} repeats {len(curve) - len(rows)} rows exactly. They count twice.")
+            journal.warnings.append(
+                f"{curve.snid} has exactly repeated rows ({len(curve) - len(rows)}), which count twice."
+            )
         floor = 0 if curve.errors_final else self.error_floor * FLUX_PER_MAG * np.abs(curve.flux)
         curve = replace(curve, flux_err=np.maximum(curve.flux_err, floor))
         return curve.take(np.lexsort((curve.mjd, curve.band)))

@@ -53,7 +53,7 @@ def test_each_job_of_a_sweep_has_its_own_wandb_run(tmp_path):
 
 
 def test_a_failed_job_does_not_take_the_others_with_it(tmp_path):
-    side("train", "-m", "network.head.activation=bogus,silu", *WITH_WANDB, f"hydra.sweep.dir={tmp_path}", ok=False)
+    side("train", "-m", "+network.head.activation=bogus,silu", *WITH_WANDB, f"hydra.sweep.dir={tmp_path}", ok=False)
     failed, good = (logged(tmp_path / job) for job in "01")
     assert (failed["status"], good["status"]) == (1, 0) and not failed["history"] and good["history"]
     log = (tmp_path / "0" / "train.log").read_text()
