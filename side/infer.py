@@ -30,7 +30,9 @@ def _new_data(run: "Run", config: dict[str, Any]) -> "Survey":
         return run.read(options.pop("path", None) or "", **options)
     if options := given("mock"):
         mock = build({"mock": run.config["mock"] | options}, "mock")
-        return mock.observe(run.simulator.on(run.survey), run.population)
+        return mock.observe(
+            run.simulator.on(run.survey), run.population.truncated(windows=run.estimator.population.windows)
+        )
     return run.survey
 
 

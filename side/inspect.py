@@ -43,11 +43,11 @@ def inspect(composed: DictConfig) -> None:
         ["" if v is None else f"{round(v, 5):.10g}" if isinstance(v, float) else str(v) for v in row] for row in rows
     ]
     log.info("%s\n", text_table(header, cells))
-    if survey.curves:
-        announce(survey)
-        for start in range(0, min(most, len(survey)), _PAGE):
-            page = photometry(survey, start, min(start + _PAGE, most))
-            save(page, folder, f"light_curves_{start // _PAGE + 1}", ("png",))
+    announce(survey)
+    for start in range(0, min(most, len(survey)), _PAGE):
+        save(
+            photometry(survey, start, min(start + _PAGE, most)), folder, f"light_curves_{start // _PAGE + 1}", ("png",)
+        )
     drawn = min(most, len(survey))
     log.info("survey.csv and plots of %d of the %d SNe (see plot=N) are in %s", drawn, len(survey), folder)
     journal.raise_problems(most=None)

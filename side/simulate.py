@@ -61,7 +61,10 @@ def simulate(composed: DictConfig) -> None:
         f"survey.sigma_pec={survey.sigma_pec:g}",
         f"simulator.model={config['simulator']['model']}",
     ]
-    options += [f"priors.{name}={value:g}" for name, value in population.fixed.items()]
+    for key, default in {"zero_points": "bayesn", "filters": None}.items():
+        if (value := config["survey"][key]) != default:
+            options.append(f"survey.{key}={value}".replace("'", ""))
+    options += [f"priors.{name}={value:g}" for name, value in population.fixed.items() if name in config["priors"]]
     log.info("The mock is in %s. To analyse it:\n  python -m side.train survey=snana %s", folder, shlex.join(options))
 
 

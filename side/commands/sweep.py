@@ -33,10 +33,7 @@ def summarise(folder: Path) -> None:
     from side.report.style import save
     from side.report.tables import text_table
 
-    jobs = sorted(
-        {log.parent for log in folder.rglob("*.log") if ".submitit" not in log.parts and "wandb" not in log.parts}
-    )
-    jobs = [job for job in jobs if job != folder]
+    jobs = sorted({path.parent for path in folder.glob("*/**/train.log")})
     done = {job: read_json(job / "summary.json") for job in jobs if is_finished(job)}
     given = {job: read_json(job / "run.json")["overrides"] for job in jobs if (job / "run.json").exists()}
     shared = set.intersection(*map(set, given.values())) if len(given) > 1 else set()

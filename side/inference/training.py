@@ -1,5 +1,6 @@
 """One round's training, by Lightning: validation, early stopping, the best weights kept, and exact resuming."""
 
+import copy
 import io
 import logging
 import math
@@ -80,7 +81,9 @@ class Learner(pl.LightningModule):
     def __init__(self, network: Network, training: Training, batches: Batches, held_out: Batches) -> None:
         super().__init__()
         self.network, self.settings, self.batches, self.held_out = network, training, batches, held_out
-        self.noise, self.compression = batches.simulations.simulator.noise, batches.simulations.compression
+        self.noise, self.compression = copy.deepcopy(
+            (batches.simulations.simulator.noise, batches.simulations.compression)
+        )
         self.totals: dict[str, list[Tensor]] = {}
 
     def observe(self, batch: Mapping[str, Tensor]) -> Observation:

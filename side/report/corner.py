@@ -38,7 +38,10 @@ def _range(
     name: str, posteriors: list[Posterior], truth: float | None, population: Population | None
 ) -> tuple[float, float]:
     """Wide enough for every posterior and the truth, and for the box if that is near."""
-    ends = [end for posterior in posteriors for end in posterior.quantile(name, [5e-4, 1 - 5e-4])]
+    ends = []
+    for posterior in posteriors:
+        first, lower, upper, last = posterior.quantile(name, [5e-4, 0.16, 0.84, 1 - 5e-4])
+        ends += [max(first, lower - 3 * (upper - lower)), min(last, upper + 3 * (upper - lower))]  # not Cauchy tails
     ends += [] if truth is None else [truth]
     low, high = float(min(ends)), float(max(ends))
     span = high - low or 1e-6

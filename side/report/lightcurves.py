@@ -97,8 +97,8 @@ def parameter_effects(simulator: SurveySimulator, population: Population) -> dic
         )
         axis.set(
             title=literal(bands[band]),
-            xlabel="parameter, and the standard deviation it causes [mag]",
             ylabel="change at peak [mag]",
         )
         axis.invert_yaxis()
+    spread.supxlabel("parameter, and the standard deviation that it causes [mag]", fontsize=10)
     return {"light_curves": curves, "peak_spread": spread}

@@ -24,7 +24,7 @@ class Mock:
 
     Attributes:
         truth: The free globals' values. One without a value is drawn from its prior, and a fixed one keeps its own.
-        delta_t: A free Δt is drawn within these bounds, rest-frame days.
+        delta_t: A free Δt is drawn within these bounds, rest-frame days, unless the priors have windows for it.
     """
 
     enabled: bool = True
@@ -35,7 +35,7 @@ class Mock:
     def observe(self, simulator: SurveySimulator, population: Population) -> Survey:
         """Draw the mock, and make it the simulator's survey."""
         truth = self._truth(population)
-        if "delta_t" in population.local_names:
+        if "delta_t" in population.local_names and population.windows is None:
             ends = torch.tensor(interval("mock.delta_t", self.delta_t))
             population = population.truncated(windows=ends[:, None].expand(2, population.size))
         cadence = _with_floor(simulator, population)

@@ -52,7 +52,7 @@ class Survey:
     @cached_property
     def owner(self) -> np.ndarray:
         """The index of each point's SN."""
-        return np.repeat(np.arange(len(self)), [len(curve) for curve in self.curves])
+        return np.repeat(np.arange(len(self)), np.array([len(curve) for curve in self.curves], dtype=int))
 
     @cached_property
     def sigma_mu(self) -> np.ndarray:

@@ -12,6 +12,8 @@ from helpers import M20_RANGE, TINY, side, summary
 from playwright.sync_api import sync_playwright
 
 from side import SideError, load_run
+from side.inference.posterior import Posterior
+from side.report.corner import corner
 from side.survey import Files
 
 ODD_NAME = "<b>x</b>"
@@ -131,3 +133,10 @@ def test_the_report_in_a_browser(validated):
         assert page.locator("b").count() == 0 and page.locator("svg:visible").count() == 0
         page.get_by_text(ODD_NAME, exact=True).click()
         assert page.locator("svg:visible polyline").count() == 7 and page.locator("#coverage").is_visible()
+
+
+def test_a_posterior_with_cauchy_tails_can_be_drawn():
+    draws = np.abs(np.random.default_rng(0).standard_cauchy(5000))
+    draws[0] = 1e15
+    (axis,) = corner({"$prior": Posterior({"tau": draws}, np.full(5000, 1 / 5000), [])}).axes
+    assert 4 < axis.get_xlim()[1] < 20

@@ -2,9 +2,9 @@ import arviz
 import numpy as np
 import pytest
 import torch
-from helpers import mock_model
+from helpers import cadence, mock_model
 
-from side.effects import Calibration, PeculiarVelocities
+from side.effects import Calibration, Cosmology, MassSplit, PeculiarVelocities
 from side.inference.nuts import Chains, Potential
 from side.priors import Priors
 
@@ -16,6 +16,7 @@ from side.priors import Priors
         {"R_V": 3.0, "delta_t": 0, "tau": "Gamma(3, 8)"},
         {"A_V": 0.3, "theta1": "Uniform(-2, 2)"},
         {"effects": {"a": Calibration(), "b": PeculiarVelocities()}},
+        {"effects": {"a": Cosmology(), "b": MassSplit(float(np.mean(cadence(2).each("host_logmass"))))}},
     ],
 )
 def test_the_preconditioners_jacobian_is_exact(settings):
