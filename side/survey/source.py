@@ -81,8 +81,10 @@ class Source:
             peaks = {curve.snid: curve.peak_mjd for curve in self.like.curves}
             curves = [replace(curve, peak_mjd=peaks.get(curve.snid, curve.peak_mjd)) for curve in curves]
         chosen = self._name_bands(self._choose(curves, journal), library, journal)
-        bands = {str(name): library.band(name) for name in {name for curve in chosen for name in set(curve.band)}}
-        cut = (self._cut(curve, bands, wavelengths, journal) for curve in _complete(chosen, journal))
+        labels = {name for curve in chosen for name in set(curve.band)}
+        bands = {name: library.band(name) for name in library.names if name in labels}
+        usable = (curve for curve in _complete(chosen, journal) if bands.keys() >= set(curve.band))
+        cut = (self._cut(curve, bands, wavelengths, journal) for curve in usable)
         kept = tuple(curve for curve in cut if curve is not None)
         if not kept and not journal.problems:
             reasons = "; ".join(journal.cuts() + journal.warnings) or "none were found"
@@ -128,7 +130,7 @@ class Source:
             missing = [name for name, use in zip(names, wanted, strict=True) if use and name not in filters]
             for name in missing:
                 unknown.setdefault(name, []).append(curve.origin or curve.snid)
-            keep = np.array([use and name in filters for name, use in zip(names, wanted, strict=True)])[which]
+            keep = np.array(wanted)[which]
             for i in np.flatnonzero(np.logical_not(wanted)):
                 journal.points_left_out[f"band {names[i]} is excluded"] += int((which == i).sum())
             named.append(replace(curve, band=np.array(names)[which]).take(keep))
