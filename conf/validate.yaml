@@ -4,8 +4,8 @@ defaults:
 
 run: null # the folder of a finished side.train run. The results are added to it
 simulations: 4000 # fresh surveys for the P-P curves
-calibration: 24000 # further ones that calibrate the confidence regions. 0 skips that
-held_out: 4000 # further ones at each of several fixed true values, that check those regions
+calibration: 48000 # further ones that calibrate the confidence regions. 0 skips that
+held_out: 3000 # further ones at each of several fixed true values, that check those regions
 
 hydra:
   job_logging:

@@ -20,29 +20,30 @@ class Calibration:
     """
 
     def __init__(self, truth: np.ndarray, credibility: np.ndarray) -> None:
-        self.truth, self.credibility = torch.from_numpy(truth).float(), torch.from_numpy(credibility).float()
+        order = np.argsort(credibility)
+        self.truth, self.credibility = torch.from_numpy(truth[order]).float(), torch.from_numpy(credibility[order])
         self.levels = SIGMA_LEVELS[truth.shape[1]]
-        self.sizes = [size for size in (len(truth) // share for share in (48, 24, 12, 6, 3)) if size >= 2]
 
     def required(self, unit: np.ndarray) -> np.ndarray:
         """At points of shape (n, dimensions), for 1 and 2 σ. Shape (2, n).
 
-        More neighbours lower a quantile's noise, and blur its changes near the box's edges. So the neighbourhood
-        doubles for as long as its quantile is consistent with each smaller one (Lepski's rule).
+        Few neighbours give a noisy quantile, and many blur its changes across the box. So the nearest fifth are
+        taken, with the weights of a local quadratic regression, which follows those changes.
         """
-        levels, found = torch.tensor(self.levels), []
-        for points in torch.from_numpy(unit).float().split(256):
-            nearest = self.credibility[torch.cdist(points, self.truth).topk(self.sizes[-1], largest=False).indices]
-            best, growing = torch.zeros(2, len(points)), torch.ones(2, len(points), dtype=torch.bool)
-            for step, size in enumerate(self.sizes):
-                quantile = nearest[:, :size].quantile(levels, dim=1)
-                for smaller in self.sizes[:step]:
-                    share = (nearest[:, :smaller] <= quantile[..., None]).float().mean(-1)
-                    noise = (levels * (1 - levels) * (1 / smaller - 1 / size)).sqrt()
-                    growing &= (share - levels[:, None]).abs() <= 3 * noise[:, None]
-                best = quantile.where(growing, best)
-            found.append(best)
-        return torch.cat(found, 1).numpy()
+        found, pairs = [], torch.triu_indices(unit.shape[1], unit.shape[1])
+        for points in torch.from_numpy(unit).float().split(32):
+            distance = torch.cdist(points, self.truth)
+            nearest = distance.topk(max(len(self.truth) // 5, 2), largest=False, sorted=False).indices.sort().values
+            distance = distance.gather(1, nearest)
+            radius = distance.amax(1, keepdim=True)
+            x, kernel = (self.truth[nearest] - points[:, None]) / radius[..., None], 1 - (distance / radius) ** 2
+            design = torch.cat([torch.ones_like(x[..., :1]), x, x[..., pairs[0]] * x[..., pairs[1]]], -1)
+            moments = design.mT @ (design * kernel[..., None]) + 1e-3 * torch.eye(design.shape[-1])
+            weight = (design @ torch.linalg.inv(moments)[..., :1])[..., 0] * kernel
+            # Some weights are negative. Counting the values below a level inverts the sum as if it were sorted.
+            below = (weight.cumsum(-1)[..., None] < torch.tensor(self.levels)).sum(1)
+            found.append(self.credibility[nearest.gather(1, below.clamp(max=nearest.shape[1] - 1))])
+        return torch.cat(found).T.numpy()
 
     def coverage(self, unit: np.ndarray, credibility: np.ndarray) -> list[float]:
         """How often the regions hold one true point, given its γ in simulations made there."""
@@ -51,7 +52,7 @@ class Calibration:
 
 def grid(dimensions: int) -> np.ndarray:
     """Cell centres of the unit box, shape (n, 1) or (n, n, 2)."""
-    count = 400 if dimensions == 1 else 48
+    count = 400 if dimensions == 1 else 40
     return np.stack(np.meshgrid(*[(np.arange(count) + 0.5) / count] * dimensions, indexing="ij"), -1)
 
 

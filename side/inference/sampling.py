@@ -73,7 +73,7 @@ def weighted_draws(log_ratio: Callable[[Tensor], Tensor], batch: int, size: int,
         unit = ndtr(x)
         return x, unit, log_ratio(unit) - x.square().sum(-1) / 2 - log_proposal
 
-    base = _student(_ADAPT_DRAWS * max(1, size // 4), size)
+    base = _student(min(draws // 2, _ADAPT_DRAWS) * max(1, size // 4), size)
     for _ in range(_MAX_STEPS):
         x, _, log_weight = weigh(*base)
         weight, settled = _tempered(log_weight, len(base[0]) / 16)

@@ -17,7 +17,7 @@ from side.progress import progress
 from side.seeds import seeded
 from side.simulator import SurveySimulator
 
-_DRAWS, _LOCAL_DRAWS, _LOCAL_SNE = 2048, 256, 4
+_DRAWS, _LOCAL_DRAWS, _LOCAL_SNE = 1024, 256, 4
 _CHECKED_AT = (0.25, 0.5, 0.75)
 """Unit coordinates of the fixed true values at which the regions are checked."""
 

@@ -51,7 +51,7 @@ def test_calibration_repairs_a_wrong_posterior(size, fault):
         error = (torch.randn_like(truth) + bias * (0.7 + 0.6 * truth)) / (width * (1.2 - 0.4 * truth))
         return stats.chi2.cdf(error.square().sum(-1), size)
 
-    truth = torch.rand(24_000, size)
+    truth = torch.rand(48_000, size)
     calibration = Calibration(truth.numpy(), credibility(truth))
     for value in (0.25, 0.5, 0.75):
         held_out = credibility(torch.full((20_000, size), value))
