@@ -47,10 +47,10 @@ CASES = {
     "csp-paper": Case("survey=csp", "network=paper", "csp"),
     "csp-bd17": Case("survey=csp survey.zero_points=bd17", reference="csp_bd17"),
     "csp-75": Case(
-        "survey=csp survey.exclude=[2005A,2006X,2006br,2006eq,2006os,2007S,2007bm,2008O,2008fp,2009I,2009P]"
+        "survey=csp survey.exclude=[2005A,2006X,2006br,2006eq,2006os,2007S,2007bm,2008O,2008fp,2009I,2009P]",
+        "training.budget=0.3",
     ),
     "foundation": Case("survey=foundation", reference="nuts"),
-    "lsst-100": Case("survey=lsst survey.size=100", validate=_PP),
     "lsst-1000": Case("survey=lsst survey.size=1000", validate=_PP),
     "calibration": Case("experiment=calibration", reference="nuts", validate=_PP),
     "calibration-bd17": Case("experiment=calibration survey.zero_points=bd17"),
@@ -65,6 +65,10 @@ def finished(command: str, name: str, options: str) -> Path:
             [sys.executable, "-m", f"side.{command}", *options.split(), f"hydra.run.dir={OUT / name}"], check=True
         )
     return OUT / name
+
+
+def trained(name: str) -> Path:
+    return finished("train", name, f"{CASES[name].model} {CASES[name].options} store.limit_gb=0")
 
 
 def reference_of(name: str, case: Case) -> dict[str, Any]:
@@ -118,10 +122,10 @@ def model_recovery(run: Any, count: int = 24) -> dict[str, dict[str, float]]:
 def measure(name: str) -> dict[str, Any]:
     if name == "csp-sbi":
         worker = environment("sbi", "sbi", on_top=True), Path(__file__).with_name("sbi_worker.py")
-        found = measured_by(*worker, finished("train", "csp", CASES["csp"].model))
+        found = measured_by(*worker, trained("csp-budget0.3"))
         return found | {"shifts": global_shifts(found["globals"], reference_of("csp", CASES["csp"])["globals"])}
     case = CASES[name]
-    folder = finished("train", name, f"{case.model} {case.options} store.limit_gb=0")
+    folder = trained(name)
     summary = read_json(folder / "summary.json")
     found = {key: summary[key] for key in ("globals", "truth", "models", "seconds", "peak_memory_gb")}
     if case.reference:

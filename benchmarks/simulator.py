@@ -49,17 +49,17 @@ def machine_limit(simulator: SurveySimulator) -> float:
 def measure(name: str) -> dict[str, Any]:
     simulator, population = read_model(config_of(f"survey={name}", "survey.zero_points=bayesn"))
     count, block, survey = simulator.chunk, simulator.settings.block, simulator.survey
-    values, few = population.sample(count, TABLE_1, block), population.sample(32, TABLE_1)
+    values, few = population.sample(count, TABLE_1, block), population.sample(16, TABLE_1)
     errors = 2500 * (simulator.flux(few) / simulator.dense(few)).log10().abs().numpy()
     phase = survey.points("phase") - few["delta_t"].numpy()[:, survey.owner]
-    one = {key: value[:1] for key, value in few.items()}
+    one, several = ({key: value[:n] for key, value in few.items()} for n in (1, 8))
     potential = Potential(simulator, population)
     point = {key: value[0].clone().requires_grad_() for key, value in few.items() if key not in population.fixed}
     return {
         "surveys_per_second": {
             "with priors and noise": count / seconds(lambda: simulator(population.sample(count, TABLE_1, block)), 15),
             "fluxes alone": count / seconds(lambda: simulator.noiseless(values), 15),
-            "fluxes, sharing no delta_t": 32 / seconds(lambda: simulator.noiseless(few)),
+            "fluxes, each survey at its own delta_t": 8 / seconds(lambda: simulator.flux(several)),
             "dense": 1 / seconds(lambda: simulator.dense(one), 3),
             "machine limit": machine_limit(simulator),
         },

@@ -99,20 +99,31 @@ class ForwardModel(nn.Module):
         The exponents of a block are then one matrix product for each SN.
         """
         knots, dust, grey = self._coefficients(values)
-        draws, (phases, wavelengths), nodes = len(knots), self.knot_shape, self.weights.shape[1]
-        blocks, size = draws // block, phases * wavelengths
-        coefficients = torch.cat([knots.transpose(0, 1), dust.transpose(0, 1)], -1).unflatten(1, (blocks, block))
+        (phases, wavelengths), nodes = self.knot_shape, self.weights.shape[1]
+        blocks, size = len(knots) // block, phases * wavelengths
+        coefficients = torch.cat([knots, dust, grey.log()[..., None]], -1).unflatten(0, (blocks, block))
         in_phase, weights = (part.transpose(1, 2).contiguous() for part in self._in_time(values["delta_t"][::block]))
+        bases = self.basis.permute(1, 2, 0).contiguous().index_select(2, self.channel)  # (.., nodes, points)
         flux = knots.new_empty(blocks, block, len(self.phase))
-        grey = grey.T.reshape(-1, blocks, block, 1)
+        most = nodes * max(rows.stop - rows.start for rows in self.slices)
+        designs, products = (
+            knots.new_empty(blocks * rows * most) for rows in (coefficients.shape[-1], block)
+        )  # kept in cache
         for s, rows in enumerate(self.slices):
-            basis = self.basis[self.channel[rows]].permute(1, 2, 0).contiguous()  # (.., nodes, points)
-            design = basis.new_empty(blocks, size + len(DUST_POWERS), *basis.shape[1:])
-            spline_rows = design[:, :size].unflatten(1, self.knot_shape)
-            torch.mul(in_phase[:, :, None, None, rows], basis[:wavelengths], out=spline_rows)
-            design[:, size:] = basis[wavelengths:]
-            terms = torch.bmm(coefficients[s], design.flatten(2)).exp_().unflatten(2, (nodes, -1))
-            torch.mul(terms.mul_(weights[:, None, :, rows]).sum(2), grey[s], out=flux[:, :, rows])
+            basis, width = bases[..., rows], nodes * (rows.stop - rows.start)
+            design = designs[: blocks * coefficients.shape[-1] * width].view(blocks, -1, *basis.shape[1:])
+            torch.mul(
+                in_phase[:, :, None, None, rows],
+                basis[:wavelengths],
+                out=design[:, :size].unflatten(1, self.knot_shape),
+            )
+            design[:, size:-1], design[:, -1] = basis[wavelengths:], 1
+            terms = products[: len(knots) * width].view(blocks, block, width)
+            if blocks == 1:
+                torch.mm(coefficients[0, :, s], design[0].flatten(1), out=terms[0])
+            else:
+                torch.bmm(coefficients[:, :, s], design.flatten(2), out=terms)
+            torch.sum(terms.exp_().unflatten(2, (nodes, -1)).mul_(weights[:, None, :, rows]), 2, out=flux[:, :, rows])
         return self.with_effects(flux.flatten(0, 1), values)
 
     def with_effects(self, flux: Tensor, values: Mapping[str, Tensor]) -> Tensor:
