@@ -3,6 +3,9 @@
 Each SN's small error adds up N times. What that leaves in the sum is mostly a smooth function of Θ, and some
 overconfidence. So ln r → β ln r + c(Θ), with β ≤ 1 and c a low polynomial, is fitted by the contrastive loss on fresh
 surveys. It is kept only where it is significant, so that a good network gains no noise from it.
+
+With many globals, the truth stands out among draws from the prior even when the ratio is biased. The final round then
+fits again, with negatives from each survey's own posterior.
 """
 
 import math
@@ -12,14 +15,18 @@ import torch
 from torch import Tensor
 
 from side.inference.estimator import Estimator
+from side.inference.sampling import resample
 from side.simulator import SurveySimulator
 
 _LIGHT_CURVES = 2_000_000
 _WIDTH = 10.0
 """Of a weak normal prior on c's coefficients, nats."""
+_TOO_EASY = 2.5
+"""A contrastive loss below this many nats means that few of the negatives compete with the truth."""
+_NEGATIVES = 63
 
 
-def correct(estimator: Estimator, simulator: SurveySimulator, most: int) -> dict[str, float]:
+def correct(estimator: Estimator, simulator: SurveySimulator, most: int, refine: bool) -> dict[str, float]:
     """Fit the network's correction on up to `most` surveys. Returns β and the gain in nats a survey."""
     network, correction = estimator.network, estimator.network.correction
     count = int(np.clip(_LIGHT_CURVES // estimator.population.size, 256, max(most, 256)))
@@ -60,8 +67,52 @@ def correct(estimator: Estimator, simulator: SurveySimulator, most: int) -> dict
     if temper > 1:
         temper, weights = fit(False)
     gain = float(loss(torch.ones(()), 0 * weights) - loss(temper, weights))
-    if not gain * count > (len(weights) + 1) * math.log(count) / 2:  # the Bayesian information criterion
-        return {"temper": 1.0, "gain": 0.0}
-    correction.temper.copy_(temper)
-    correction.weights.copy_(weights)
-    return {"temper": float(temper), "gain": gain}
+    if _significant(gain, count, len(weights)):
+        correction.temper.copy_(temper)
+        correction.weights.copy_(weights)
+    else:
+        gain = 0.0
+    if refine and loss(correction.temper, correction.weights) < _TOO_EASY:
+        gain += _refine(estimator, simulator, 2 * count)
+    return {"temper": float(correction.temper), "gain": gain}
+
+
+def _significant(gain: float, surveys: int, terms: int) -> bool:
+    """By the Bayesian information criterion."""
+    return gain * surveys > (terms + 1) * math.log(surveys) / 2
+
+
+@torch.no_grad()
+def _refine(estimator: Estimator, simulator: SurveySimulator, count: int) -> float:
+    """Tell the truth from draws of the current posterior, by Newton's method. What parts them is its error."""
+    network, correction, parts = estimator.network, estimator.network.correction, []
+    for size in estimator.batch_sizes(count):
+        data, truth, _ = estimator.simulate(simulator, size, block=16)
+        draws = estimator.global_draws(data, 1024)
+        chosen = resample(draws.weight, _NEGATIVES)[..., None].expand(-1, -1, truth.shape[1])
+        unit = torch.cat([truth[:, None], draws.unit.gather(1, chosen)], 1)
+        features = torch.cat([correction.terms(unit), network.log_ratio(estimator.code(data), unit)[..., None]], -1)
+        parts.append(features - features[:, :1])
+    features = torch.cat(parts)
+
+    def loss(at: Tensor) -> float:
+        return float((features @ at).logsumexp(1).mean() + (at / _WIDTH).square().sum() / 2 / count)
+
+    best = torch.zeros(features.shape[-1])
+    start, most = loss(best), 1 / float(correction.temper) - 1  # the last coefficient scales ln r, up to β = 1
+    for _ in range(8):
+        weight = (features @ best).softmax(1)[..., None]
+        mean = (weight * features).sum(1)
+        scaled = ((features - mean[:, None]) * weight.sqrt()).flatten(0, 1)
+        curvature = scaled.T @ scaled + torch.eye(len(best)) / _WIDTH**2
+        slope = mean.sum(0) + best / _WIDTH**2
+        step = torch.linalg.solve(curvature, slope)
+        if best[-1] - step[-1] > most:
+            step[-1] = best[-1] - most
+            step[:-1] = torch.linalg.solve(curvature[:-1, :-1], slope[:-1] - curvature[:-1, -1] * step[-1])
+        best = min((best - length * step for length in (1, 0.5, 0.2, 0.05, 0)), key=loss)
+    if not _significant(gain := start - loss(best), count, len(best) - 1) or best[-1] <= -1:
+        return 0.0
+    correction.temper.mul_(1 + best[-1])
+    correction.weights.mul_(1 + best[-1]).add_(best[:-1])
+    return gain

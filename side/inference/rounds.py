@@ -163,7 +163,7 @@ class Rounds:
         if network.additive and self.training.correction:
             with seeded(self.seed, "correction", number):
                 surveys = self.training.correction // (1 if plan["final"] else 2)
-                record["correction"] = correct(Estimator(network), self.simulator, surveys)
+                record["correction"] = correct(Estimator(network), self.simulator, surveys, refine=plan["final"])
         posterior = Estimator(network).posterior(layout.survey.points("flux"), local_draws=0, seed=self.seed)
         summary = posterior.summary()
         log.info("%s: %s", label, ", ".join(f"{k} = {v['mean']:.3f} ± {v['std']:.3f}" for k, v in summary.items()))
