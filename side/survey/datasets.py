@@ -14,6 +14,8 @@ from side.survey.readers.discover import read_file, read_path
 from side.survey.readers.table import from_astropy
 from side.survey.source import Source
 
+_FOUNDATION = "Foundation_DR1_"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Files(Source):
@@ -57,8 +59,11 @@ class Published(Source):
 
     def read(self, journal: Journal) -> list[LightCurve]:
         paths = fetch(self.dataset)
-        photometry = [p for p in paths if p.suffix.lower() == ".dat" or p.name.startswith("Foundation_DR1_")]
-        curves = sorted((curve for path in photometry for curve in read_file(path, journal)), key=lambda c: c.snid)
+        curves = [curve for path in paths if path.suffix.lower() == ".dat" for curve in read_file(path, journal)]
+        for path in (path for path in paths if path.name.startswith(_FOUNDATION)):
+            # Named as in the meta table: the SNID inside AT2016ajl's file lacks its last letter.
+            curves += [replace(curve, snid=path.stem.removeprefix(_FOUNDATION)) for curve in read_file(path, journal)]
+        curves.sort(key=lambda curve: curve.snid)
         if self.meta is not None:
             curves = apply_overrides(paths[0].with_name(self.meta), curves, journal, strict=False)
         if self.masses is not None and self.need_masses:

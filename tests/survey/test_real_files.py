@@ -27,6 +27,9 @@ def read(path):
 def test_published_surveys(data, name, supernovae, points):
     survey = read_model(config_of(f"survey={name}"))[0].survey
     assert len(survey) == supernovae and len(survey.owner) == (points or len(survey.owner))
+    assert not any("no light curve" in warning for warning in survey.journal.warnings)
+    if name == "foundation":
+        assert survey.curves[survey.snids.index("AT2016ajl")].peak_mjd == 57443.21
     if name == "csp":
         assert set(survey.snids) == set(json.loads((REFERENCE / "csp.json").read_text())["locals"]["A_V"])
         first = survey.curves[survey.snids.index("2004ef")]
