@@ -112,6 +112,11 @@ def _train(folder: Path, config: dict[str, Any], resuming: bool) -> None:
                 f"The network is undertrained: its log ratio had to be scaled by {temper:.2f}, so the posterior is"
                 " wider than the data allow. Raise training.budget."
             )
+        if population.direct:
+            posterior.warnings.append(
+                "With zero-point offsets the network can be off by about 1 σ, and overconfident. Publish side.mcmc's"
+                " result for the same options, and take this one as a preview."
+            )
         if lacking := sorted(population.restrictions.keys() - records[-1]["models"].keys()):
             posterior.warnings.append(
                 f"No Bayes factor for {', '.join(lacking)}. That needs a joint ratio, as in network=default, and"
