@@ -93,7 +93,7 @@ class Fitter:
     def _descend(self, best: Tensor, transform: Callable[[Tensor], Tensor], steps: int) -> tuple[Tensor, Tensor]:
         """Gauss-Newton steps on transformed fluxes, each with the best of several lengths for every SN."""
         survey, target = self.simulator.survey, transform(self.observed)
-        lengths = torch.tensor([0.0, 1.0, 0.5, 0.1], dtype=best.dtype)[:, None, None]
+        lengths = torch.tensor([0.0, 1.0, 0.5, 0.2, 0.03], dtype=best.dtype)[:, None, None]
         for _ in range(steps):
             jacobian, residual = self.jacobian(best, transform), target - transform(self.flux(best[None])[0])
             precision = torch.stack([jacobian[rows].T @ jacobian[rows] for rows in survey.slices])
@@ -106,13 +106,26 @@ class Fitter:
             cost.index_add_(1, self.simulator.flux.owner, (target - transform(self.flux(trials))).square())
             lowest, choice = cost.nan_to_num(torch.inf).min(0)
             best = trials[choice, torch.arange(len(best))]
+            if (cost[0] - lowest).max() < 0.1:
+                break
         return best, lowest
 
     def fit(self) -> Fit:
         """The model is nearly linear in log flux, so the search starts there and ends on the fluxes themselves."""
         slope = torch.hypot(self.observed, 2 * self.error) / self.error
-        best, _ = self._descend(self.mean, lambda flux: torch.asinh(flux / (2 * self.error)) * slope, 5)
-        best, chi_square = self._descend(best, self._scaled, 4)
+
+        def logarithm(flux: Tensor) -> Tensor:
+            return torch.asinh(flux / (2 * self.error)) * slope
+
+        best, cost = self._descend(self.mean, logarithm, 8)
+        points = torch.bincount(self.simulator.flux.owner)
+        for theta1 in (-1.5, 1.5) if "theta1" in self.names else ():
+            if (cost > 3 * points).any():  # in the ultraviolet θ1 is far from linear, with false minima
+                start = self.mean.clone()
+                start[:, self.names.index("theta1")] = theta1
+                other, other_cost = self._descend(start, logarithm, 8)
+                best, cost = other.where((other_cost < cost)[:, None], best), other_cost.minimum(cost)
+        best, chi_square = self._descend(best, self._scaled, 10)
         flux = self.flux(best[None])[0]
         return Fit(
             best, flux, self.error, (self.observed - flux) / self.error, self.jacobian(best, self._scaled), chi_square

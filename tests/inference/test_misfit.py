@@ -80,3 +80,10 @@ def test_2008ha_stands_out_in_real_photometry(data, tmp_path):
     found = check((simulator, population, estimator), simulator.survey)
     (warning,) = (text for text in found.warnings if text.startswith("Unlike any simulated SN"))
     assert "2008ha" in warning and "2005el" not in warning
+
+
+def test_the_fit_converges_where_the_ultraviolet_is_far_from_linear():
+    config = config_of("survey=lsst", "survey.size=40", "survey.z_range=[0.2,0.29]", "priors.theta1='Uniform(-3, 3)'")
+    simulator, population = read_model(config)
+    chi_square = Fitter(simulator, population).fit().chi_square.numpy()
+    assert stats.chi2.sf(chi_square, np.bincount(simulator.survey.owner)).min() > 1e-4
