@@ -30,10 +30,10 @@ with tempfile.TemporaryDirectory() as folder, chdir(folder):  # sbi writes logs 
     inference = NRE(BoxUniform(torch.zeros(unit.shape[1]), torch.ones(unit.shape[1])), show_progress_bars=False)
     inference.append_simulations(unit, summaries)
     start = time.perf_counter()
-    network = inference.train(max_num_epochs=0)
+    network = inference.train(max_num_epochs=1)
     while time.perf_counter() - start < allowed:
         epoch = inference.epoch
-        network = inference.train(max_num_epochs=epoch, resume_training=True)
+        network = inference.train(max_num_epochs=epoch + 1, resume_training=True)
         if inference.epoch == epoch:  # it stopped early
             break
 observed = estimator.observe(run.survey.points("flux")).summary.flatten(1)

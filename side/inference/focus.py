@@ -30,12 +30,12 @@ class Focus:
         spread = torch.quasirandom.SobolEngine(len(population.globals), scramble=True, seed=0).draw(16)
         self.priors = population.conditionals(population.from_unit(spread[:, None, None]))["A_V"]
         self.ends = [torch.as_tensor(end).float().clamp(-1e3, 1e3) for end in limits(self.priors)]
-        centre = compression.centre[:, self.column].clamp(*self.ends)
+        self.centre = centre = compression.centre[:, self.column].clamp(*self.ends)
         self.near = Truncated(dist.Normal(centre, _WIDTH * compression.deviation[:, self.column], False), *self.ends)
 
     def visits(self) -> Tensor:
         """Every SN's index, and those of the dusty ones again in proportion to A_V², up to as many in all."""
-        dust = self.near.base.loc.square() + 1e-6
+        dust = self.centre.square() + 1e-6
         repeats = (2 * self.share * len(dust) * dust / dust.sum()).clamp(max=_MOST_VISITS).long()
         return torch.repeat_interleave(1 + repeats)
 
