@@ -86,6 +86,7 @@ def corner(
                     span(*cut, color="0.88", linewidth=0, zorder=0, label="outside the truncation box")
         axis.set(xlim=ranges[x], xlabel=label(x) if row == len(names) - 1 else "")
         axis.locator_params(nbins=4)
+        axis.tick_params(axis="x", labelrotation=45 * (len(names) > 5))
         if x == y:
             axis.set(yticks=[], ylim=(0, None))
         else:
