@@ -20,7 +20,7 @@ _STAGES = {
     "fitting the embedding": r"^Fitting each",
     "scouting rounds": r"\(scouting\)",
     "final round, simulating": r"\(final\)",
-    "final round, training": r", training",
+    "final round, training": r"simulating for validation: 100%",
     "posterior and score": r"^Round \d+: ",
     "misfit check, report and wandb": r"^Checking how well",
 }
