@@ -25,12 +25,15 @@ from side.files import FORMAT, cache_folder, read_arrays, write_arrays
 
 log = logging.getLogger(__name__)
 Shard = dict[str, Tensor]
+_CACHES = ("_inv", "_cached_x_y")
+"""What torch's transforms remember from use, which must not change a key."""
 _OURS = re.compile(r"\.?[0-9a-f]{32}\.shard(\.\d+\.partial)?")
 
 
 def fingerprint(*things: Any) -> str:
     """A hash of objects by their classes and everything that they hold."""
     digest = hashlib.sha256(f"{FORMAT} {torch.__version__}".encode())
+    within: set[int] = set()
 
     def feed(thing: Any) -> None:
         digest.update(f"<{type(thing).__module__}.{type(thing).__qualname__}>".encode())
@@ -48,7 +51,10 @@ def fingerprint(*things: Any) -> str:
         elif callable(thing) and hasattr(thing, "__qualname__"):
             digest.update(thing.__qualname__.encode())
         elif hasattr(thing, "__dict__"):
-            feed(vars(thing))
+            if id(thing) not in within:  # objects may refer back to their owners
+                within.add(id(thing))
+                feed({key: value for key, value in vars(thing).items() if key not in _CACHES})
+                within.remove(id(thing))
         else:
             digest.update(repr(thing).encode())
 

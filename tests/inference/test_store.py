@@ -3,12 +3,13 @@ from dataclasses import replace
 
 import pytest
 import torch
-from helpers import mock_model
+from helpers import cadence, mock_model
 
 from side.inference.regression import fit_compression
 from side.inference.simulations import Simulations
 from side.inference.store import Store, fingerprint
 from side.priors import Priors
+from side.priors.distributions import FAMILIES
 from side.simulator import Counts, Simulator
 
 
@@ -68,3 +69,13 @@ def test_the_key_holds_everything_that_shapes_a_simulation():
         key(simulator=Simulator(replace(model, w1=2 * model.w1))),
     ]
     assert len(set(keys)) == len(keys) and key() == keys[0]
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_every_family_of_prior_has_a_steady_key(family):
+    arguments = "1" if family in ("Exponential", "HalfCauchy", "HalfNormal") else "0.5, 1"
+    used, fresh = (
+        Priors(tau=f"{family}({arguments})", bounds={"tau": [0.1, 2]}).bind(cadence(2), 42) for _ in range(2)
+    )
+    used.to_unit(used.sample(4))
+    assert fingerprint(used) == fingerprint(fresh) != fingerprint(fresh.truncated({"tau": (0.6, 0.9)}))
