@@ -1,4 +1,4 @@
-"""make bench-accuracy: full-size runs against NUTS and on fresh simulations. All of them take about two hours.
+"""make bench-accuracy: full-size runs against NUTS and on fresh simulations.
 
     python -m benchmarks.accuracy [CASE ...]
 

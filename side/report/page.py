@@ -18,7 +18,7 @@ _WIDTH, _HEIGHT, _LEFT, _BOTTOM = 560, 300, 44, 34
 
 def _drawing(curve: LightCurve, phases: np.ndarray, fits: np.ndarray, colours: dict[str, str]) -> dict[str, Any]:
     """Pixel positions of an SN's points, error bars and fitted curves."""
-    top = 1.08 * max(float(curve.flux.max()), float(np.median(fits.max(1))), 1e-30)
+    top = 1.08 * max(float(curve.flux.max()), float(min(fits.max(), 2 * np.median(fits.max(1)))), 1e-30)
     first, last = min(phases[0], curve.phase.min()) - 1, max(phases[-1], curve.phase.max()) + 1
 
     def x(phase: Any) -> Any:

@@ -26,7 +26,9 @@ def read(path):
 )
 def test_published_surveys(data, name, supernovae, points):
     survey = read_model(config_of(f"survey={name}"))[0].survey
-    assert len(survey) == supernovae and len(survey.owner) == (points or len(survey.owner))
+    assert len(survey) == supernovae
+    if points is not None:
+        assert len(survey.owner) == points
     assert not any("no light curve" in warning for warning in survey.journal.warnings)
     if name == "foundation":
         assert survey.curves[survey.snids.index("AT2016ajl")].peak_mjd == 57443.21
@@ -64,7 +66,7 @@ def test_headers_of_the_sample_dialects(samples):
     assert curves["htHST_CANDELS1_trajan.dat"].peak_mjd == 55872.3 and curves["SN_2001C.dat"].mwebv is None
     assert all(curves[name].host_logmass is None for name in ("Found_2019np.txt", "2012E.dat", "SN2008ge.dat"))
     assert curves["ASASSN_2015so.txt"].flux[0] == 155167.22739 and curves["2012ht.txt"].band[0] == "E"
-    assert -9 in curves["PS1_PSc140181.txt"].flux or curves["PS1_PSc140181.txt"].flux.min() < 0
+    assert curves["PS1_PSc040111.txt"].flux[0] == -9.87
 
 
 def test_fits_matches_sncosmo(samples, tmp_path):
