@@ -19,6 +19,7 @@ from side.seeds import derive, seeded
 from side.simulator import SurveySimulator
 
 _SHARD_LIGHT_CURVES = 2**18
+_NOISE_AT_ONCE = 2**19
 _MEMORY = 6e8
 """Bytes of shards to keep in memory. A larger set streams from the store."""
 
@@ -57,7 +58,7 @@ class Simulations:
                 copy.deepcopy(simulator).to(device),
                 copy.deepcopy(compression).to(device),
             )
-        self.shards = math.ceil(surveys / max(128, min(4096, _SHARD_LIGHT_CURVES // population.size)))
+        self.shards = math.ceil(surveys / max(128, simulator.chunk, min(4096, _SHARD_LIGHT_CURVES // population.size)))
         self.shard_size = 128 * math.ceil(surveys / self.shards / 128)
         readout = None if keep_points else (simulator.noise, compression)
         shape = (self.shard_size, simulator.chunk, simulator.settings.block, device, focus)
@@ -97,7 +98,9 @@ class Simulations:
         shard = {"unit": population.to_unit(values), "locals": local}
         if self.keep_points:
             return shard | {"flux": simulator.check_finite(flux).cpu()}
-        shard["summary"] = self.compression(simulator.check_finite(simulator.noise(flux))).summary.cpu()
+        for rows in flux.split(max(_NOISE_AT_ONCE // flux.shape[1], 1)):
+            rows.copy_(simulator.noise(rows))
+        shard["summary"] = self.compression(simulator.check_finite(flux)).summary.cpu()
         return (
             shard if self.focus is None else shard | {"weight": self.focus.weights(values, shard["summary"])[..., None]}
         )

@@ -15,6 +15,8 @@ from side.files import read_arrays, write_arrays
 from side.networks.layers import asinh
 from side.survey import Survey
 
+_CACHED = 2**18
+"""Fluxes that stay in the processor's cache."""
 PIVOT_R_V = 3.0
 DIRECT_NARROWING = 4.0
 """A global that acts on fluxes is estimated under a prior this much narrower than its own, so nearly as a score."""
@@ -79,13 +81,19 @@ class Compression(nn.Module):
     @torch.no_grad()
     def forward(self, flux: Tensor, keep_points: bool = False) -> Observation:
         """Compress measured FLUXCAL of shape (surveys, points)."""
-        step = max(2**18 // len(flux), 1)  # columns that stay in the processor's cache
-        log_flux = torch.empty_like(flux)
-        for start in range(0, flux.shape[1], step):
-            columns = slice(start, start + step)
-            log_flux[:, columns] = asinh(flux[:, columns] * self.scale[columns])
-        summary = torch.stack([log_flux[:, rows] @ self.weight[rows] for rows in self.slices], 1) + self.bias
-        return Observation(summary, slice(None), log_flux if keep_points else None)
+        summary = flux.new_empty(len(self.slices), len(flux), len(self.names))
+        step = max(_CACHED * len(self.slices) // flux.numel(), 1)
+        for first in range(0, len(self.slices), step):
+            slices = self.slices[first : first + step]
+            columns, sizes = slice(slices[0].start, slices[-1].stop), [rows.stop - rows.start for rows in slices]
+            curves, weights = (
+                asinh(flux[:, columns] * self.scale[columns]).split(sizes, 1),
+                self.weight[columns].split(sizes),
+            )
+            for curve, weight, out in zip(curves, weights, summary[first : first + step], strict=True):
+                torch.mm(curve, weight, out=out)
+        log_flux = asinh(flux * self.scale) if keep_points else None
+        return Observation(summary.transpose(0, 1).contiguous().add_(self.bias), slice(None), log_flux)
 
     def save(self, path: Path, windows: Tensor | None) -> None:
         """Store the map, with the windows of Δt that it was fitted in."""

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from side.priors.effect import Effect
+from side.simulator.blocks import Blocks
 from side.simulator.propagation import DUST_POWERS, dust_series, response
 from side.simulator.quadrature import band_rule
 from side.simulator.source import FIRST_DAY, LAST_DAY, BayeSN, spline_basis, template
@@ -48,6 +49,7 @@ class ForwardModel(nn.Module):
     ) -> None:
         super().__init__()
         self.slices, self.effects = survey.slices, nn.ModuleList(effects)
+        self._blocks = Blocks()
         self.knot_shape = (len(model.phases), len(model.wavelengths))
         grid, spectra = template(*model.wavelength_range)
         days = slice(max(int(model.phases[0]) - FIRST_DAY, 0), int(model.phases[-1]) - FIRST_DAY + 1)
@@ -88,43 +90,13 @@ class ForwardModel(nn.Module):
         # The phase splines sum to 1, so dust can be added to each phase knot.
         per_sn = torch.cat([knots.unflatten(-1, self.knot_shape), dust[:, :, None].expand(-1, -1, phases, -1)], -1)
         per_channel = per_sn.index_select(1, self.channel_owner) @ self.basis  # (draws, channels, phase knots, nodes)
-        in_phase, weights = self._in_time(values["delta_t"])
+        in_phase, weights = self.in_time(values["delta_t"])
         exponent = (in_phase[..., None] * per_channel.index_select(1, self.channel)).sum(-2)
         return self.with_effects((exponent.exp() * weights).sum(-1) * grey.index_select(1, self.owner), values)
 
-    @torch.no_grad()
     def in_blocks(self, values: Mapping[str, Tensor], block: int) -> Tensor:
-        """The same fluxes many times faster, when each run of `block` consecutive draws has one Δt.
-
-        The exponents of a block are then one matrix product for each SN.
-        """
-        knots, dust, grey = self._coefficients(values)
-        (phases, wavelengths), nodes = self.knot_shape, self.weights.shape[1]
-        blocks, size = len(knots) // block, phases * wavelengths
-        coefficients = torch.cat([knots, dust, grey.log()[..., None]], -1).unflatten(0, (blocks, block))
-        in_phase, weights = (part.transpose(1, 2).contiguous() for part in self._in_time(values["delta_t"][::block]))
-        bases = self.basis.permute(1, 2, 0).contiguous().index_select(2, self.channel)  # (.., nodes, points)
-        flux = knots.new_empty(blocks, block, len(self.phase))
-        most = nodes * max(rows.stop - rows.start for rows in self.slices)
-        designs, products = (
-            knots.new_empty(blocks * rows * most) for rows in (coefficients.shape[-1], block)
-        )  # kept in cache
-        for s, rows in enumerate(self.slices):
-            basis, width = bases[..., rows], nodes * (rows.stop - rows.start)
-            design = designs[: blocks * coefficients.shape[-1] * width].view(blocks, -1, *basis.shape[1:])
-            torch.mul(
-                in_phase[:, :, None, None, rows],
-                basis[:wavelengths],
-                out=design[:, :size].unflatten(1, self.knot_shape),
-            )
-            design[:, size:-1], design[:, -1] = basis[wavelengths:], 1
-            terms = products[: len(knots) * width].view(blocks, block, width)
-            if blocks == 1:
-                torch.mm(coefficients[0, :, s], design[0].flatten(1), out=terms[0])
-            else:
-                torch.bmm(coefficients[:, :, s], design.flatten(2), out=terms)
-            torch.sum(terms.exp_().unflatten(2, (nodes, -1)).mul_(weights[:, None, :, rows]), 2, out=flux[:, :, rows])
-        return self.with_effects(flux.flatten(0, 1), values)
+        """The same fluxes many times faster and without gradients, when runs of `block` draws have one Δt."""
+        return self._blocks(self, values, block)
 
     def with_effects(self, flux: Tensor, values: Mapping[str, Tensor]) -> Tensor:
         """Fluxes after the effects, which read their globals from `values` and their nuisances from after ε."""
@@ -140,13 +112,19 @@ class ForwardModel(nn.Module):
         matrix = self.knot_matrix
         epsilon = values["epsilon"][..., : len(matrix) - 2]
         knots = torch.addcmul(epsilon @ matrix[2:] + matrix[0], values["theta1"][..., None], matrix[1])
-        a_v, r_v = values["A_V"].clamp(max=MAX_A_V), values["R_V"]
-        dust = [a_v * r_v ** DUST_POWERS[0]]
+        dust, grey = self.dust_and_grey(values)
+        return knots, torch.stack(dust, -1), grey.exp()
+
+    @staticmethod
+    def dust_and_grey(values: Mapping[str, Tensor]) -> tuple[list[Tensor], Tensor]:
+        """A_V R_V^p for each power, and the exponent that δM gives."""
+        r_v = values["R_V"]
+        dust = [values["A_V"].clamp(max=MAX_A_V) * r_v ** DUST_POWERS[0]]
         for _ in DUST_POWERS[1:]:
             dust.append(dust[-1] * r_v)
-        return knots, torch.stack(dust, -1), (-FLUX_PER_MAG * values["delta_M"].clamp(-MAX_GREY, MAX_GREY)).exp()
+        return dust, -FLUX_PER_MAG * values["delta_M"].clamp(-MAX_GREY, MAX_GREY)
 
-    def _in_time(self, delta_t: Tensor) -> tuple[Tensor, Tensor]:
+    def in_time(self, delta_t: Tensor) -> tuple[Tensor, Tensor]:
         """At each point's phase, the splines (draws, points, phase knots) and weights (draws, points, nodes)."""
         phase = self.phase - delta_t.index_select(1, self.owner)
         piece = (torch.bucketize(phase.detach(), self.breaks) - 1).clamp(min=0)

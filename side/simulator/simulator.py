@@ -69,7 +69,7 @@ class SurveySimulator(nn.Module):
     @property
     def chunk(self) -> int:
         """How many surveys to simulate at once: enough to fill the matrix products, within bounded memory."""
-        return 2 ** int(np.clip(math.log2(2**25 / len(self.survey.owner)), 5, 9))
+        return 2 ** int(np.clip(math.log2(2**28 / len(self.survey.owner)), 5, 9))
 
     def forward(self, values: Mapping[str, Tensor]) -> Tensor:
         """Measured FLUXCAL, shape (draws, points)."""
