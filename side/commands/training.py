@@ -16,7 +16,7 @@ from side.commands.building import announce, build, open_model, plain, read_mode
 from side.commands.folder import claim, finish, is_finished, read_config, record
 from side.commands.launch import output_folder, overridden_keys, overrides
 from side.commands.results import show_results, write_results
-from side.errors import SideError, integer, number
+from side.errors import SideError, integer, listing, number
 from side.files import read_json
 from side.inference.nested import with_network_error
 from side.inference.rounds import Rounds, read_rounds
@@ -112,10 +112,10 @@ def _train(folder: Path, config: dict[str, Any], resuming: bool) -> None:
                 f"The network is undertrained: its log ratio had to be scaled by {temper:.2f}, so the posterior is"
                 " wider than the data allow. Raise training.budget."
             )
-        if population.direct:
+        if estimator.network.learns_direct:
             posterior.warnings.append(
-                "With zero-point offsets the network can be off by about 1 σ, and overconfident. Publish side.mcmc's"
-                " result for the same options, and take this one as a preview."
+                f"This network had to learn how {listing(population.direct)} act on the fluxes, and can be off by about"
+                " 1 σ. Check it with side.validate and side.mcmc. network=default is accurate for zero-point offsets."
             )
         if lacking := sorted(population.restrictions.keys() - records[-1]["models"].keys()):
             posterior.warnings.append(

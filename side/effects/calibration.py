@@ -49,7 +49,7 @@ class Calibration(Effect):
                     f"priors.effects.calibration.{option}: the survey has no {name}. {suggest(name, known)}"
                 )
         self.widths = {f"zp_{name}": width for name in group.values() if (width := self.sigmas.get(name, self.sigma))}
-        self.direct = tuple(self.widths)
+        self.direct = self.offsets = tuple(self.widths)
         offsets = np.array([f"zp_{group[band]}" for band in survey.points("band")])
         self.keep(member=(np.array(self.direct, dtype=str)[:, None] == offsets).astype(float))
 

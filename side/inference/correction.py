@@ -32,7 +32,7 @@ def correct(estimator: Estimator, simulator: SurveySimulator, most: int, refine:
     count = int(np.clip(_LIGHT_CURVES // estimator.population.size, 256, max(most, 256)))
     trials = (estimator.simulate(simulator, size, block=16) for size in estimator.batch_sizes(count))
     code, truth = (
-        torch.cat(part) for part in zip(*((estimator.code(data), unit) for data, unit, _ in trials), strict=True)
+        torch.cat(part) for part in zip(*(estimator.given_truth(data, unit) for data, unit, _ in trials), strict=True)
     )
     with torch.no_grad():
         logits = network.global_ratio(code, truth)[:, 0]
@@ -72,7 +72,11 @@ def correct(estimator: Estimator, simulator: SurveySimulator, most: int, refine:
         correction.weights.copy_(weights)
     else:
         gain = 0.0
-    if refine and loss(correction.temper, correction.weights) < _TOO_EASY:
+    if (
+        refine
+        and truth.shape[1] == len(estimator.population.globals)
+        and loss(correction.temper, correction.weights) < _TOO_EASY
+    ):
         gain += _refine(estimator, simulator, 2 * count)
     return {"temper": float(correction.temper), "gain": gain}
 

@@ -1,6 +1,8 @@
 """A trained network with its prior: from data to posteriors."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +20,7 @@ from side.priors import Population
 from side.seeds import seeded
 from side.simulator import SurveySimulator
 
-_ROWS = 2**16
+ROWS = 2**16
 """Rows to put through a network at once."""
 
 
@@ -50,17 +52,37 @@ class Estimator:
         local = torch.stack([values[name] for name in self.population.local_names], -1)
         return self.observe(simulator.check_finite(simulator(values))), self.population.to_unit(values), local
 
-    @torch.no_grad()
+    def log_ratio(self, code: Tensor, unit: Tensor) -> Tensor:
+        """ln r of each survey at unit coordinates of shape (surveys, draws, globals), near its posterior."""
+        return self.network.log_ratio(code, unit)
+
+    def whole_ratio(self, data: Observation) -> Callable[[Tensor], Tensor]:
+        """The same as a function, however far from the posterior."""
+        return partial(self.log_ratio, self.code(data))
+
+    def given_truth(self, data: Observation, unit: Tensor) -> tuple[Tensor, Tensor]:
+        """What `network.global_ratio` takes for simulations with these globals."""
+        return self.code(data), unit
+
+    def shares(self, data: Observation, unit: Tensor) -> Iterator[Tensor]:
+        """Each SN's share of an additive ln r, for one survey, in parts of shape (SNe, draws)."""
+        network = self.network
+        for terms in network.summariser.terms(network.encode(data)[1])[0].split(512):
+            yield network.correction.temper * network.global_ratio(terms, unit)[:, 0]
+
     def global_draws(self, data: Observation, draws: int) -> Draws:
         """Weighted draws of each survey's globals."""
-        code = self.code(data)
+        return self.draws_of(self.code(data), draws)
 
+    def draws_of(self, code: Tensor, draws: int) -> Draws:
         def log_ratio(unit: Tensor) -> Tensor:
-            return torch.cat(
-                [self.network.log_ratio(code, part) for part in unit.split(max(_ROWS // 8 // len(code), 1), 1)], 1
-            )
+            return torch.cat([self.log_ratio(code, part) for part in unit.split(max(ROWS // 8 // len(code), 1), 1)], 1)
 
         return weighted_draws(log_ratio, len(code), len(self.population.globals), draws)
+
+    def in_parts(self, index: Tensor | None, draws: int) -> tuple[Tensor, ...]:
+        """These SNe, or all, in parts whose draws fit in memory."""
+        return (torch.arange(self.population.size) if index is None else index).split(max(ROWS // draws, 1))
 
     @torch.no_grad()
     def local_draws(self, data: Observation, unit: Tensor, index: Tensor | None = None) -> Tensor:
@@ -73,7 +95,7 @@ class Estimator:
         assert network.local_ratio is not None
         embedded, code = network.encode(data)
         survey_code, parts = network.summariser(code)[:, None], []
-        for rows in (torch.arange(population.size) if index is None else index).split(max(_ROWS // len(unit), 1)):
+        for rows in self.in_parts(index, len(unit)):
             prior = describe_priors(population, unit, rows)
             context = Context(data.summary[:, rows], embedded[:, rows], code[:, rows], survey_code, rows, prior)
             candidates = None if network.local_ratio.conditional else self.prior_locals(len(unit), rows)
@@ -90,9 +112,8 @@ class Estimator:
         """Bayes factors and posteriors of the effects' simpler models. They need a joint ratio."""
         if not self.network.global_ratio.joint:
             return {}
-        code = self.code(self.observe(flux))
         with seeded(seed, "nested"), torch.no_grad():
-            return nested_models(lambda unit: self.network.log_ratio(code, unit), self.population)
+            return nested_models(self.whole_ratio(self.observe(flux)), self.population)
 
     def resampled(self, posterior: Posterior, count: int) -> Tensor:
         """Equally weighted unit coordinates from a posterior."""

@@ -42,16 +42,14 @@ class Focus:
     def redraw(self, a_v: Tensor) -> Tensor:
         return self.near.sample(a_v.shape[:1]).where(torch.rand_like(a_v) < self.share, a_v)
 
-    def weights(self, values: Mapping[str, Tensor], summary: Tensor) -> Tensor:
-        """Each light curve's weight, shape (surveys, SNe)."""
+    def weights(self, values: Mapping[str, Tensor], summary: Tensor) -> dict[str, Tensor]:
+        """Each light curve's `weight`, and the plain p / q as its `importance`, of shape (surveys, SNe, 1)."""
         prior = self.population.conditionals({name: values[name][:, None] for name in self.population.globals})["A_V"]
         estimate = summary[..., self.column].clamp(*self.ends)
         typical = self.priors.log_prob(estimate).expand(16, -1, -1).clamp(min=-60).exp().mean(0).log()
-        return (
-            (self._excess(estimate, typical) - self._excess(values["A_V"], prior.log_prob(values["A_V"])))
-            .exp()
-            .clamp(max=100)
-        )
+        excess = self._excess(values["A_V"], prior.log_prob(values["A_V"]))[..., None]
+        weight = (self._excess(estimate, typical)[..., None] - excess).exp().clamp(max=100)
+        return {"weight": weight} | ({"importance": (-excess).exp()} if self.population.offsets else {})
 
     def _excess(self, a_v: Tensor, log_prior: Tensor) -> Tensor:
         """ln q / p."""

@@ -143,18 +143,14 @@ def unusualness(
 @torch.no_grad()
 def influence(estimator: Estimator, survey: Survey, posterior: Posterior) -> dict[str, np.ndarray]:
     """How far each global's mean moves, in its deviations, when one SN is left out. Needs an additive network."""
-    network = estimator.network
-    if not network.additive:
+    if not estimator.network.additive:
         return {}
     values = {name: torch.from_numpy(draws[:8192]) for name, draws in posterior.globals.items()}
     unit, log_weight = estimator.population.to_unit(values), torch.from_numpy(posterior.weights[:8192]).log()
     draws, whole = torch.stack(list(values.values()), -1), log_weight.softmax(0)
     draws = draws - whole @ draws
-    terms = network.summariser.terms(network.encode(estimator.observe(survey.points("flux")))[1])[0]
-    shifts = [
-        (log_weight - network.correction.temper * network.global_ratio(part, unit)[:, 0]).softmax(-1) @ draws
-        for part in terms.split(512)
-    ]
+    shares = estimator.shares(estimator.observe(survey.points("flux")), unit)
+    shifts = [(log_weight - share).softmax(-1) @ draws for share in shares]
     return dict(zip(values, (torch.cat(shifts) / (whole @ draws.square()).sqrt()).T.numpy(), strict=True))
 
 

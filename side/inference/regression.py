@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from side.networks.compression import DIRECT_NARROWING, PIVOT_R_V, Compression, targets_of
+from side.networks.compression import DIRECT_NARROWING, PIVOT_R_V, Compression, reference_prior, targets_of
 from side.networks.layers import asinh
 from side.priors import Population
 from side.priors.distributions import centre_and_spread
@@ -22,8 +22,6 @@ _FIRST = {"theta1": (0.0, 1.2), "delta_M": (0.0, 0.5), "A_V": (0.5, 0.6), "R_V":
 """The first proposal's centre and width. R_V is drawn as 1 / R_V."""
 _WIDTH = {"theta1": 0.7, "delta_M": 0.25, "A_V": 0.25, "R_V": 0.06, "epsilon": 0.4}
 _RANGE = {"theta1": (-4, 4), "delta_M": (-8, 8), "A_V": (-0.3, 8), "R_V": (1 / 6, 1 / 1.3), "epsilon": (-4, 4)}
-_REFERENCE = {"theta1": (0, 1), "delta_M": (0, 0.1), "A_V": (0.4, 1), "R_V": (0, 0.15), "delta_t": (0, 10)}
-"""Estimates are posterior means under this normal prior, so that they mean the same for every SN."""
 
 
 @dataclass(frozen=True)
@@ -135,9 +133,9 @@ def _fit_pass(
     flux, local = simulator.check_finite(simulator.noiseless(values)), targets_of(values, names)
     log_observed, noise = asinh(observed / (2 * error)).double(), (error / torch.hypot(level, 2 * error)).double()
     shared = [(centre, spread / DIRECT_NARROWING) for centre, spread in _direct(population).values()]
-    reference = [_REFERENCE[name] for name in population.local_names] + shared + [(0, 1)] * population.epsilon_size
-    mean, width = torch.tensor(reference, dtype=torch.float64).T
-    grey = torch.tensor([name == "delta_M" for name in names] + [False] * population.epsilon_size)
+    local_mean, local_width = reference_prior(population.local_names, population.sigma_mu)
+    mean, width = torch.tensor(shared + [(0, 1)] * population.epsilon_size, dtype=torch.float64).T
+    mean = torch.cat([local_mean, mean])
     fits = []
     for s, rows in enumerate(simulator.survey.slices):
         targets = torch.cat([local[:, s], values["epsilon"][:, s]], -1).double()
@@ -146,7 +144,7 @@ def _fit_pass(
         weight, bias, residual, spread = _regress(expected, targets, noise[rows])
         # In information form, take the proposal out of the estimate and put the reference prior in.
         known, proposed = torch.linalg.inv(torch.stack([residual, spread]))
-        precision = (width + grey * population.sigma_mu[s]) ** -2
+        precision = torch.cat([local_width[s], width]) ** -2
         covariance = torch.linalg.inv(known - proposed + precision.diag())
         weight = weight @ known @ covariance
         bias = covariance @ (known @ bias - proposed @ targets.mean(0) + precision * mean)

@@ -19,6 +19,7 @@ from side.errors import SideError
 from side.files import read_arrays, read_json, write_arrays, write_json
 from side.inference.correction import correct
 from side.inference.estimator import Estimator
+from side.inference.offsets import estimator_of
 from side.inference.posterior import Posterior
 from side.inference.regression import fit_compression
 from side.inference.simulations import Batches, Simulations
@@ -74,7 +75,7 @@ def open_estimator(
         raise SideError(
             f"{folder}: network.safetensors does not fit the network in config.yaml. Undo any edits."
         ) from None
-    return Estimator(network.eval())
+    return estimator_of(network.eval())
 
 
 @dataclass(frozen=True)
@@ -163,12 +164,12 @@ class Rounds:
         if network.additive and self.training.correction:
             with seeded(self.seed, "correction", number):
                 surveys = self.training.correction // (1 if plan["final"] else 2)
-                record["correction"] = correct(Estimator(network), self.simulator, surveys, refine=plan["final"])
-        posterior = Estimator(network).posterior(layout.survey.points("flux"), local_draws=0, seed=self.seed)
+                record["correction"] = correct(estimator_of(network), self.simulator, surveys, refine=plan["final"])
+        posterior = estimator_of(network).posterior(layout.survey.points("flux"), local_draws=0, seed=self.seed)
         summary = posterior.summary()
         log.info("%s: %s", label, ", ".join(f"{k} = {v['mean']:.3f} ± {v['std']:.3f}" for k, v in summary.items()))
 
-        models = Estimator(network).nested_models(layout.survey.points("flux"), self.seed)
+        models = estimator_of(network).nested_models(layout.survey.points("flux"), self.seed)
         if (following := self._following(number, record, population, posterior)) is None:
             weights = {key: tensor.numpy() for key, tensor in network.state_dict().items()}
             write_arrays(checkpoint.with_name("network.safetensors"), weights, box=plan["box"])
@@ -206,8 +207,10 @@ class Rounds:
             simulations = Simulations(
                 *parts, math.ceil(count), (self.seed, stream, number), self.store, points, training.device, focus
             )
-            labels = network.additive and training.soft_labels and not population.direct
-            return Batches(simulations, training.batch_surveys, width, math.ceil(steps) if steps else None, labels)
+            labels = network.additive and training.soft_labels and not network.learns_direct
+            return Batches(
+                simulations, training.batch_surveys, width, math.ceil(steps) if steps else None, labels, network.offsets
+            )
 
         steps = training.steps_per_epoch and training.steps_per_epoch * share
         held_out = batches(surveys * training.validation, "validation", None)

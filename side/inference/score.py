@@ -24,7 +24,7 @@ def information(
     with seeded(seed, "score"):
         for unit in estimator.resampled(posterior, surveys).split(estimator.batch_sizes(surveys)):
             data = estimator.simulate(simulator, len(unit), unit, block=4)[0]
-            at_truth = estimator.network.log_ratio(estimator.code(data), unit[:, None])[:, 0]
-            gains.append(at_truth - estimator.global_draws(data, 1024).log_mean)
+            code = estimator.code(data)
+            gains.append(estimator.log_ratio(code, unit[:, None])[:, 0] - estimator.draws_of(code, 1024).log_mean)
     gain = torch.cat(gains)
     return float(gain.mean()) - math.log(prior_mass(estimator.population)), float(gain.std()) / math.sqrt(surveys)

@@ -14,6 +14,7 @@ from side.networks.compression import Compression
 from side.priors import Population
 from side.priors.distributions import centre_and_spread, limits
 from side.priors.effect import Index
+from side.priors.offsets import Offsets
 from side.progress import progress
 from side.seeds import derive, seeded
 from side.simulator import SurveySimulator
@@ -61,7 +62,7 @@ class Simulations:
         self.shards = math.ceil(surveys / max(128, simulator.chunk, min(4096, _SHARD_LIGHT_CURVES // population.size)))
         self.shard_size = 128 * math.ceil(surveys / self.shards / 128)
         readout = None if keep_points else (simulator.noise, compression)
-        shape = (self.shard_size, simulator.chunk, simulator.settings.block, device, focus)
+        shape = (self.shard_size, simulator.chunk, simulator.settings.block, device, focus, *population.offsets)
         self.key = fingerprint(simulator.flux, population, readout, stream, shape)
         self._memory: dict[int, Shard] = {}
 
@@ -101,9 +102,7 @@ class Simulations:
         for rows in flux.split(max(_NOISE_AT_ONCE // flux.shape[1], 1)):
             rows.copy_(simulator.noise(rows))
         shard["summary"] = self.compression(simulator.check_finite(flux)).summary.cpu()
-        return (
-            shard if self.focus is None else shard | {"weight": self.focus.weights(values, shard["summary"])[..., None]}
-        )
+        return shard if self.focus is None else shard | self.focus.weights(values, shard["summary"])
 
 
 def describe_priors(population: Population, unit: Tensor, index: Index) -> Tensor:
@@ -123,12 +122,20 @@ class Batches(IterableDataset):
     A batch is a tile of a shard, some surveys by some SNe, with their `index` and the locals' `prior`. With
     `labels`, it also says how likely each of its globals is to have drawn each SN's locals, shape (surveys, SNe,
     surveys). That is the expectation of the one-hot label, so the loss keeps its minimum and loses most of its noise.
+
+    With `offsets`, a batch holds their x under that name, and all else describes the population without them.
     """
 
     def __init__(
-        self, simulations: Simulations, surveys: int, supernovae: int, steps: int | None, labels: bool
+        self,
+        simulations: Simulations,
+        surveys: int,
+        supernovae: int,
+        steps: int | None,
+        labels: bool,
+        offsets: Offsets | None = None,
     ) -> None:
-        self.simulations, self.labels = simulations, labels
+        self.simulations, self.labels, self.offsets = simulations, labels, offsets
         size = simulations.population.size
         self.surveys, self.supernovae = min(surveys, simulations.shard_size), min(supernovae, size)
         self._visits = (
@@ -159,6 +166,10 @@ class Batches(IterableDataset):
     def cut(self, shard: Shard, surveys: Tensor, index: Tensor, labels: bool) -> Shard:
         population = self.simulations.population
         batch = {k: v[surveys] if v.ndim == 2 else v[surveys[:, None], index] for k, v in shard.items()}
+        if (offsets := self.offsets) is not None:
+            population, x = offsets.rest, offsets(batch["unit"])
+            batch |= {"offsets": x, "unit": batch["unit"][:, offsets.others]}
+            batch["locals"] -= offsets.in_locals(x, index)
         batch |= {"index": index, "prior": describe_priors(population, batch["unit"], index)}
         if labels:
             free = {name: value[:, None] for name, value in population.from_unit(batch["unit"]).items()}

@@ -112,9 +112,7 @@ class Learner(pl.LightningModule):
         network, rate = self.network, self.settings.learning_rate
         if self.settings.optimiser == "adam":
             return torch.optim.Adam(network.parameters(), rate, fused=True)
-        layers = [
-            m for part in (network.head, network.global_ratio) for m in part.modules() if isinstance(m, nn.Linear)
-        ]
+        layers = [m for part in network.deep_parts for m in part.modules() if isinstance(m, nn.Linear)]
         matrices = {id(layer.weight): layer.weight for layer in layers if min(layer.weight.shape) >= 16}
         return Muon([p for p in network.parameters() if id(p) not in matrices], matrices.values(), rate)
 

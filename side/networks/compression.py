@@ -20,6 +20,7 @@ _CACHED = 2**18
 PIVOT_R_V = 3.0
 DIRECT_NARROWING = 4.0
 """A global that acts on fluxes is estimated under a prior this much narrower than its own, so nearly as a score."""
+_REFERENCE = {"theta1": (0, 1), "delta_M": (0, 0.1), "A_V": (0.4, 1), "R_V": (0, 0.15), "delta_t": (0, 10)}
 
 
 @dataclass(frozen=True)
@@ -30,15 +31,26 @@ class Observation:
         summary: Compressed light curves, shape (surveys, SNe, targets).
         index: Which of the survey's SNe these are.
         log_flux: asinh(flux / 2σ) at every point, shape (surveys, points), if the embedding needs it.
+        grey: The mean δM that was taken out of `summary`, shape (surveys, SNe), if any was.
     """
 
     summary: Tensor
     index: Tensor | slice
     log_flux: Tensor | None = None
+    grey: Tensor | None = None
 
     def survey(self, row: int) -> "Observation":
         """One of the surveys."""
         return Observation(self.summary[[row]], self.index, None if self.log_flux is None else self.log_flux[[row]])
+
+
+def reference_prior(names: Sequence[str], sigma_mu: Tensor) -> tuple[Tensor, Tensor]:
+    """Means (locals,) and deviations (SNe, locals) of the normal prior under which estimates are posterior means.
+
+    With it, they mean the same for every SN.
+    """
+    mean, width = torch.tensor([_REFERENCE[name] for name in names], dtype=torch.float64).T
+    return mean, width + torch.tensor([name == "delta_M" for name in names]) * sigma_mu[:, None]
 
 
 def targets_of(values: Mapping[str, Tensor], names: Sequence[str]) -> Tensor:

@@ -11,6 +11,7 @@ from side.errors import SideError
 from side.networks.compression import Observation
 from side.networks.global_ratios import Correction
 from side.networks.layout import Context, Layout
+from side.priors.offsets import Offsets
 
 Part = Callable[..., Any]
 
@@ -21,6 +22,7 @@ class Architecture:
 
     Attributes:
         loss: One of `side.inference.losses`.
+        remove_offsets: Take shared offsets out of the data, as `side.networks.offsets` does, where the parts allow.
     """
 
     embedding: Part
@@ -29,9 +31,16 @@ class Architecture:
     global_ratio: Part
     local_ratio: Part
     loss: Any
+    remove_offsets: bool = False
 
     def build(self, layout: Layout, with_locals: bool = True) -> "Network":
+        from side.networks.offsets import OffsetNetwork
+
         try:
+            if self.remove_offsets and layout.population.offsets:
+                network = OffsetNetwork(self, layout, with_locals)
+                if network.separable:
+                    return network
             return Network(self, layout, with_locals)
         except TypeError as error:
             raise SideError(f"The config's network cannot be built: {error}. Check its keys with --help.") from None
@@ -39,6 +48,9 @@ class Architecture:
 
 class Network(nn.Module):
     """data → embedding → head → d_s → summariser → S → ratios."""
+
+    offsets: Offsets | None = None
+    """Those that it removes from the data."""
 
     def __init__(self, parts: Architecture, layout: Layout, with_locals: bool) -> None:
         super().__init__()
@@ -61,6 +73,16 @@ class Network(nn.Module):
         """Whether a batch may hold just some of a survey's SNe."""
         alone = self.local_ratio is None or self.local_ratio.conditional
         return self.additive and alone and not self.embedding.needs_points
+
+    @property
+    def learns_direct(self) -> bool:
+        """Whether it must learn how some globals act on the fluxes. That rules out soft labels."""
+        return bool(self.layout.population.direct) and self.offsets is None
+
+    @property
+    def deep_parts(self) -> list[nn.Module]:
+        """Those whose matrices Muon trains."""
+        return [self.head, self.global_ratio]
 
     def whiten(self, data: Observation, batch: Mapping[str, Tensor]) -> None:
         """Show a sample of the training set to the parts that whiten their inputs."""

@@ -67,6 +67,14 @@ class Population:
         found = {label: nested for effect in self.effects for label, nested in effect.restrictions().items()}
         return {k: v for k, v in found.items() if (v.pins or v.ties) and {*v.pins, *v.ties} <= self.globals.keys()}
 
+    @property
+    def offsets(self) -> list[str]:
+        """The free globals that a network can remove from the data. It needs every direct one, and not all globals."""
+        shifts = "delta_M" in self.local_names and "delta_M" not in self.whole and "delta_M" not in self.bounds
+        named = [name for effect in self.effects for name in effect.offsets if name in self.globals]
+        names = [name for name in named if shifts or name in self.direct]
+        return names if set(self.direct) <= set(names) and len(names) < len(self.globals) else []
+
     def share(self, name: str) -> float:
         """How much of a global's whole prior lies in the box."""
         return 1.0 if self.globals[name] is self.whole[name] else float(self.globals[name].mass)
