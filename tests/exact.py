@@ -7,6 +7,7 @@ import torch
 from helpers import mock_model
 from scipy import stats
 
+from side.effects import Calibration, Cosmology
 from side.priors import Priors
 from side.simulator import Simulator
 from side.simulator.source import BayeSN
@@ -14,10 +15,17 @@ from side.simulator.source import BayeSN
 VISITS = {"B_CSP": [19.5, 12], "i_CSP": [19.0, 12], "H_RC": [18.5, 16]}
 
 
-def problem(size=20):
+def problem(size=20, truth=None, **priors):
     model = BayeSN.load("M20")
     simulator = Simulator(replace(model, epsilon_factor=0 * model.epsilon_factor))
-    return mock_model(size, Priors(theta1=0, R_V=3, delta_t=0), simulator, visits=VISITS, z_range=(0.015, 0.03))
+    return mock_model(
+        size, Priors(theta1=0, R_V=3, delta_t=0, **priors), simulator, truth=truth, visits=VISITS, z_range=(0.015, 0.03)
+    )
+
+
+def moments(x, p):
+    p = p / p.sum(-1, keepdims=True)
+    return p @ x, np.sqrt(p @ x**2 - (p @ x) ** 2)
 
 
 def solve(simulator, population):
@@ -40,11 +48,35 @@ def solve(simulator, population):
     weight = np.exp(log - log.max())
     local = likelihood * (p_a.T @ (weight / (evidence + 1e-300)) @ p_grey)
 
-    def moments(x, p):
-        p = p / p.sum(-1, keepdims=True)
-        return p @ x, np.sqrt(p @ x**2 - (p @ x) ** 2)
-
     found = {"tau": moments(tau, weight.sum(1)), "sigma_0": moments(sigma, weight.sum(0))}
+    return found | {"A_V": moments(a_v, local.sum(2)), "delta_M": moments(grey, local.sum(1))}
+
+
+def problem_with_offsets():
+    """σ0 is fixed. A zero point and the mean brightness are free instead."""
+    effects = {"zero points": Calibration(0, {"B": 0.05}), "distances": Cosmology(0.28, -1, "Uniform(-0.3, 0.3)")}
+    return problem(truth={"tau": 0.33, "zp_B": 0.04, "M_offset": -0.08}, sigma_0=0.09, effects=effects)
+
+
+def solve_with_offsets(simulator, population):
+    survey, a_v, grey = simulator.survey, (np.arange(400) + 0.5) * 0.005, np.linspace(-0.5, 0.4, 301)
+    tau, offset, zero_point = np.linspace(0.08, 1.2, 40), np.linspace(-0.3, 0.3, 61), np.linspace(-0.01, 0.09, 21)
+    values = population.constants(len(a_v)) | {"epsilon": torch.zeros(len(a_v), len(survey), 42)}
+    values |= {"A_V": torch.tensor(a_v).float()[:, None].expand(-1, len(survey)), "zp_B": torch.zeros(len(a_v))}
+    flux = simulator.flux(values | {"delta_M": 0 * values["A_V"]}).double().numpy()
+    likelihood, scale = [], 10 ** (-0.4 * grey)
+    for rows, curve in zip(survey.slices, survey.curves, strict=True):
+        model = flux[:, rows] * 10 ** (-0.4 * zero_point[:, None, None] * (curve.band == "B_CSP")) / curve.flux_err
+        chi2 = (model**2).sum(-1)[..., None] * scale**2 - 2 * (model @ (curve.flux / curve.flux_err))[..., None] * scale
+        likelihood.append(np.exp((chi2.min() - chi2) / 2))
+    likelihood = np.array(likelihood)  # (SNe, zero point, A_V, δM)
+    p_a, p_grey = stats.expon.pdf(a_v, scale=tau[:, None]), stats.norm.pdf(grey, offset[:, None], 0.09)
+    evidence = p_a @ likelihood @ p_grey.T + 1e-300
+    log = np.log(evidence).sum(0) + stats.cauchy.logpdf(tau)[:, None] - (zero_point[:, None, None] / 0.05) ** 2 / 2
+    weight = np.exp(log - log.max())
+    local = (likelihood * (p_a.T @ (weight / evidence) @ p_grey)).sum(1)
+    found = {"zp_B": moments(zero_point, weight.sum((1, 2))), "tau": moments(tau, weight.sum((0, 2)))}
+    found["M_offset"] = moments(offset, weight.sum((0, 1)))
     return found | {"A_V": moments(a_v, local.sum(2)), "delta_M": moments(grey, local.sum(1))}
 
 

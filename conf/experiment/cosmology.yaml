@@ -6,5 +6,3 @@ defaults:
 
 survey:
   sigma_pec: 150
-training:
-  budget: 1.3

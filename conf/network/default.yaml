@@ -5,7 +5,6 @@ defaults:
   - _self_
 
 _target_: side.networks.Architecture
-remove_offsets: true # take zero points and a cosmology's distances out of the data, instead of learning them
 embedding:
   _target_: side.networks.RegressionEmbedding
   _partial_: true

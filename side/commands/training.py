@@ -115,7 +115,8 @@ def _train(folder: Path, config: dict[str, Any], resuming: bool) -> None:
         if estimator.network.learns_direct:
             posterior.warnings.append(
                 f"This network had to learn how {listing(population.direct)} act on the fluxes, and can be off by about"
-                " 1 σ. Check it with side.validate and side.mcmc. network=default is accurate for zero-point offsets."
+                " 1 σ. Check it with side.validate and side.mcmc. network=default removes zero points from the data"
+                " instead, and is accurate."
             )
         if lacking := sorted(population.restrictions.keys() - records[-1]["models"].keys()):
             posterior.warnings.append(

@@ -49,9 +49,13 @@ class Calibration(Effect):
                     f"priors.effects.calibration.{option}: the survey has no {name}. {suggest(name, known)}"
                 )
         self.widths = {f"zp_{name}": width for name in group.values() if (width := self.sigmas.get(name, self.sigma))}
-        self.direct = self.offsets = tuple(self.widths)
+        self.direct = tuple(self.widths)
         offsets = np.array([f"zp_{group[band]}" for band in survey.points("band")])
         self.keep(member=(np.array(self.direct, dtype=str)[:, None] == offsets).astype(float))
+
+    @property
+    def pure_shifts(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.direct
 
     def priors(self, table: Mapping[str, Any]) -> dict[str, Any]:
         return {name: f"Normal(0, {width})" for name, width in self.widths.items()}

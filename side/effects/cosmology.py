@@ -33,7 +33,7 @@ class Cosmology(Effect):
         fiducial: The simulator's Ωm.
     """
 
-    offsets = ("omega_m", "w", "M_offset")
+    pure_shifts = ("omega_m", "w", "M_offset")
     z: Tensor
     reference: Tensor
 

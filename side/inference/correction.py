@@ -5,7 +5,8 @@ overconfidence. So ln r → β ln r + c(Θ), with β ≤ 1 and c a low polynomia
 surveys. It is kept only where it is significant, so that a good network gains no noise from it.
 
 With many globals, the truth stands out among draws from the prior even when the ratio is biased. The final round then
-fits again, with negatives from each survey's own posterior.
+fits again, with negatives from each survey's own posterior. Offsets that the network removes from the data get a slope
+and a temper of their own instead, in the final round.
 """
 
 import math
@@ -15,6 +16,7 @@ import torch
 from torch import Tensor
 
 from side.inference.estimator import Estimator
+from side.inference.offsets import OffsetEstimator
 from side.inference.sampling import resample
 from side.simulator import SurveySimulator
 
@@ -72,11 +74,11 @@ def correct(estimator: Estimator, simulator: SurveySimulator, most: int, refine:
         correction.weights.copy_(weights)
     else:
         gain = 0.0
-    if (
-        refine
-        and truth.shape[1] == len(estimator.population.globals)
-        and loss(correction.temper, correction.weights) < _TOO_EASY
-    ):
+    if isinstance(estimator, OffsetEstimator):
+        if refine:  # a wide box's extreme surveys would swamp these moments
+            _correct_offsets(estimator, simulator, count)
+        return {"temper": float(correction.temper * estimator.network.temper), "gain": gain}
+    if refine and loss(correction.temper, correction.weights) < _TOO_EASY:
         gain += _refine(estimator, simulator, 2 * count)
     return {"temper": float(correction.temper), "gain": gain}
 
@@ -84,6 +86,28 @@ def correct(estimator: Estimator, simulator: SurveySimulator, most: int, refine:
 def _significant(gain: float, surveys: int, terms: int) -> bool:
     """By the Bayesian information criterion."""
     return gain * surveys > (terms + 1) * math.log(surveys) / 2
+
+
+@torch.no_grad()
+def _correct_offsets(estimator: OffsetEstimator, simulator: SurveySimulator, count: int) -> None:
+    """At the true offsets, a log likelihood's slope has a mean of zero, and a variance equal to its mean curvature."""
+    network, slopes, curvatures = estimator.network, [], []
+    for size in estimator.batch_sizes(count):
+        data, truth, _ = estimator.simulate(simulator, size, block=16)
+        precision = network.response.least_squares(data)[0]
+        steps = torch.linalg.cholesky((precision + torch.eye(len(precision))).inverse()).T / 2
+        x = network.offsets(truth)[:, None] + torch.cat([0 * steps[:1], steps, -steps])
+        values = network.joint(estimator.summed(data, x), truth[:, None].expand(-1, x.shape[1], -1))
+        up, down = (values[:, 1:] - values[:, :1]).chunk(2, 1)
+        slopes.append((up - down) / 2)
+        curvatures.append(-up - down)
+    slope, curvature = torch.cat(slopes), torch.cat(curvatures).mean(0)
+    mean, covariance = slope.mean(0), slope.T.cov().view(len(steps), -1)
+    if _significant(float(mean @ torch.linalg.solve(covariance, mean)) / 2, count, len(steps)):
+        network.add_slope(-torch.linalg.solve(steps, mean))
+    ratio = float((curvature / covariance.diagonal()).mean().clamp(min=1e-3))
+    if ratio < 1 - 4 * math.sqrt(2 / count):
+        network.temper.fill_(ratio)
 
 
 @torch.no_grad()

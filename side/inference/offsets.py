@@ -49,14 +49,14 @@ class OffsetEstimator(Estimator):
         points = torch.cat([0 * eye[:1], 1.5 * eye, -1.5 * eye, eye[rows] - eye[columns]])
         return points, _monomials(points).inverse()
 
-    def _sum(self, data: Observation, offsets: Tensor) -> Tensor:
+    def summed(self, data: Observation, offsets: Tensor) -> Tensor:
         """The network's terms summed over the SNe, for offsets of shape (surveys, n, offsets)."""
         parts = offsets.transpose(0, 1).split(max(ROWS // 8 // data.summary.shape[:2].numel(), 1))
         return torch.cat([self.network.terms(data, part).sum(-2) for part in parts]).transpose(0, 1)
 
     def _expand(self, data: Observation, centre: Tensor, covariance: Tensor) -> Tensor:
         (points, solve), factor = self._stencil, torch.linalg.cholesky(covariance)
-        sums = self._sum(data, centre[:, None] + points @ factor.mT)
+        sums = self.summed(data, centre[:, None] + points @ factor.mT)
         coefficients = solve @ (sums - sums[:, :1])
         coefficients[:, 0] += sums[:, 0]
         return torch.cat([centre, factor.inverse().mT.flatten(1), coefficients.flatten(1)], 1)
@@ -97,7 +97,7 @@ class OffsetEstimator(Estimator):
     def whole_ratio(self, data: Observation) -> Callable[[Tensor], Tensor]:
         def log_ratio(unit: Tensor) -> Tensor:
             distinct, which = self.network.offsets(unit).unique_consecutive(dim=1, return_inverse=True)
-            return self.network.joint(self._sum(data, distinct)[:, which], unit)
+            return self.network.joint(self.summed(data, distinct)[:, which], unit)
 
         return log_ratio
 

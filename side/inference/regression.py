@@ -7,6 +7,7 @@ shape the compression alone: the ratios are trained on the prior.
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -59,10 +60,12 @@ def fit_compression(
         middle, deviation = fit.centre[:, i].clamp(*outer), fit.covariance[:, i, i].sqrt()
         return torch.stack([middle - reach * deviation, middle + reach * deviation]).clamp(*outer)
 
+    dimensions = len(_FIRST) + len(population.direct) + population.epsilon_size
+    draws = max(1024 if len(observed) < 200_000 else 512, 128 * (dimensions // 32 + 1))
     window, level, passes = outer, observed, 4 if timing is None else 6
     for step in range(passes):
         with seeded(seed, "compression", step):
-            values = _proposal(population, centres, widths, window, 1024 if len(observed) < 200_000 else 512)
+            values = _proposal(population, centres, widths, window, draws)
         fit = _fit_pass(simulator, population, values, observed, error, level)
         centres, widths = _recentre(fit.centre, population), _WIDTH
         window = window_of(fit, 5.0 if step < passes - 2 else 2.0)  # search widely, then fit where the data are
@@ -80,16 +83,20 @@ def _noise_level(
     observed: Tensor,
     error: Tensor,
 ) -> Tensor:
-    """The flux at which each point's relative noise is reckoned: a quarter of the way from simulated to observed.
+    """The flux at which each point's relative noise is reckoned, between the simulated and the observed one.
 
-    There a difference in log flux weighs as the difference in flux itself does, to second order. Observed fluxes
-    alone would favour upward fluctuations, and simulated ones alone downward.
+    Scatter lowers a mean log flux. Simulations teach the network to expect that of the reported errors, but real data
+    often scatter more. Weights that follow the observed fluxes a quarter of the way cancel the whole effect, to second
+    order. So each band's go that far times the share of its scatter which its errors do not explain.
     """
     estimate = dict(zip([*population.local_names, *population.direct], fit.centre.T, strict=False))
     values = {name: value[None] for name, value in (estimate | centres).items()} | {"R_V": 1 / centres["R_V"][None]}
     values |= {name: torch.tensor([centre]) for name, (centre, _) in _direct(population).items()}
     flux = simulator.noiseless(values | population.constants(1))[0]
-    return 2 * error * torch.lerp(asinh(flux / (2 * error)), asinh(observed / (2 * error)), 0.25).sinh()
+    band = torch.from_numpy(np.unique(simulator.survey.points("band"), return_inverse=True)[1])
+    scatter = band.bincount(((observed - flux) / error).square()) / band.bincount()
+    share = (1 - 1 / scatter.clamp(min=0.5))[band]  # negative where the fit itself has followed the noise
+    return 2 * error * torch.lerp(asinh(flux / (2 * error)), asinh(observed / (2 * error)), share / 4).sinh()
 
 
 def _direct(population: Population) -> dict[str, tuple[float, float]]:
@@ -101,13 +108,16 @@ def _direct(population: Population) -> dict[str, tuple[float, float]]:
 def _proposal(
     population: Population, centres: dict[str, Tensor], widths: dict[str, float], window: Tensor | None, draws: int
 ) -> dict[str, Tensor]:
-    """Draws with exactly the intended mean and covariance, so a linear model's regression has no sampling error."""
+    """Draws with exactly the intended mean and covariance, so a linear model's regression has no sampling error.
+
+    Near A_V = 0 the colour term is of second order, and a chance correlation with the model's other second-order terms
+    would distort it in every SN alike. So each draw is also mirrored in R_V alone.
+    """
     direct = _direct(population)
-    half = (
-        torch.linalg.qr(torch.randn(draws // 2, len(_FIRST) + len(direct) + population.epsilon_size))[0]
-        * (draws / 2) ** 0.5
-    )
-    normals = torch.stack([half, -half], 1).flatten(0, 1)
+    size = len(_FIRST) + len(direct) + population.epsilon_size
+    quarter = torch.linalg.qr(torch.randn(draws // 4, size))[0] * (draws / 4) ** 0.5
+    mirrored = quarter.where(torch.arange(size) != list(_FIRST).index("R_V"), -quarter)
+    normals = torch.stack([quarter, -quarter, mirrored, -mirrored], 1).flatten(0, 1)
     values = {name: centres[name] + widths[name] * normals[:, i, None] for i, name in enumerate(_FIRST)}
     values["R_V"] = 1 / values["R_V"].clamp(0.1, 1.0)
     values["epsilon"] = centres["epsilon"] + widths["epsilon"] * normals[:, None, -population.epsilon_size :]

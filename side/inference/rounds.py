@@ -7,7 +7,7 @@ recorded in the run's folder, and running again continues after the last one.
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
@@ -24,7 +24,7 @@ from side.inference.posterior import Posterior
 from side.inference.regression import fit_compression
 from side.inference.simulations import Batches, Simulations
 from side.inference.store import Store
-from side.inference.training import Learner, Row, Training, fit
+from side.inference.training import Learner, Row, Training, best_weights, fit
 from side.inference.truncation import Truncation, prior_mass
 from side.networks.compression import Compression
 from side.networks.layout import Layout
@@ -61,6 +61,11 @@ def read_rounds(folder: Path) -> list[Record]:
     return read_json(folder / "rounds.json")["rounds"] if (folder / "rounds.json").exists() else []
 
 
+def _removes(weights: Container[str]) -> bool:
+    """Whether a stored network removes offsets from the data. One that learned them must be rebuilt as it was."""
+    return "tilt" in weights
+
+
 def open_estimator(
     folder: Path, architecture: Architecture, simulator: SurveySimulator, population: Population
 ) -> Estimator:
@@ -68,7 +73,7 @@ def open_estimator(
     compression, windows = Compression.open(folder / "compression.safetensors", simulator.survey)
     weights, facts = read_arrays(folder / "network.safetensors")
     population = population.truncated(box_of(facts), windows)
-    network = architecture.build(Layout(simulator.survey, compression, population))
+    network = architecture.build(Layout(simulator.survey, compression, population), remove_offsets=_removes(weights))
     try:
         network.load_state_dict({key: torch.from_numpy(array) for key, array in weights.items()})
     except RuntimeError:
@@ -145,7 +150,9 @@ class Rounds:
         box = ", ".join(f"{name} {low:g} to {high:g}" for name, (low, high) in population.box.items())
         log.info("%s (%s): %s", label, "final" if plan["final"] else "scouting", box)
         with seeded(self.seed, "network", number):
-            network = self.architecture.build(layout, with_locals=plan["final"])
+            network = self.architecture.build(
+                layout, plan["final"], not checkpoint.exists() or _removes(best_weights(checkpoint))
+            )
             learner = self.learner(network, population, plan["share"], number)
         for batches, name in ((learner.batches, "simulating"), (learner.held_out, "simulating for validation")):
             batches.simulations.prepare(f"{label}, {name}")

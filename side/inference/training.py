@@ -253,23 +253,29 @@ def build_trainer(make: Callable[..., pl.Trainer], **options: Any) -> pl.Trainer
     return trainer
 
 
+def _saved(path: Path) -> dict[str, Any]:
+    checkpoint = _Checkpoints().load_checkpoint(path)
+    check_format(path, checkpoint)
+    return checkpoint["callbacks"][_Monitor.__qualname__]
+
+
+def best_weights(path: Path) -> dict[str, Tensor]:
+    """Those of a checkpoint's best epoch."""
+    return _saved(path)["best"]
+
+
 def fit(
     learner: Learner, make: Callable[..., pl.Trainer], path: Path, label: str, report: Callable[[list[Row]], None]
 ) -> list[Row]:
     """Train, continuing from the checkpoint at `path` if there is one. Leave the best weights in the network."""
 
-    def saved() -> dict[str, Any]:
-        checkpoint = _Checkpoints().load_checkpoint(path)
-        check_format(path, checkpoint)
-        return checkpoint["callbacks"][_Monitor.__qualname__]
-
-    if not (path.exists() and saved()["stopped"]):
+    if not (path.exists() and _saved(path)["stopped"]):
         trainer = build_trainer(
             make, callbacks=[_Monitor(path, label, report)], plugins=[_Checkpoints(), LightningEnvironment()]
         )
         with _quiet(), seeded():
             trainer.fit(learner, ckpt_path=path if path.exists() else None)
-    state = saved()
+    state = _saved(path)
     learner.cpu().network.load_state_dict(state["best"])
     learner.network.eval()
     report(state["history"])

@@ -22,7 +22,6 @@ class Architecture:
 
     Attributes:
         loss: One of `side.inference.losses`.
-        remove_offsets: Take shared offsets out of the data, as `side.networks.offsets` does, where the parts allow.
     """
 
     embedding: Part
@@ -31,13 +30,13 @@ class Architecture:
     global_ratio: Part
     local_ratio: Part
     loss: Any
-    remove_offsets: bool = False
 
-    def build(self, layout: Layout, with_locals: bool = True) -> "Network":
+    def build(self, layout: Layout, with_locals: bool = True, remove_offsets: bool = True) -> "Network":
+        """The network. It removes the population's offsets from the data, if its parts take SNe one by one."""
         from side.networks.offsets import OffsetNetwork
 
         try:
-            if self.remove_offsets and layout.population.offsets:
+            if remove_offsets and layout.population.offsets:
                 network = OffsetNetwork(self, layout, with_locals)
                 if network.separable:
                     return network

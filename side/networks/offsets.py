@@ -53,10 +53,14 @@ class OffsetNetwork(Network):
     Attributes:
         density: ln p(ŝ) over the reference prior's.
         scatter: The remainder's bias and log precision, which change for an SN far from its compression's centre.
+        tilt: Slopes in the direct offsets and in each SN's mean δM. They and `temper`, a factor of ln r, are
+            for `side.inference.correction` to fit.
     """
 
     offsets: Offsets
     prior_draws: Tensor
+    tilt: Tensor
+    temper: Tensor
 
     def __init__(self, parts: Architecture, layout: Layout, with_locals: bool) -> None:
         offsets = Offsets(layout.population)
@@ -68,14 +72,25 @@ class OffsetNetwork(Network):
         self.scatter = MLP(self.embedding.outputs, 64, 2, 2 * response.direct) if response.direct else None
         sobol = torch.quasirandom.SobolEngine(len(offsets.others), scramble=True, seed=0)
         self.register_buffer("prior_draws", sobol.draw(_NORMALISING_DRAWS))
+        self.register_buffer("tilt", torch.zeros(response.direct + len(layout.survey)))
+        self.register_buffer("temper", torch.ones(()))
 
     @property
     def deep_parts(self) -> list[nn.Module]:
         return [*super().deep_parts, self.density, *([self.scatter] if self.scatter else [])]
 
+    def add_slope(self, slope: Tensor) -> None:
+        """Add slope · x to ln r."""
+        grey = slope @ self.response.grey_slope / GREY_UNIT**2
+        self.tilt += torch.cat([slope[: self.response.direct], grey]) / len(grey)
+
+    def _tilted(self, removed: Observation, x: Tensor) -> Tensor:
+        direct, grey = self.tilt.tensor_split([self.response.direct])
+        return (x[..., : len(direct)] @ direct)[..., None] + grey[removed.index] * removed.grey
+
     def _log_density(self, removed: Observation, embedded: Tensor | None = None) -> Tensor:
         learned = self.density(self.embedding(removed) if embedded is None else embedded)[..., 0]
-        return learned - self.response.standardised(removed).square().sum(-1) / 2
+        return learned + self.response.log_density(removed)
 
     def _log_remainder(self, data: Observation, x: Tensor) -> Tensor:
         if self.scatter is None:
@@ -92,14 +107,14 @@ class OffsetNetwork(Network):
         embedded, code = self.encode(removed)
         terms = self.summariser.terms(code)
         norm = self.global_ratio(terms, self.prior_draws).logsumexp(-1) - math.log(_NORMALISING_DRAWS)
-        own = self._log_density(removed, embedded) + self._log_remainder(data, x)
+        own = self._log_density(removed, embedded) + self._log_remainder(data, x) + self._tilted(removed, x)
         return torch.cat([terms, norm, own[..., None]], -1)
 
     def joint(self, terms: Tensor, unit: Tensor) -> Tensor:
         """ln r(Θ, x), from `terms` at each candidate's x and the unit coordinates of all its globals."""
         others = unit[..., self.offsets.others]
         inner = self.global_ratio(terms[..., :-2], others[..., None, :])[..., 0, 0]
-        return self.correction(inner - terms[..., -2], others) + terms[..., -1]
+        return self.temper * (self.correction(inner - terms[..., -2], others) + terms[..., -1])
 
     def whiten(self, data: Observation, batch: Mapping[str, Tensor]) -> None:
         super().whiten(self.response.remove(data, batch["offsets"]), batch)

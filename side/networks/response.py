@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from side.networks.compression import DIRECT_NARROWING, Compression, Observation, reference_prior
 from side.networks.layout import Layout
+from side.priors.distributions import limits
 from side.priors.offsets import Offsets
 
 _FLOOR = 1e-4
@@ -41,6 +42,7 @@ class Response(nn.Module):
     grey_slope: Tensor
     mean: Tensor
     whiten: Tensor
+    deviation: Tensor
     noise: Tensor
     readout: Tensor
     information: Tensor
@@ -73,6 +75,7 @@ class Response(nn.Module):
             "grey_slope": offsets.grey_slope,
             "mean": mean,
             "whiten": whiten,
+            "deviation": covariance.diagonal(dim1=1, dim2=2).sqrt(),
             "noise": torch.linalg.cholesky(by_locals @ covariance + _FLOOR * covariance),
             "readout": (vectors / (values + _FLOOR).sqrt()[:, None]).mT @ torch.cat([pull @ whiten, precision], -1),
             "information": (vectors * (values / (values + _FLOOR).sqrt())[:, None]).mT,
@@ -80,6 +83,9 @@ class Response(nn.Module):
         }
         for key, tensor in tensors.items():
             self.register_buffer(key, tensor.float(), persistent=False)
+
+        dust = offsets.rest.conditionals(offsets.rest.typical()).get("A_V")
+        self.edge = None if dust is None else (names.index("A_V"), max(float(limits(dust)[0]), -1e3))
 
         def at_zero(summary: Tensor) -> Tensor:
             return self.remove(Observation(summary[None], slice(None)), torch.zeros(1, slope.shape[-1])).summary[0]
@@ -111,6 +117,16 @@ class Response(nn.Module):
     def standardised(self, removed: Observation) -> Tensor:
         """ŝ, as unit normals under the reference prior."""
         return _times(self.whiten[removed.index], removed.summary - self.mean)
+
+    def log_density(self, removed: Observation) -> Tensor:
+        """ln p(ŝ) under the reference prior, with A_V cut at its lower end."""
+        normal = -self.standardised(removed).square().sum(-1) / 2
+        if self.edge is None:
+            return normal
+        column, low = self.edge
+        return normal + torch.special.log_ndtr(
+            (removed.summary[..., column] - low) / self.deviation[removed.index, column]
+        )
 
     def jitter(self, removed: Observation) -> Tensor:
         """A draw of the noise of ŝ."""

@@ -30,16 +30,21 @@ class Effect(nn.Module):
     Attributes:
         replaces: Globals of table 1 that `population` supplies instead.
         direct: The new globals that `magnitudes` reads. The others act only through `population`.
-        offsets: The new globals that only shift the data. Either each is direct, and adds a fixed multiple of itself
-            to each point's magnitude. Or `population` reads no other globals, and only adds to `offset`. The network
-            removes offsets from the data, which is far more accurate than learning them.
+        pure_shifts: The new globals that only shift the data. Either each is direct, and adds a fixed multiple of
+            itself to each point's magnitude. Or `population` reads no other globals, and only adds to `offset`. The
+            network removes these offsets from the data, which is far more accurate than learning them.
         nuisances: How many unit normals each SN gets. They are marginalised, like ε.
     """
 
     replaces: tuple[str, ...] = ()
     direct: tuple[str, ...] = ()
-    offsets: tuple[str, ...] = ()
+    pure_shifts: tuple[str, ...] = ()
     nuisances = 0
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "pure_shifts" not in vars(cls) and {"population", "magnitudes"} & vars(cls).keys():
+            cls.pure_shifts = ()  # what a parent promised need not hold for these hooks
 
     def bind(self, survey: Survey) -> Self:
         bound = copy.deepcopy(self)

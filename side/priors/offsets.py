@@ -12,7 +12,7 @@ from side.priors.population import EVERY, Population
 
 GREY_UNIT = 0.1
 """The rms change of the SNe's brightness, mag, for a unit step in x."""
-_TOLERANCE = 2e-4
+_TOLERANCE = 2e-5
 """The largest error, mag, of a brightness that is interpolated from a few SNe's."""
 
 
@@ -32,7 +32,7 @@ class Offsets:
 
     def __init__(self, population: Population) -> None:
         self.population, names = population, list(population.globals)
-        self._grey = [e for e in population.effects if set(e.offsets) & set(population.offsets) - set(e.direct)]
+        self._grey = [e for e in population.effects if set(e.pure_shifts) & set(population.offsets) - set(e.direct)]
         self.others = [i for i, name in enumerate(names) if name not in population.offsets]
         self.rest = rest = copy.copy(population)
         rest.globals = {names[i]: population.globals[names[i]] for i in self.others}

@@ -71,7 +71,7 @@ class Population:
     def offsets(self) -> list[str]:
         """The free globals that a network can remove from the data. It needs every direct one, and not all globals."""
         shifts = "delta_M" in self.local_names and "delta_M" not in self.whole and "delta_M" not in self.bounds
-        named = [name for effect in self.effects for name in effect.offsets if name in self.globals]
+        named = [name for effect in self.effects for name in effect.pure_shifts if name in self.globals]
         names = [name for name in named if shifts or name in self.direct]
         return names if set(self.direct) <= set(names) and len(names) < len(self.globals) else []
 

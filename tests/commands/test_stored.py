@@ -6,7 +6,7 @@ from helpers import ROOT
 from side import load_run
 
 
-@pytest.mark.parametrize("name", ["format-1"])
+@pytest.mark.parametrize("name", ["format-1", "format-1-learned-offsets", "format-1-removed-offsets"])
 def test_a_stored_run_opens_whole(name):
     run = load_run(ROOT / "tests" / "stored" / name)
     stored, again = run.posterior, run.infer(run.survey)

@@ -63,6 +63,17 @@ def test_draws_that_share_delta_t_get_the_same_fluxes(block):
     torch.testing.assert_close(simulator.noiseless(values), simulator.flux(values), rtol=1e-5, atol=0)
 
 
+@pytest.mark.parametrize("kept", [0, 10**6])
+def test_matrices_are_not_reused_for_another_delta_t(kept, monkeypatch):
+    monkeypatch.setattr("side.simulator.blocks._KEPT_POINTS", kept)
+    monkeypatch.setattr("side.simulator.blocks._CACHED_CURVES", 32)
+    simulator, population = mock_model(priors=Priors())
+    first, second = (population.sample(8, TABLE_1, 8) for _ in range(2))
+    for values in (first, first, second, first):
+        torch.testing.assert_close(simulator.noiseless(values), simulator.flux(values), rtol=1e-5, atol=0)
+        values["delta_t"] += 0.5
+
+
 def test_gradients_match_finite_differences():
     simulator, population = mock_model(2, Priors())
     values = {k: v.double().requires_grad_() for k, v in population.sample(1, TABLE_1).items() if v.ndim > 1}
