@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 
 _CACHED_CURVES = 4096
 """Light curves whose parameters are gathered at once."""
-_KEPT_POINTS = 2**17
-"""Up to this many points, the matrices of the last Δt are kept. They take about 2 kB a point."""
+_KEPT_POINTS = 2**19
+"""Up to this many points, the matrices of the last Δt are kept. They take about 2.5 kB a point, so 1.3 GB at most."""
 
 
 class Blocks:
