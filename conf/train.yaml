@@ -25,6 +25,7 @@ training:
   patience: 6 # stop after this many epochs without a better validation loss
   scouting: 0.12 # share of the budget that each round before the final one gets
   focus: 0.5 # share of each SN's simulations with A_V near its own, reweighted to the prior
+  large_survey: 150 # beyond this many SNe, learning_rate and focus are scaled down. null keeps them
   correction: 2048 # whole surveys on which an additive network's summed error is corrected. 0 skips that
   soft_labels: true # label examples by the prior's density of their locals, which removes most of the loss's noise
   device: cpu # where fluxes are simulated

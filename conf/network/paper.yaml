@@ -36,4 +36,5 @@ training:
   optimiser: adam
   learning_rate: 0.001
   scouting: 0.5
+  large_survey: null
 score_surveys: 32

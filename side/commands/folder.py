@@ -89,7 +89,7 @@ def claim(folder: Path, command: str, config: Mapping[str, Any], reusable: bool 
 
 def _check_same(folder: Path, stored: Mapping[str, Any], config: Mapping[str, Any]) -> None:
     old, new = flatten(stored), flatten(config)
-    keys = [key for key in old | new if key.split(".")[0] not in _FREE_TO_CHANGE]
+    keys = [key for key in old | new if (block := key.split(".")[0]) in stored and block not in _FREE_TO_CHANGE]
     changed = [key for key in keys if old.get(key, "(unset)") != new.get(key, "(unset)")]
     if changed:
         lines = [f"  {key}: {old.get(key, '(unset)')} → {new.get(key, '(unset)')}" for key in changed]

@@ -29,12 +29,15 @@ from side.report.style import save
 from side.survey import Survey
 
 log = logging.getLogger(__name__)
+_LATER_KEYS = {"large_survey"}
+"""Those of the `training` block that stored runs may lack."""
 
 
 def run_job(composed: DictConfig) -> float:
     """Train, or continue training, in Hydra's output folder. Returns the objective."""
     folder, resuming = output_folder(), "resume" in composed
     config = _stored_config(folder, composed) if resuming else plain(composed)
+    _drop_later_keys(folder, config)
     with claim(folder, "train", config, reusable=True):
         if is_finished(folder):
             _check_data(folder, config, resuming)
@@ -51,6 +54,15 @@ def run_job(composed: DictConfig) -> float:
                 raise
     show_results(folder)
     return read_json(folder / "summary.json")["objective"]
+
+
+def _drop_later_keys(folder: Path, config: dict[str, Any]) -> None:
+    """A run that began before a key existed continues without it, unless the command sets it."""
+    if (folder / "run.json").exists():
+        stored = read_config(folder, "train").get("training", {})
+        for key in _LATER_KEYS - stored.keys():
+            if f"training.{key}" not in overridden_keys():
+                config["training"].pop(key, None)
 
 
 def _stored_config(folder: Path, composed: DictConfig) -> dict[str, Any]:

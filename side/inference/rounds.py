@@ -203,7 +203,7 @@ class Rounds:
 
     def learner(self, network: Network, population: Population, share: float, number: int) -> Learner:
         """The network with its streams of batches, on this share of the budget."""
-        training = self.training
+        training = self.training.for_size(population.size)
         share *= training.budget
         surveys = share * (training.surveys or training.light_curves / population.size)
         width = training.batch_supernovae if network.separable else population.size

@@ -10,7 +10,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +30,8 @@ from side.progress import progress
 from side.seeds import derive, seeded
 
 Row = dict[str, float]
+_LEAST_RATE = 0.375
+"""The smallest share of the learning rate that a large survey gets. Less would need more steps."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class Training:
     correction: int = 2048
     soft_labels: bool = True
     device: str = "cpu"
+    large_survey: int | None = None
 
     def __post_init__(self) -> None:
         for key in ("light_curves", "surveys", "batch_surveys", "batch_supernovae", "steps_per_epoch", "patience"):
@@ -64,8 +67,19 @@ class Training:
         integer("training.correction", self.correction, 0, 16384)
         number("training.scouting", self.scouting, 1e-6, 1)
         number("training.learning_rate", self.learning_rate, 0, 10)
+        if self.large_survey is not None:
+            integer("training.large_survey", self.large_survey)
         choice("training.optimiser", self.optimiser, ("muon", "adam"))
         choice("training.schedule", self.schedule, ("cosine", "paper"))
+
+    def for_size(self, supernovae: int) -> "Training":
+        """The settings for a survey of this size.
+
+        In a large one, what matters is the small error that all SNe share, since it adds up. A high rate leaves ripples
+        in Θ that a single SN's loss hardly sees, and focus starves the typical SNe for the sake of a few.
+        """
+        share = min((self.large_survey or supernovae) / supernovae, 1)
+        return replace(self, learning_rate=self.learning_rate * max(share, _LEAST_RATE), focus=self.focus * share**2)
 
     def rate(self, step: int, steps_per_epoch: int, epochs: int) -> float:
         """The learning rate at a step."""

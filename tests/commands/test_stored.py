@@ -1,7 +1,10 @@
 """Runs stored by released versions must keep opening, and giving the same posterior."""
 
+import json
+import shutil
+
 import pytest
-from helpers import ROOT
+from helpers import ROOT, side
 
 from side import load_run
 
@@ -17,3 +20,10 @@ def test_a_stored_run_opens_whole(name):
         )
     for parameter, draws in stored.locals.items():
         assert (abs(again.locals[parameter].mean(0) - draws.mean(0)) < 0.2 * draws.std(0)).all()
+
+
+def test_the_command_of_a_stored_run_still_recognises_it(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "stored" / "format-1", tmp_path / "run")
+    command = [*json.loads((folder / "run.json").read_text())["overrides"], f"hydra.run.dir={folder}"]
+    assert "already finished" in side("train", *command).stdout
+    assert "large_survey: (unset) → 2" in side("train", *command, "training.large_survey=2", ok=False).stderr
