@@ -36,8 +36,8 @@ class Architecture:
         from side.networks.offsets import OffsetNetwork
 
         try:
-            if remove_offsets and layout.population.offsets:
-                network = OffsetNetwork(self, layout, with_locals)
+            if remove_offsets and (offsets := Offsets.of(layout.population)):
+                network = OffsetNetwork(self, layout, offsets, with_locals)
                 if network.separable:
                     return network
             return Network(self, layout, with_locals)

@@ -62,8 +62,7 @@ class OffsetNetwork(Network):
     tilt: Tensor
     temper: Tensor
 
-    def __init__(self, parts: Architecture, layout: Layout, with_locals: bool) -> None:
-        offsets = Offsets(layout.population)
+    def __init__(self, parts: Architecture, layout: Layout, offsets: Offsets, with_locals: bool) -> None:
         response = Response(layout, offsets)
         wrapped = replace(parts, embedding=lambda inner: _WithGrey(parts.embedding(inner)))
         super().__init__(wrapped, response.layout, with_locals)
@@ -85,6 +84,7 @@ class OffsetNetwork(Network):
         self.tilt += torch.cat([slope[: self.response.direct], grey]) / len(grey)
 
     def _tilted(self, removed: Observation, x: Tensor) -> Tensor:
+        assert removed.grey is not None
         direct, grey = self.tilt.tensor_split([self.response.direct])
         return (x[..., : len(direct)] @ direct)[..., None] + grey[removed.index] * removed.grey
 

@@ -16,6 +16,13 @@ _TOLERANCE = 2e-5
 """The largest error, mag, of a brightness that is interpolated from a few SNe's."""
 
 
+def _described(population: Population, unit: Tensor) -> Tensor:
+    """The centre and spread of each p(local | globals), shape (2, draws, SNe, locals)."""
+    priors = population.conditionals(population.from_unit(unit[:, None])).values()
+    shape = (len(unit), population.size)
+    return torch.stack([torch.stack([v.float().expand(shape) for v in centre_and_spread(p)]) for p in priors], -1)
+
+
 class Offsets:
     """x starts with the direct offsets, each from its prior's centre in units of its spread.
 
@@ -58,6 +65,20 @@ class Offsets:
     @property
     def has_grey(self) -> bool:
         return bool(self._grey)
+
+    @classmethod
+    def of(cls, population: Population) -> "Offsets | None":
+        """The population's offsets, if it has some and its other effects do not depend on them."""
+        if not population.offsets:
+            return None
+        offsets = cls(population)
+        unit = torch.quasirandom.SobolEngine(len(population.globals), scramble=True, seed=1).draw(4)
+        try:
+            rest = _described(offsets.rest, unit[:, offsets.others])
+        except KeyError:
+            return None
+        rest[0] += offsets.in_locals(offsets(unit), EVERY)
+        return offsets if torch.allclose(rest, _described(population, unit), rtol=1e-3, atol=1e-3) else None
 
     def _values(self, unit: Tensor) -> dict[str, Tensor]:
         priors, offsets = self.population.globals.items(), self.population.offsets

@@ -26,7 +26,7 @@ class Blocks:
     """The fast path of a forward model. It is not differentiable."""
 
     def __init__(self) -> None:
-        self._kept: tuple[Tensor, list[tuple[Tensor, Tensor]]] | None = None
+        self._kept: tuple[object, list[tuple[Tensor, Tensor]]] | None = None
 
     def __getstate__(self) -> dict[str, None]:
         return {"_kept": None}
@@ -53,7 +53,8 @@ class Blocks:
 
     def _matrices(self, model: ForwardModel, delta_t: Tensor) -> Iterable[tuple[Tensor, Tensor]]:
         """Each SN's map from its parameters to its exponents (points × nodes, parameters), and its weights."""
-        if self._kept and self._kept[0].device == delta_t.device and self._kept[0].equal(delta_t):
+        key = model.phase.dtype, model.phase.device, delta_t.tolist()
+        if self._kept and self._kept[0] == key:
             return self._kept[1]
         to_terms = _to_terms(model)
         matrices = (
@@ -65,7 +66,7 @@ class Blocks:
         )
         if len(model.phase) > _KEPT_POINTS:
             return matrices
-        self._kept = delta_t.clone(), list(matrices)
+        self._kept = key, list(matrices)
         return self._kept[1]
 
 

@@ -10,7 +10,7 @@ import torch
 from astropy.cosmology import FlatwCDM
 from helpers import cadence, mock_model, train
 
-from side.effects import Calibration, Cosmology, MassSplit
+from side.effects import Calibration, Cosmology, Effect, MassSplit
 from side.inference.correction import correct
 from side.inference.offsets import OffsetEstimator
 from side.inference.regression import fit_compression
@@ -54,6 +54,22 @@ def test_only_what_is_sure_to_be_a_shift_is_removed():
     assert population_of(Squared(), Cosmology()).offsets == []
     assert population_of(Cosmology(), bounds={"delta_M": [-0.3, 0.3]}).offsets == []
     assert population_of(Calibration(), tau=0.3, sigma_0=0.1, R_V=3).offsets == []
+
+
+@pytest.mark.parametrize(
+    ("change", "removable"),
+    [
+        (lambda given: {"tau": 2 * given["tau"], "offset": given["offset"] + 0.1}, True),
+        (lambda given: {"tau": given["tau"] * (3 + given["w"])}, False),
+        (lambda given: {"offset": 2 * given["offset"]}, False),
+    ],
+)
+def test_offsets_stay_if_another_effect_depends_on_them(change, removable):
+    class Other(Effect):
+        def population(self, given, index):
+            return change(given)
+
+    assert (Offsets.of(population_of(Cosmology(), MassSplit(10.2), Other())) is not None) == removable
 
 
 def test_removing_offsets_undoes_what_the_simulator_does():
