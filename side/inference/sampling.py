@@ -2,7 +2,8 @@
 
 Draws from the prior itself would be wasted: in four dimensions a posterior fills under 1 % of even a tight box.
 The proposal is a Student t in the probit of the unit coordinates, moved to the weighted draws' mean and
-covariance until it settles. The weights correct for it exactly.
+covariance until it settles. If it still fits poorly it is then bent along its longest axis, to follow a curved ridge
+such as that of Ωm and w. The weights correct for it exactly.
 """
 
 import math
@@ -16,6 +17,8 @@ from torch.special import ndtr, ndtri
 _DEGREES = 6
 _ADAPT_DRAWS = 1024
 _MAX_STEPS = 40
+_STRAIGHT_STEPS, _BENDING_STEPS = 3, 3
+"""Steps before any bending, and bent ones after every posterior has been found."""
 
 
 class Draws(NamedTuple):
@@ -59,6 +62,48 @@ def _tempered(log_weight: Tensor, least: float) -> tuple[Tensor, Tensor]:
     return weight, untouched
 
 
+class _Proposal(NamedTuple):
+    """x = y + curves(s) · bend, where y = mean + factor · t and s = (y - mean) · axis.
+
+    The bend is across the axis, so it keeps volumes.
+    """
+
+    mean: Tensor
+    factor: Tensor
+    axis: Tensor
+    bend: Tensor
+
+    def __call__(self, t: Tensor) -> Tensor:
+        offset = t @ self.factor.mT
+        return self.mean + offset + _curves(offset @ self.axis) @ self.bend
+
+    @classmethod
+    def fit(cls, x: Tensor, weight: Tensor, bent: bool) -> "_Proposal":
+        x, weight = x.double(), weight[..., None].double()
+
+        def centred(values: Tensor) -> Tensor:
+            return values - weight.mT @ values
+
+        offset, axis, bend = centred(x), x.new_zeros(len(x), x.shape[-1], 1), x.new_zeros(len(x), 2, x.shape[-1])
+        if bent:
+            values, vectors = torch.linalg.eigh((offset * weight).mT @ offset)
+            axis = vectors[..., -1:] / values[:, -1:, None].clamp(min=1e-24).sqrt()
+            curves = _curves(along := offset @ axis)
+            design = centred(torch.cat([curves, along], -1))
+            gram = (design * weight).mT @ design + torch.tensor([1e-3, 1e-3, 1e-12]).diag()
+            bend = torch.linalg.solve(gram, (design * weight).mT @ offset)[:, :2]
+            bend = bend - bend @ vectors[..., -1:] @ vectors[..., -1:].mT
+            x = x - curves @ bend
+            offset = centred(x)
+        factor = torch.linalg.cholesky((offset * weight).mT @ offset + 1e-12 * torch.eye(x.shape[-1]))
+        return cls(*(part.float() for part in (weight.mT @ x, factor, axis, bend)))
+
+
+def _curves(s: Tensor) -> Tensor:
+    """An even and an odd shape, both straight far from the middle."""
+    return torch.cat([(1 + s.square()).sqrt(), s.tanh()], -1)
+
+
 @torch.no_grad()
 def weighted_draws(log_ratio: Callable[[Tensor], Tensor], batch: int, size: int, draws: int) -> Draws:
     """Draw from `batch` posteriors of `size` parameters at once.
@@ -66,24 +111,26 @@ def weighted_draws(log_ratio: Callable[[Tensor], Tensor], batch: int, size: int,
     Args:
         log_ratio: Maps unit coordinates of shape (batch, n, size) to ln r of shape (batch, n).
     """
-    mean, factor = torch.zeros(batch, 1, size), torch.eye(size).expand(batch, -1, -1)
+    proposal = _Proposal(
+        torch.zeros(batch, 1, size), torch.eye(size).expand(batch, -1, -1), torch.zeros(size, 1), torch.zeros(2, size)
+    )
 
     def weigh(t: Tensor, log_proposal: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        x = mean + t @ factor.mT
-        unit = ndtr(x)
+        unit = ndtr(x := proposal(t))
         return x, unit, log_ratio(unit) - x.square().sum(-1) / 2 - log_proposal
 
-    base = _student(min(draws // 2, _ADAPT_DRAWS) * max(1, size // 4), size)
-    for _ in range(_MAX_STEPS):
+    base = _student(min(draws // 2, _ADAPT_DRAWS) * max(1, (size + 1) // 4), size)
+    count, left, found = len(base[0]), _BENDING_STEPS, torch.zeros(batch, dtype=torch.bool)
+    for step in range(_MAX_STEPS):
         x, _, log_weight = weigh(*base)
-        weight, settled = _tempered(log_weight, len(base[0]) / 16)
-        mean = weight[:, None] @ x
-        covariance = ((x - mean) * weight[..., None]).mT.double() @ (x - mean).double()
-        factor = torch.linalg.cholesky(covariance + 1e-12 * torch.eye(size)).float()
-        if settled.all():
+        weight, settled = _tempered(log_weight, count / 16)
+        proposal = _Proposal.fit(x, weight, bent=step >= _STRAIGHT_STEPS)
+        found |= settled
+        left -= int(step >= _STRAIGHT_STEPS and bool(found.all()))
+        if not left or (effective_size(weight) >= count / 8).all():
             break
     _, unit, log_weight = weigh(*_student(draws, size))
-    volume = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    volume = proposal.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
     return Draws(unit, log_weight.softmax(-1), log_weight.logsumexp(-1) + volume - math.log(draws))
 
 
