@@ -18,6 +18,7 @@ from side.commands.launch import output_folder, overridden_keys, overrides
 from side.commands.results import show_results, write_results
 from side.errors import SideError, integer, listing, number
 from side.files import read_json
+from side.inference.correction import UNDERTRAINED
 from side.inference.nested import with_network_error
 from side.inference.rounds import Rounds, read_rounds
 from side.inference.score import information
@@ -119,9 +120,11 @@ def _train(folder: Path, config: dict[str, Any], resuming: bool) -> None:
             estimator.population, posterior, lenient=True
         ):
             posterior.warnings.append("The box was still changing in the last round. Raise truncation.max_rounds.")
-        if (temper := records[-1].get("correction", {}).get("temper", 1)) < 0.8:
+        correction = records[-1].get("correction", {})
+        temper, before = (correction.get(key, 1) for key in ("temper", "temper_before_refit"))
+        if temper < UNDERTRAINED or before < UNDERTRAINED / 2:  # a refit mends only so much
             posterior.warnings.append(
-                f"The network is undertrained: its log ratio had to be scaled by {temper:.2f}, so the posterior is"
+                f"The network is undertrained: its log ratio had to be scaled by {min(temper, before):.2f}, so the posterior is"
                 " wider than the data allow. Raise training.budget."
             )
         if estimator.network.learns_direct:

@@ -4,6 +4,8 @@ Each SN's small error adds up N times. What that leaves in the sum is mostly a s
 overconfidence. So ln r → β ln r + c(Θ), with β ≤ 1 and c a low polynomial, is fitted by the contrastive loss on fresh
 surveys. It is kept only where it is significant, so that a good network gains no noise from it.
 
+If the final round's β is well below 1, `side.inference.refit` goes further.
+
 With many globals, the truth stands out among draws from the prior even when the ratio is biased. The final round then
 fits again, with negatives from each survey's own posterior. Offsets that the network removes from the data get a slope
 and a temper of their own instead, in the final round.
@@ -17,9 +19,14 @@ from torch import Tensor
 
 from side.inference.estimator import Estimator
 from side.inference.offsets import OffsetEstimator
+from side.inference.refit import BLOCK, refit
 from side.inference.sampling import resample
+from side.networks.global_ratios import InnerProductRatio
+from side.networks.network import Network
 from side.simulator import SurveySimulator
 
+UNDERTRAINED = 0.8
+"""A smaller β means that the network is well short of the exact posterior."""
 _LIGHT_CURVES = 2_000_000
 _WIDTH = 10.0
 """Of a weak normal prior on c's coefficients, nats."""
@@ -29,13 +36,40 @@ _NEGATIVES = 63
 
 
 def correct(estimator: Estimator, simulator: SurveySimulator, most: int, refine: bool) -> dict[str, float]:
-    """Fit the network's correction on up to `most` surveys. Returns β and the gain in nats a survey."""
+    """Fit the network's correction on up to `most` surveys. Returns β and the gain in nats a survey.
+
+    Args:
+        refine: Also take the costlier steps, where they are needed.
+    """
     network, correction = estimator.network, estimator.network.correction
     count = int(np.clip(_LIGHT_CURVES // estimator.population.size, 256, max(most, 256)))
+    gain, loss = _fit(network, *_surveys(estimator, simulator, count))
+    found, more = {}, min(_LIGHT_CURVES * 2 // estimator.population.size, 4 * most) // BLOCK
+    ratio = network.global_ratio
+    if refine and correction.temper < UNDERTRAINED and more >= 2 and isinstance(ratio, InnerProductRatio):
+        found["temper_before_refit"] = float(correction.temper)
+        refit(ratio, *_surveys(estimator, simulator, more * BLOCK))
+        further, loss = _fit(network, *_surveys(estimator, simulator, count))
+        gain += further
+    if isinstance(estimator, OffsetEstimator):
+        if refine:  # a wide box's extreme surveys would swamp these moments
+            _correct_offsets(estimator, simulator, count)
+        return found | {"temper": float(correction.temper * estimator.network.temper), "gain": gain}
+    if refine and loss < _TOO_EASY:
+        gain += _refine(estimator, simulator, 2 * count)
+    return found | {"temper": float(correction.temper), "gain": gain}
+
+
+def _surveys(estimator: Estimator, simulator: SurveySimulator, count: int) -> tuple[Tensor, Tensor]:
+    """S and the true globals of fresh surveys."""
     trials = (estimator.simulate(simulator, size, block=16) for size in estimator.batch_sizes(count))
-    code, truth = (
-        torch.cat(part) for part in zip(*(estimator.given_truth(data, unit) for data, unit, _ in trials), strict=True)
-    )
+    codes, truths = zip(*(estimator.given_truth(data, unit) for data, unit, _ in trials), strict=True)
+    return torch.cat(codes), torch.cat(truths)
+
+
+def _fit(network: Network, code: Tensor, truth: Tensor) -> tuple[float, float]:
+    """Set β and c. Returns their gain, and the loss that is left."""
+    correction, count = network.correction, len(code)
     with torch.no_grad():
         logits = network.global_ratio(code, truth)[:, 0]
         logits = logits - logits.diagonal()[:, None]
@@ -69,18 +103,11 @@ def correct(estimator: Estimator, simulator: SurveySimulator, most: int, refine:
     if temper > 1:
         temper, weights = fit(False)
     gain = float(loss(torch.ones(()), 0 * weights) - loss(temper, weights))
-    if _significant(gain, count, len(weights)):
-        correction.temper.copy_(temper)
-        correction.weights.copy_(weights)
-    else:
-        gain = 0.0
-    if isinstance(estimator, OffsetEstimator):
-        if refine:  # a wide box's extreme surveys would swamp these moments
-            _correct_offsets(estimator, simulator, count)
-        return {"temper": float(correction.temper * estimator.network.temper), "gain": gain}
-    if refine and loss(correction.temper, correction.weights) < _TOO_EASY:
-        gain += _refine(estimator, simulator, 2 * count)
-    return {"temper": float(correction.temper), "gain": gain}
+    if not _significant(gain, count, len(weights)):
+        temper, weights, gain = torch.ones(()), 0 * weights, 0.0
+    correction.temper.copy_(temper)
+    correction.weights.copy_(weights)
+    return gain, float(loss(temper, weights))
 
 
 def _significant(gain: float, surveys: int, terms: int) -> bool:

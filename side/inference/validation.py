@@ -60,7 +60,7 @@ class Validator:
             for position, value in (held or {}).items():
                 unit[:, position] = value
             data, truth, local = self.estimator.simulate(self.simulator, size, unit, block=4)
-            yield data, truth, local, self.estimator.global_draws(data, _DRAWS)
+            yield data, truth, local, self.estimator.global_draws(data, _DRAWS * (1 + truth.shape[1] // 6))
 
     def _score(self, cases: dict[str, list[Cases]], truth: Tensor, draws: Draws) -> None:
         for name, columns in self.groups.items():

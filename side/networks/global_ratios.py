@@ -5,6 +5,7 @@ It returns shape (..., factors, K). The factors' sum is the joint log ratio.
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -54,6 +55,20 @@ class InnerProductRatio(nn.Module):
         x = self.coordinates(unit)
         psi = self.psi(x) + (x[..., None] * x[..., None, :]).flatten(-2) @ self.quadratic / x.shape[-1]
         return (code @ psi.T).unsqueeze(-2) if unit.ndim == 2 else code.unsqueeze(-2) @ psi.mT
+
+    def features(self, unit: Tensor) -> Tensor:
+        """What ψ is linear in, shape (candidates, features)."""
+        x = self.coordinates(unit)
+        return torch.cat([self.psi.layers[:-1](x), x, (x[:, :, None] * x[:, None]).flatten(1) / x.shape[-1]], 1)
+
+    @torch.no_grad()
+    def change(self, scale: float, added: Tensor) -> None:
+        """ψ → scale ψ + features · added."""
+        last: Any = self.psi.layers[-1]
+        matrices = (last.weight.T, self.psi.skip, self.quadratic)
+        for matrix, part in zip(matrices, added.split([len(matrix) for matrix in matrices]), strict=True):
+            matrix.mul_(scale).add_(part)
+        last.bias.mul_(scale)
 
 
 class MarginalRatios(nn.Module):

@@ -31,14 +31,14 @@ def pp_plot(coverage: Mapping[str, Any]) -> Figure:
             style = {
                 "color": COLOURS[position % len(COLOURS)],
                 "linewidth": 1.1,
-                "linestyle": "--" if name in LOCALS else "-",
+                "linestyle": "--" if name in LOCALS else "-" if position < len(COLOURS) else ":",
             }
             top.plot(
                 LEVELS, found["curve"], label=f"{label(name, False)}: {found.get('information', 0):.1f} nats", **style
             )
             bottom.plot(LEVELS, found["curve"] - LEVELS, **style)
         if not title.startswith("TARP"):
-            top.legend(frameon=False, fontsize=8, loc="upper left")
+            top.legend(frameon=False, fontsize=8 if len(curves) < 9 else 6.5, loc="upper left")
         top.set(xlim=(0, 1), ylim=(0, 1))
         top.set_title(title, fontsize=10)
         bottom.set_xlabel("credibility")

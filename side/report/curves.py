@@ -10,7 +10,8 @@ from side.report.style import COLOURS, panels
 def training_curves(records: list[dict[str, Any]]) -> Figure:
     """Losses by step. Each round has its own panel, since losses under different truncations do not compare."""
     shown = [(f"round {number}, global", record, "global") for number, record in enumerate(records, 1)]
-    shown += [(f"round {len(records)}, local", records[-1], "local")] * ("train/local" in records[-1]["history"][0])
+    others = (kind for kind in ("local", "offsets", "remainder") if f"train/{kind}" in records[-1]["history"][0])
+    shown += [(f"round {len(records)}, {kind}", records[-1], kind) for kind in others]
     columns = min(len(shown), 3)
     figure, axes = panels(-(-len(shown) // columns), columns, 3.0, 2.2)
     for axis, (title, record, kind) in zip(axes.flat, shown, strict=False):
