@@ -124,8 +124,8 @@ def _train(folder: Path, config: dict[str, Any], resuming: bool) -> None:
         temper, before = (correction.get(key, 1) for key in ("temper", "temper_before_refit"))
         if temper < UNDERTRAINED or before < UNDERTRAINED / 2:  # a refit mends only so much
             posterior.warnings.append(
-                f"The network is undertrained: its log ratio had to be scaled by {min(temper, before):.2f}, so the posterior is"
-                " wider than the data allow. Raise training.budget."
+                f"The network is undertrained: its log ratio had to be scaled by {min(temper, before):.2f}, so the"
+                " posterior is wider than the data allow. Raise training.budget."
             )
         if estimator.network.learns_direct:
             posterior.warnings.append(

@@ -127,7 +127,7 @@ def weighted_draws(log_ratio: Callable[[Tensor], Tensor], batch: int, size: int,
         proposal = _Proposal.fit(x, weight, bent=step >= _STRAIGHT_STEPS)
         found |= settled
         left -= int(step >= _STRAIGHT_STEPS and bool(found.all()))
-        if not left or (effective_size(weight) >= count / 8).all():
+        if not left or (settled & (effective_size(weight) >= count / 8)).all():
             break
     _, unit, log_weight = weigh(*_student(draws, size))
     volume = proposal.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)

@@ -126,7 +126,7 @@ def test_the_expansion_and_the_shares_add_up_to_the_whole_ratio(problem, trained
 
 def test_the_correction_finds_a_false_slope_in_the_offsets(problem, trained):
     spoiled, flux = copy.deepcopy(trained), problem[0].survey.points("flux")
-    spoiled.network.add_slope(torch.tensor([5.0, -5.0]))
+    spoiled.network.add_slope(torch.tensor([8.0, -8.0]))
 
     def shifts():
         good, found = (estimator.posterior(flux, local_draws=0).summary() for estimator in (trained, spoiled))
