@@ -23,6 +23,7 @@ from side.inference.refit import BLOCK, refit
 from side.inference.sampling import resample
 from side.networks.global_ratios import InnerProductRatio
 from side.networks.network import Network
+from side.networks.summarisers import Additive
 from side.simulator import SurveySimulator
 
 UNDERTRAINED = 0.8
@@ -45,8 +46,8 @@ def correct(estimator: Estimator, simulator: SurveySimulator, most: int, refine:
     count = int(np.clip(_LIGHT_CURVES // estimator.population.size, 256, max(most, 256)))
     gain, loss = _fit(network, *_surveys(estimator, simulator, count))
     found, more = {}, min(_LIGHT_CURVES * 2 // estimator.population.size, 4 * most) // BLOCK
-    ratio = network.global_ratio
-    if refine and correction.temper < UNDERTRAINED and more >= 2 and isinstance(ratio, InnerProductRatio):
+    ratio, rough = network.global_ratio, refine and correction.temper < UNDERTRAINED and more >= 2
+    if rough and isinstance(ratio, InnerProductRatio) and isinstance(network.summariser, Additive):
         found["temper_before_refit"] = float(correction.temper)
         refit(ratio, *_surveys(estimator, simulator, more * BLOCK))
         further, loss = _fit(network, *_surveys(estimator, simulator, count))
