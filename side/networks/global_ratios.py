@@ -65,7 +65,7 @@ class InnerProductRatio(nn.Module):
     def change(self, scale: float, added: Tensor) -> None:
         """ψ → scale ψ + features · added."""
         last: Any = self.psi.layers[-1]
-        matrices = (last.weight.T, self.psi.skip, self.quadratic)
+        matrices: tuple[Any, ...] = (last.weight.T, self.psi.skip, self.quadratic)
         for matrix, part in zip(matrices, added.split([len(matrix) for matrix in matrices]), strict=True):
             matrix.mul_(scale).add_(part)
         last.bias.mul_(scale)
