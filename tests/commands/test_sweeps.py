@@ -93,7 +93,7 @@ def test_optuna_minimises_the_objective(tmp_path):
 
 
 def test_two_processes_agree_with_one(tmp_path):
-    longer = ["survey.size=20", "training.surveys=8192", "training.steps_per_epoch=150", "truncation.max_rounds=1"]
+    longer = ["survey.size=20", "training.surveys=32768", "training.steps_per_epoch=450", "truncation.max_rounds=1"]
     side("train", "-m", "trainer=default,ddp", *WITH_WANDB, *BOX, *longer, f"hydra.sweep.dir={tmp_path}")
     assert sorted(path.name for path in tmp_path.iterdir() if path.is_dir()) == ["0", "1"]
     one, two = (summary(tmp_path / job)["globals"] for job in "01")

@@ -66,7 +66,7 @@ def test_a_newer_format_is_refused(tiny_run, tmp_path):
 def test_every_option_composes_and_builds(path):
     group = str(path.parent.relative_to(CONF))
     config = config_of(f"{group}=[{path.stem}]" if group == "effects" else f"{group}={path.stem}")
-    assert set(config) == set(config_of())
+    assert set(config) - {"mcmc"} == set(config_of())  # an experiment may also set side.mcmc's options
     config["training"]["device"], config["logger"]["mode"] = "cpu", "disabled"
     for key, block in config.items():
         if isinstance(block, dict):
