@@ -20,6 +20,8 @@ from side.priors.distributions import Truncated, limits
 _WIDTH = 4.0
 """Of the proposal, in deviations of the estimate. Much narrower would make the weights noisy."""
 _MOST_VISITS = 12
+_AT_ONCE = 2**15
+"""Light curves whose densities under 16 priors stay in the processor's cache."""
 
 
 class Focus:
@@ -46,7 +48,9 @@ class Focus:
         """Each light curve's `weight`, and the plain p / q as its `importance`, of shape (surveys, SNe, 1)."""
         prior = self.population.conditionals({name: values[name][:, None] for name in self.population.globals})["A_V"]
         estimate = summary[..., self.column].clamp(*self.ends)
-        typical = self.priors.log_prob(estimate).expand(16, -1, -1).clamp(min=-60).exp().mean(0).log()
+        parts = estimate.split(max(_AT_ONCE // estimate.shape[1], 1))
+        typical = torch.cat([self.priors.log_prob(p).expand(16, -1, -1).clamp(min=-60).exp().mean(0) for p in parts])
+        typical = typical.log()
         excess = self._excess(values["A_V"], prior.log_prob(values["A_V"]))[..., None]
         weight = (self._excess(estimate, typical)[..., None] - excess).exp().clamp(max=100)
         return {"weight": weight} | ({"importance": (-excess).exp()} if self.population.offsets else {})
