@@ -99,8 +99,8 @@ def local_shifts(posterior: Posterior, exact: dict[str, Any]) -> dict[str, list[
 def bias(run: Any, count: int = 256) -> dict[str, list[float]]:
     """The mean and the scatter of (posterior mean - truth) / posterior deviation, on mocks near the run's result."""
     estimator, pulls = run.estimator, []
-    for unit in estimator.resampled(run.posterior, count).split(estimator.batch_sizes(count)):
-        draws = estimator.global_draws(estimator.simulate(run.simulator, len(unit), unit, block=4)[0], 2048)
+    for data, unit, _ in estimator.trials(run.simulator, estimator.resampled(run.posterior, count), block=4):
+        draws = estimator.global_draws(data, 2048)
         mean = (draws.weight[..., None] * draws.unit).sum(1)
         pulls.append((mean - unit) / (draws.weight[..., None] * (draws.unit - mean[:, None]) ** 2).sum(1).sqrt())
     pull = torch.cat(pulls).T

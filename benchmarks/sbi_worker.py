@@ -23,7 +23,7 @@ torch.manual_seed(0)
 run = side.load_run(sys.argv[1])
 estimator, rounds = run.estimator, read_rounds(run.folder)
 allowed = sum(record["seconds"]["training"] for record in rounds)
-trials = [estimator.simulate(run.simulator, size, block=32) for size in estimator.batch_sizes(rounds[-1]["surveys"])]
+trials = list(estimator.trials(run.simulator, rounds[-1]["surveys"], block=32))
 summaries, unit = torch.cat([t[0].summary.flatten(1) for t in trials]), torch.cat([t[1] for t in trials])
 
 with tempfile.TemporaryDirectory() as folder, chdir(folder):  # sbi writes logs where it runs

@@ -20,6 +20,9 @@ from side.networks.layout import Layout
 from side.survey import Files
 from side.survey.readers.snana_text import write_snana
 
+_TIMED_LIGHT_CURVES = 16_000_000
+"""Each size is timed for about as long, so that a shared machine's slow spells weigh on all alike."""
+
 
 def measure(size: int) -> dict[str, float]:
     config = config_of("survey=lsst", f"survey.size={size}")
@@ -34,7 +37,9 @@ def measure(size: int) -> dict[str, float]:
         build(config, "network").build(Layout(simulator.survey, compression, population)),
     )
     simulations = Simulations(simulator, population, compression, 128, (0,), Store(limit_gb=0), focus=training.focus)
-    found["simulation_ms_a_survey"] = 1e3 * seconds(lambda: simulations.draw(simulator.chunk), 3) / simulator.chunk
+    repeats = min(_TIMED_LIGHT_CURVES // size // simulator.chunk, 49)
+    each = seconds(lambda: simulations.draw(simulator.chunk), max(repeats, 1))
+    found["simulation_ms_a_survey"] = 1e3 * each / simulator.chunk
     batches = iter(Batches(simulations, training.batch_surveys, training.batch_supernovae, 100, labels=True))
     optimiser = torch.optim.Adam(network.parameters(), fused=True)
 
@@ -44,7 +49,7 @@ def measure(size: int) -> dict[str, float]:
         sum(network.losses(Observation(batch["summary"], batch["index"]), batch).values()).backward()
         optimiser.step()
 
-    found["training_step_ms"] = 1e3 * seconds(step, 51)
+    found["training_step_ms"] = 1e3 * seconds(step, 301)
     found["peak_memory_gb"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     with tempfile.TemporaryDirectory() as folder:
         for curve in simulator.survey.curves:

@@ -16,9 +16,17 @@ _STANDS_OUT = 1.5
 Table = dict[str, Any]
 
 
-def _statistics(jacobian: Tensor, residual: Tensor, width: Tensor, shift: Tensor, member: Tensor) -> Tensor:
-    """For each band of one SN: points, χ² given the other bands, and the score and information of an offset."""
+def _statistics(
+    jacobian: Tensor, residual: Tensor, offset: Tensor, width: Tensor, shift: Tensor, member: Tensor
+) -> Tensor:
+    """For each band of one SN: points, χ² given the other bands, and the score and information of an offset.
+
+    Args:
+        offset: The best fit less the mean of its prior, whose deviations are `width`.
+    """
     precision = jacobian.T @ jacobian + torch.diag(width**-2)
+    # What follows holds only at the linear model's own minimum, and the search may have stopped short of it.
+    residual = residual - jacobian @ torch.linalg.solve(precision, residual @ jacobian - offset / width**2)
     found = torch.zeros(4, member.shape[1], dtype=torch.float64)
     for band in member.any(0).nonzero().flatten().tolist():
         own, r, effect = jacobian[member[:, band]], residual[member[:, band]], shift[member[:, band]]
@@ -28,7 +36,7 @@ def _statistics(jacobian: Tensor, residual: Tensor, width: Tensor, shift: Tensor
     return found
 
 
-def band_residuals(survey: Survey, fit: Fit, width: Tensor, level: float) -> tuple[Table, Table]:
+def band_residuals(survey: Survey, fit: Fit, mean: Tensor, width: Tensor, level: float) -> tuple[Table, Table]:
     """A table of each SN's bands, and one of the survey's bands, flagged with this overall false-alarm rate."""
     names = sorted(survey.bands, key=lambda name: survey.bands[name].centre)
     member, shift = (
@@ -36,7 +44,7 @@ def band_residuals(survey: Survey, fit: Fit, width: Tensor, level: float) -> tup
         -FLUX_PER_MAG * fit.flux / fit.error,
     )
     parts = [
-        _statistics(fit.jacobian[r], fit.residual[r], width[s], shift[r], member[r])
+        _statistics(fit.jacobian[r], fit.residual[r], fit.best[s] - mean[s], width[s], shift[r], member[r])
         for s, r in enumerate(survey.slices)
     ]
     counts, chi2, scores, weight = torch.stack(parts, 1).numpy()

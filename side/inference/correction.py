@@ -63,7 +63,7 @@ def correct(estimator: Estimator, simulator: SurveySimulator, most: int, refine:
 
 def _surveys(estimator: Estimator, simulator: SurveySimulator, count: int) -> tuple[Tensor, Tensor]:
     """S and the true globals of fresh surveys."""
-    trials = (estimator.simulate(simulator, size, block=16) for size in estimator.batch_sizes(count))
+    trials = estimator.trials(simulator, count, block=16)
     codes, truths = zip(*(estimator.given_truth(data, unit) for data, unit, _ in trials), strict=True)
     return torch.cat(codes), torch.cat(truths)
 
@@ -120,8 +120,7 @@ def _significant(gain: float, surveys: int, terms: int) -> bool:
 def _correct_offsets(estimator: OffsetEstimator, simulator: SurveySimulator, count: int) -> None:
     """At the true offsets, a log likelihood's slope has a mean of zero, and a variance equal to its mean curvature."""
     network, slopes, curvatures = estimator.network, [], []
-    for size in estimator.batch_sizes(count):
-        data, truth, _ = estimator.simulate(simulator, size, block=16)
+    for data, truth, _ in estimator.trials(simulator, count, block=16):
         precision = network.response.least_squares(data)[0]
         steps = torch.linalg.cholesky((precision + torch.eye(len(precision))).inverse()).T / 2
         x = network.offsets(truth)[:, None] + torch.cat([0 * steps[:1], steps, -steps])
@@ -142,8 +141,7 @@ def _correct_offsets(estimator: OffsetEstimator, simulator: SurveySimulator, cou
 def _refine(estimator: Estimator, simulator: SurveySimulator, count: int) -> float:
     """Tell the truth from draws of the current posterior, by Newton's method. What parts them is its error."""
     network, correction, parts = estimator.network, estimator.network.correction, []
-    for size in estimator.batch_sizes(count):
-        data, truth, _ = estimator.simulate(simulator, size, block=16)
+    for data, truth, _ in estimator.trials(simulator, count, block=16):
         draws = estimator.global_draws(data, 1024)
         chosen = resample(draws.weight, _NEGATIVES)[..., None].expand(-1, -1, truth.shape[1])
         unit = torch.cat([truth[:, None], draws.unit.gather(1, chosen)], 1)

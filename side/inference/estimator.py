@@ -22,6 +22,8 @@ from side.simulator import SurveySimulator
 
 ROWS = 2**16
 """Rows to put through a network at once."""
+_SURVEYS = 128
+"""Fresh surveys to simulate at once."""
 
 
 @dataclass(frozen=True)
@@ -48,9 +50,24 @@ class Estimator:
         self, simulator: SurveySimulator, count: int, unit: Tensor | None = None, block: int = 1
     ) -> tuple[Observation, Tensor, Tensor]:
         """Fresh surveys from the truncated prior, or at these globals: data, globals and locals."""
-        values = self.population.sample(count, None if unit is None else self.population.from_unit(unit), block)
-        local = torch.stack([values[name] for name in self.population.local_names], -1)
-        return self.observe(simulator.check_finite(simulator(values))), self.population.to_unit(values), local
+        population, compression = self.population, self.network.layout.compression
+        given, data, local = None if unit is None else population.from_unit(unit), [], []
+        for span, part, values in simulator.draws(population, count, given, block):
+            data.append(compression.part(span)(part.check_finite(part(values)), self.network.embedding.needs_points))
+            local.append(torch.stack([values[name] for name in population.local_names], -1))
+        return Observation.join(data), population.to_unit(values), torch.cat(local, 1)
+
+    def trials(
+        self, simulator: SurveySimulator, surveys: int | Tensor, block: int
+    ) -> Iterator[tuple[Observation, Tensor, Tensor]]:
+        """`simulate`, for this many surveys or at these globals, in batches that a network can take at once."""
+        count = surveys if isinstance(surveys, int) else len(surveys)
+        at_once, step = min(_SURVEYS, simulator.chunk), max(ROWS // 2 // self.population.size, 1)
+        for start in range(0, count, at_once):
+            unit = None if isinstance(surveys, int) else surveys[start : start + at_once]
+            data, truth, local = self.simulate(simulator, min(at_once, count - start), unit, block)
+            for rows in (slice(first, first + step) for first in range(0, len(truth), step)):
+                yield data.surveys(rows), truth[rows], local[rows]
 
     def log_ratio(self, code: Tensor, unit: Tensor) -> Tensor:
         """ln r of each survey at unit coordinates of shape (surveys, draws, globals), near its posterior."""
@@ -119,11 +136,6 @@ class Estimator:
         """Equally weighted unit coordinates from a posterior."""
         chosen = resample(torch.from_numpy(posterior.weights), count)
         return self.population.to_unit({name: torch.from_numpy(v)[chosen] for name, v in posterior.globals.items()})
-
-    def batch_sizes(self, count: int) -> list[int]:
-        """`count` surveys, in batches that fit in memory."""
-        step = max(min(2**15 // self.population.size, 128), 4)
-        return [min(step, count - start) for start in range(0, count, step)]
 
     def posterior(self, flux: np.ndarray, draws: int = 32768, local_draws: int = 2000, seed: int = 0) -> Posterior:
         """The posterior of one survey's FLUXCAL. `local_draws=0` gives the globals alone."""

@@ -111,6 +111,14 @@ class Fitter:
         return best, lowest
 
     def fit(self) -> Fit:
+        fits = []
+        for span, simulator, population in self.simulator.parts(self.population):
+            part = Fitter(simulator, population, held=self.held)
+            part.mean, part.width = self.mean[span.supernovae], self.width[span.supernovae]
+            fits.append(vars(part._search()).values())
+        return Fit(*map(torch.cat, zip(*fits, strict=True)))
+
+    def _search(self) -> Fit:
         """The model is nearly linear in log flux, so the search starts there and ends on the fluxes themselves."""
         slope = torch.hypot(self.observed, 2 * self.error) / self.error
 

@@ -16,6 +16,7 @@ from torch import Tensor
 from side.networks.compression import Compression
 from side.priors import Population
 from side.priors.distributions import Truncated, limits
+from side.simulator.parts import Span
 
 _WIDTH = 4.0
 """Of the proposal, in deviations of the estimate. Much narrower would make the weights noisy."""
@@ -28,12 +29,16 @@ class Focus:
     """Draws `share` of the A_V values near the observed ones."""
 
     def __init__(self, population: Population, compression: Compression, share: float) -> None:
-        self.population, self.share, self.column = population, share, compression.names.index("A_V")
+        self.population, self.compression, self.share = population, compression, share
+        self.column = compression.names.index("A_V")
         spread = torch.quasirandom.SobolEngine(len(population.globals), scramble=True, seed=0).draw(16)
         self.priors = population.conditionals(population.from_unit(spread[:, None, None]))["A_V"]
         self.ends = [torch.as_tensor(end).float().clamp(-1e3, 1e3) for end in limits(self.priors)]
         self.centre = centre = compression.centre[:, self.column].clamp(*self.ends)
         self.near = Truncated(dist.Normal(centre, _WIDTH * compression.deviation[:, self.column], False), *self.ends)
+
+    def part(self, span: Span) -> "Focus":
+        return Focus(self.population.part(span.supernovae), self.compression.part(span), self.share)
 
     def visits(self) -> Tensor:
         """Every SN's index, and those of the dusty ones again in proportion to A_V², up to as many in all."""

@@ -105,7 +105,7 @@ def check_fit(
         " ".join(["unusual"] * o + ["poor-fit"] * p) for o, p in zip(odd.tolist(), poor.tolist(), strict=True)
     ]
 
-    residuals, bands = band_residuals(survey, fit, fitter.width, level)
+    residuals, bands = band_residuals(survey, fit, fitter.mean, fitter.width, level)
     warnings += band_warnings(bands)
     shown = np.sort(np.lexsort((-chi2 / points, ~(odd | poor)))[:MOST_CURVES])
     return Misfit(table, bands, residuals, _curves(simulator, fitter, fit, shown), warnings, false_alarm)
@@ -120,8 +120,7 @@ def unusualness(
     """
     names = estimator.network.layout.compression.names
     count = int(np.clip(_NULL_LIGHT_CURVES / estimator.population.size, 512, 4096))
-    units = estimator.resampled(posterior, count).split(estimator.batch_sizes(count))
-    parts = [estimator.simulate(simulator, len(unit), unit, block=8)[0].summary for unit in units]
+    parts = [data.summary for data, _, _ in estimator.trials(simulator, estimator.resampled(posterior, count), block=8)]
     summary = torch.cat([estimator.observe(simulator.survey.points("flux")).summary, *parts]).double()
     summary = summary[..., [i for i, name in enumerate(names) if name in LOCALS and name != "delta_t"]]
     names = [name for name in names if name in LOCALS]  # Δt, the last, has its prior centred on the observed estimate

@@ -64,9 +64,13 @@ def fit_compression(
     draws = max(1024 if len(observed) < 200_000 else 512, 128 * (dimensions // 32 + 1))
     window, level, passes = outer, observed, 4 if timing is None else 6
     for step in range(passes):
-        with seeded(seed, "compression", step):
-            values = _proposal(population, centres, widths, window, draws)
-        fit = _fit_pass(simulator, population, values, observed, error, level)
+        fits = []
+        for (supernovae, points), part, priors in simulator.parts(population):
+            own = {name: centre[supernovae] for name, centre in centres.items()}
+            with seeded(seed, "compression", step):
+                values = _proposal(priors, own, widths, None if window is None else window[:, supernovae], draws)
+            fits.append(vars(_fit_pass(part, priors, values, observed[points], error[points], level[points])).values())
+        fit = _Pass(*map(torch.cat, zip(*fits, strict=True)))
         centres, widths = _recentre(fit.centre, population), _WIDTH
         window = window_of(fit, 5.0 if step < passes - 2 else 2.0)  # search widely, then fit where the data are
         if step:

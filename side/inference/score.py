@@ -22,8 +22,7 @@ def information(
     """
     gains = []
     with seeded(seed, "score"):
-        for unit in estimator.resampled(posterior, surveys).split(estimator.batch_sizes(surveys)):
-            data = estimator.simulate(simulator, len(unit), unit, block=4)[0]
+        for data, unit, _ in estimator.trials(simulator, estimator.resampled(posterior, surveys), block=4):
             code = estimator.code(data)
             gains.append(estimator.log_ratio(code, unit[:, None])[:, 0] - estimator.draws_of(code, 1024).log_mean)
     gain = torch.cat(gains)

@@ -18,6 +18,7 @@ from side.priors.offsets import Offsets
 from side.progress import progress
 from side.seeds import derive, seeded
 from side.simulator import SurveySimulator
+from side.simulator.parts import Span
 
 _SHARD_LIGHT_CURVES = 2**18
 _NOISE_AT_ONCE = 2**19
@@ -90,19 +91,23 @@ class Simulations:
 
     def draw(self, count: int, given: Mapping[str, Tensor] | None = None) -> Shard:
         """New surveys from torch's current random stream."""
-        population, simulator = self.population, self.simulator
-        values = population.sample(count, given, simulator.settings.block)
-        if self.focus is not None:
-            values["A_V"] = self.focus.redraw(values["A_V"])
+        draws, parts = self.simulator.draws(self.population, count, given, self.simulator.settings.block), []
+        for span, simulator, values in draws:
+            parts.append(self._observe(span, simulator, values))
+        return {"unit": self.population.to_unit(values)} | {k: torch.cat([p[k] for p in parts], 1) for k in parts[0]}
+
+    def _observe(self, span: Span, simulator: SurveySimulator, values: dict[str, Tensor]) -> Shard:
+        focus = self.focus and self.focus.part(span)
+        if focus is not None:
+            values["A_V"] = focus.redraw(values["A_V"])
         flux = simulator.noiseless({name: value.to(self.device) for name, value in values.items()})
-        local = torch.stack([values[name] for name in population.local_names], -1)
-        shard = {"unit": population.to_unit(values), "locals": local}
+        shard = {"locals": torch.stack([values[name] for name in self.population.local_names], -1)}
         if self.keep_points:
             return shard | {"flux": simulator.check_finite(flux).cpu()}
         for rows in flux.split(max(_NOISE_AT_ONCE // flux.shape[1], 1)):
             rows.copy_(simulator.noise(rows))
-        shard["summary"] = self.compression(simulator.check_finite(flux)).summary.cpu()
-        return shard if self.focus is None else shard | self.focus.weights(values, shard["summary"])
+        shard["summary"] = self.compression.part(span)(simulator.check_finite(flux)).summary.cpu()
+        return shard if focus is None else shard | focus.weights(values, shard["summary"])
 
 
 def describe_priors(population: Population, unit: Tensor, index: Index) -> Tensor:

@@ -55,12 +55,13 @@ class Validator:
         self, label: str, count: int, held: dict[int, float] | None = None
     ) -> Iterator[tuple[Observation, Tensor, Tensor, Draws]]:
         """Fresh surveys, their true globals and locals, and their posteriors. `held` fixes unit coordinates."""
-        for size in progress(self.estimator.batch_sizes(count), label, unit=" batches"):
-            unit = torch.rand(size, len(self.estimator.population.globals))
-            for position, value in (held or {}).items():
-                unit[:, position] = value
-            data, truth, local = self.estimator.simulate(self.simulator, size, unit, block=4)
-            yield data, truth, local, self.estimator.global_draws(data, _DRAWS * (1 + truth.shape[1] // 6))
+        unit = torch.rand(count, len(self.estimator.population.globals))
+        for position, value in (held or {}).items():
+            unit[:, position] = value
+        with progress(None, label, total=count, unit=" surveys") as bar:
+            for data, truth, local in self.estimator.trials(self.simulator, unit, block=4):
+                yield data, truth, local, self.estimator.global_draws(data, _DRAWS * (1 + truth.shape[1] // 6))
+                bar.update(len(truth))
 
     def _score(self, cases: dict[str, list[Cases]], truth: Tensor, draws: Draws) -> None:
         for name, columns in self.groups.items():

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from side.files import read_arrays, write_arrays
 from side.networks.layers import asinh
+from side.simulator.parts import Span
 from side.survey import Survey
 
 _CACHED = 2**18
@@ -41,7 +42,18 @@ class Observation:
 
     def survey(self, row: int) -> "Observation":
         """One of the surveys."""
-        return Observation(self.summary[[row]], self.index, None if self.log_flux is None else self.log_flux[[row]])
+        return self.surveys(slice(row, row + 1))
+
+    def surveys(self, rows: slice) -> "Observation":
+        return Observation(self.summary[rows], self.index, None if self.log_flux is None else self.log_flux[rows])
+
+    @classmethod
+    def join(cls, parts: Sequence["Observation"]) -> "Observation":
+        """Whole surveys, from their parts in order."""
+        points = [part.log_flux for part in parts if part.log_flux is not None]
+        return cls(
+            torch.cat([part.summary for part in parts], 1), slice(None), torch.cat(points, 1) if points else None
+        )
 
 
 def reference_prior(names: Sequence[str], sigma_mu: Tensor) -> tuple[Tensor, Tensor]:
@@ -89,6 +101,14 @@ class Compression(nn.Module):
     @property
     def deviation(self) -> Tensor:
         return self.covariance.diagonal(dim1=-2, dim2=-1).sqrt()
+
+    def part(self, span: Span) -> "Compression":
+        """The map of some of the SNe."""
+        tensors = {
+            key: tensor[span.points if key in ("scale", "weight") else span.supernovae]
+            for key, tensor in self.named_buffers()
+        }
+        return Compression(self.names, span.within(self.slices), **tensors)
 
     @torch.no_grad()
     def forward(self, flux: Tensor, keep_points: bool = False) -> Observation:

@@ -43,6 +43,9 @@ class Population:
         windows: Each SN's bounds of Δt, shape (2, SNe), once it is truncated.
     """
 
+    _rows: Tensor | None = None
+    """In a part, the indices by which the effects know its SNe."""
+
     def __init__(
         self,
         priors: Mapping[str, Prior],
@@ -99,6 +102,14 @@ class Population:
         other.windows = self.windows if windows is None else windows
         return other
 
+    def part(self, supernovae: slice) -> Population:
+        """The same model for some of the SNe."""
+        other = copy.copy(self)
+        other._rows = (torch.arange(self.size) if self._rows is None else self._rows)[supernovae]
+        other.size, other.sigma_mu = len(other._rows), self.sigma_mu[supernovae]
+        other.windows = None if self.windows is None else self.windows[:, supernovae]
+        return other
+
     def from_unit(self, unit: Tensor) -> dict[str, Tensor]:
         """The free globals at unit coordinates of shape (..., globals)."""
         return {name: prior.icdf(unit[..., i].double()) for i, (name, prior) in enumerate(self.globals.items())}
@@ -111,7 +122,7 @@ class Population:
         given = {name: torch.as_tensor(value).float() for name, value in {**self.fixed, **free}.items()}
         given |= {"offset": torch.zeros(()), "sigma_mu": self.sigma_mu[index]}
         for effect in self.effects:
-            given |= effect.population(given, index)
+            given |= effect.population(given, index if self._rows is None else self._rows[index])
         found: dict[str, Distribution] = {}
         for name in self.local_names:
             if name == "delta_t" and self.windows is not None:

@@ -5,12 +5,14 @@ Draws lie along the last axis, and the work goes one SN at a time, so that it st
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from side.simulator.parts import Span
 from side.simulator.propagation import DUST_POWERS
 
 if TYPE_CHECKING:
@@ -19,27 +21,29 @@ if TYPE_CHECKING:
 _CACHED_CURVES = 4096
 """Light curves whose parameters are gathered at once."""
 _KEPT_POINTS = 2**19
-"""Up to this many points, the matrices of the last Δt are kept. They take about 2.5 kB a point, so 1.3 GB at most."""
+"""For this many points, the matrices of the last Δt are kept. They take about 2.5 kB a point, so 1.3 GB at most."""
+
+
+def blocks_of(spans: list[Span]) -> list[Blocks]:
+    return [Blocks(span, keep=span.points.stop <= _KEPT_POINTS) for span in spans]
 
 
 class Blocks:
-    """The fast path of a forward model. It is not differentiable."""
+    """The fast path for one part of a survey. It is not differentiable."""
 
-    def __init__(self) -> None:
+    def __init__(self, span: Span, keep: bool) -> None:
+        self.span, self.keep = span, keep
         self._kept: tuple[object, list[tuple[Tensor, Tensor]]] | None = None
 
-    def __getstate__(self) -> dict[str, None]:
-        return {"_kept": None}
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_kept": None}
 
-    @torch.no_grad()
-    def __call__(self, model: ForwardModel, values: Mapping[str, Tensor], block: int) -> Tensor:
-        """FLUXCAL of shape (draws, points), when each run of `block` consecutive draws has one Δt."""
-        flux = model.phase.new_empty(len(values["A_V"]) // block, block, len(model.phase))
+    def __call__(self, model: ForwardModel, values: Mapping[str, Tensor], flux: Tensor) -> None:
+        """Fill FLUXCAL of shape (blocks, draws, points), when the draws of each block have one Δt."""
         if len(flux) == 1:
             self._one(model, values, flux[0])
         else:
             _several(model, values, flux)
-        return model.with_effects(flux.flatten(0, 1), values)
 
     def _one(self, model: ForwardModel, values: Mapping[str, Tensor], flux: Tensor) -> None:
         nodes, draws = model.weights.shape[1], len(flux)
@@ -48,7 +52,7 @@ class Blocks:
         for (matrix, weights), curve, out in zip(
             self._matrices(model, values["delta_t"][:1]), curves, parts, strict=True
         ):
-            terms = torch.mm(matrix, curve, out=space[: len(matrix) * draws].view(-1, draws)).exp_()
+            terms = torch.mm(matrix, curve, out=space[: len(matrix) * draws].view(-1, draws)).exp2_()
             out.copy_(torch.bmm(weights, terms.view(-1, nodes, draws))[:, 0])
 
     def _matrices(self, model: ForwardModel, delta_t: Tensor) -> Iterable[tuple[Tensor, Tensor]]:
@@ -64,7 +68,7 @@ class Blocks:
             )
             for design, weights in _designs(model, delta_t)
         )
-        if len(model.phase) > _KEPT_POINTS:
+        if not self.keep:
             return matrices
         self._kept = key, list(matrices)
         return self._kept[1]
@@ -78,7 +82,7 @@ def _several(model: ForwardModel, values: Mapping[str, Tensor], flux: Tensor) ->
     )
     for (design, weights), curve, out in zip(_designs(model, values["delta_t"][::block]), curves, parts, strict=True):
         terms = space[: weights.numel() * block].view(blocks, -1, block)
-        torch.bmm(design.flatten(2).mT, curve, out=terms).exp_()
+        torch.bmm(design.flatten(2).mT, curve, out=terms).exp2_()
         out.copy_(terms.unflatten(1, design.shape[2:]).mul_(weights.mT[..., None]).sum(1))
 
 
@@ -101,8 +105,11 @@ def _parameters(model: ForwardModel, values: Mapping[str, Tensor]) -> Iterator[T
 
 
 def _to_terms(model: ForwardModel) -> Tensor:
-    """The map from those parameters to A_V R_V^p, the grey exponent and the knots' values."""
-    return torch.block_diag(torch.eye(len(DUST_POWERS) + 1).to(model.knot_matrix), model.knot_matrix)
+    """The map from those parameters to A_V R_V^p, the grey exponent and the knots' values, all over ln 2.
+
+    torch's `exp` goes through MKL, which takes three times as long as `exp2` on AMD's processors.
+    """
+    return torch.block_diag(torch.eye(len(DUST_POWERS) + 1).to(model.knot_matrix), model.knot_matrix) / math.log(2)
 
 
 def _designs(model: ForwardModel, delta_t: Tensor) -> Iterator[tuple[Tensor, Tensor]]:

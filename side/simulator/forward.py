@@ -12,7 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from side.priors.effect import Effect
-from side.simulator.blocks import Blocks
+from side.priors.population import LOCALS
+from side.simulator.blocks import blocks_of
+from side.simulator.parts import Span, spans, view
 from side.simulator.propagation import DUST_POWERS, dust_series, response
 from side.simulator.quadrature import band_rule
 from side.simulator.source import FIRST_DAY, LAST_DAY, BayeSN, spline_basis, template
@@ -49,7 +51,7 @@ class ForwardModel(nn.Module):
     ) -> None:
         super().__init__()
         self.slices, self.effects = survey.slices, nn.ModuleList(effects)
-        self._blocks = Blocks()
+        self._blocks = blocks_of(spans(self.slices))
         self.knot_shape = (len(model.phases), len(model.wavelengths))
         grid, spectra = template(*model.wavelength_range)
         days = slice(max(int(model.phases[0]) - FIRST_DAY, 0), int(model.phases[-1]) - FIRST_DAY + 1)
@@ -64,6 +66,7 @@ class ForwardModel(nn.Module):
                 seen, weight = response(grid, survey.bands[name], curve.z, curve.mwebv)
                 weight *= 10 ** (-0.4 * (model.m0 + modulus[s]))
                 rules.append(band_rule(grid[seen], spectra[:, seen], weight, days, nodes).astype(np.float32))
+        self._channels = np.searchsorted(channel_owner, np.arange(len(survey) + 1)).tolist()
         table = np.stack(rules)
         wavelength = table[:, 0].astype(float)
         basis = np.concatenate([spline_basis(model.wavelengths)(wavelength), dust_series(wavelength)], axis=-1)
@@ -83,6 +86,27 @@ class ForwardModel(nn.Module):
             tensor = torch.from_numpy(np.ascontiguousarray(array))
             self.register_buffer(key, tensor.float() if tensor.is_floating_point() else tensor, persistent=False)
 
+    @property
+    def spans(self) -> list[Span]:
+        return [blocks.span for blocks in self._blocks]
+
+    def part(self, number: int) -> "ForwardModel":
+        """The model of the SNe in one of `spans`, without the effects. It shares this one's tables."""
+        blocks = self._blocks[number]
+        (supernovae, points), channels, days = blocks.span, self._channels, LAST_DAY - FIRST_DAY + 1
+        first, end = channels[supernovae.start], channels[supernovae.stop]
+        part = view(
+            self,
+            owner=self.owner[points] - supernovae.start,
+            channel=self.channel[points] - first,
+            channel_owner=self.channel_owner[first:end] - supernovae.start,
+            phase=self.phase[points],
+            weights=self.weights[first * days : end * days],
+            basis=self.basis[first:end],
+        )
+        part.slices, part.effects, part._blocks = blocks.span.within(self.slices), nn.ModuleList(), [blocks]
+        return part
+
     def forward(self, values: Mapping[str, Tensor]) -> Tensor:
         """FLUXCAL of shape (draws, points), with every draw at its own Δt."""
         knots, dust, grey = self._coefficients(values)
@@ -94,9 +118,17 @@ class ForwardModel(nn.Module):
         exponent = (in_phase[..., None] * per_channel.index_select(1, self.channel)).sum(-2)
         return self.with_effects((exponent.exp() * weights).sum(-1) * grey.index_select(1, self.owner), values)
 
+    @torch.no_grad()
     def in_blocks(self, values: Mapping[str, Tensor], block: int) -> Tensor:
         """The same fluxes many times faster and without gradients, when runs of `block` draws have one Δt."""
-        return self._blocks(self, values, block)
+        flux = self.phase.new_empty(len(values["A_V"]) // block, block, len(self.phase))
+        if len(self._blocks) == 1:
+            self._blocks[0](self, values, flux)
+        else:
+            for number, blocks in enumerate(self._blocks):
+                own = {name: values[name][:, blocks.span.supernovae] for name in (*LOCALS, "epsilon")}
+                blocks(self.part(number), own, flux[..., blocks.span.points])
+        return self.with_effects(flux.flatten(0, 1), values)
 
     def with_effects(self, flux: Tensor, values: Mapping[str, Tensor]) -> Tensor:
         """Fluxes after the effects, which read their globals from `values` and their nuisances from after ε."""

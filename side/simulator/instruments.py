@@ -17,6 +17,8 @@ class Noise(nn.Module):
 
     exact_likelihood = False
     """Whether a normal distribution with this mean and variance is the true distribution."""
+    _pointwise = False
+    """Whether each point's noise is independent, and follows from its own entries in the buffers."""
 
     def forward(self, flux: Tensor) -> Tensor:
         """One measurement of each flux."""
@@ -45,7 +47,7 @@ class Instrument(Protocol):
 
 
 class _GaussianNoise(Noise):
-    exact_likelihood = True
+    exact_likelihood = _pointwise = True
     error: Tensor
 
     def forward(self, flux: Tensor) -> Tensor:
@@ -66,6 +68,7 @@ class Gaussian:
 
 
 class _CountingNoise(Noise):
+    _pointwise = True
     electrons: Tensor
     background: Tensor
     spread: Tensor

@@ -1,7 +1,8 @@
 """The simulator as it is configured, and as it is once bound to a survey."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from side.priors.effect import Effect
 from side.simulator.dense import dense_flux
 from side.simulator.forward import ForwardModel
 from side.simulator.instruments import Gaussian, Instrument
+from side.simulator.parts import Span, view
 from side.simulator.propagation import distance_modulus
 from side.simulator.source import BayeSN
 from side.survey import Survey
@@ -67,9 +69,38 @@ class SurveySimulator(nn.Module):
         self.survey, self.noise = survey, self.settings.instrument.bind(survey)
 
     @property
+    def spans(self) -> list[Span]:
+        """The parts that can be simulated alone. Effects on fluxes and a user's noise take the whole survey."""
+        if self.noise._pointwise and all(type(effect).magnitudes is Effect.magnitudes for effect in self.effects):
+            return self.flux.spans
+        return [Span(slice(0, len(self.survey)), slice(0, len(self.survey.owner)))]
+
+    def parts(self, population: Population) -> Iterator[tuple[Span, "SurveySimulator", Population]]:
+        """Each of `spans`, with the simulator and the priors of its SNe."""
+        if len(spans := self.spans) == 1:
+            yield spans[0], self, population
+            return
+        for place, span in enumerate(spans):
+            part = view(self)
+            part.survey = replace(self.survey, curves=self.survey.curves[span.supernovae], truth=None)
+            part.modulus, part.flux = self.modulus[span.supernovae], self.flux.part(place)
+            part.noise = view(self.noise, **{name: each[span.points] for name, each in self.noise.named_buffers()})
+            yield span, part, population.part(span.supernovae)
+
+    @property
     def chunk(self) -> int:
         """How many surveys to simulate at once: enough to fill the matrix products, within bounded memory."""
-        return 2 ** int(np.clip(math.log2(2**28 / len(self.survey.owner)), 5, 9))
+        points = max(span.points.stop - span.points.start for span in self.spans)
+        return 2 ** int(np.clip(math.log2(2**28 / points), 5, 9))
+
+    def draws(
+        self, population: Population, count: int, given: Mapping[str, Tensor] | None = None, block: int = 1
+    ) -> Iterator[tuple[Span, "SurveySimulator", dict[str, Tensor]]]:
+        """`Population.sample`, a part at a time, each with its simulator. All parts have the same globals."""
+        for span, part, priors in self.parts(population):
+            values = priors.sample(count, given, block)
+            given = {name: values[name] for name in population.globals}
+            yield span, part, values
 
     def forward(self, values: Mapping[str, Tensor]) -> Tensor:
         """Measured FLUXCAL, shape (draws, points)."""

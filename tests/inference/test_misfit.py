@@ -66,7 +66,7 @@ def test_leaving_out_the_dustiest_supernova_lowers_tau(trained):
 def test_m20_with_the_g_band_stands_out(data):
     simulator, population = read_model(config_of("survey=csp", "survey.exclude_bands=[u_CSP]"))
     fitter = Fitter(simulator, population)
-    bands = band_residuals(simulator.survey, fitter.fit(), fitter.width, 0.0025)[1]
+    bands = band_residuals(simulator.survey, fitter.fit(), fitter.mean, fitter.width, 0.0025)[1]
     worst = int(bands["chi2_per_point"].argmax())
     assert bands["band"][worst] == "g_CSP" and bands["flag"][worst]
 
