@@ -51,7 +51,7 @@ CASES = {
         "training.budget=0.3",
     ),
     "foundation": Case("survey=foundation", reference="nuts"),
-    "lsst-1000": Case("survey=lsst survey.size=1000", validate=_PP),
+    **{f"lsst-{size}": Case(f"survey=lsst survey.size={size}", validate=_PP) for size in (100, 1000, 10_000)},
     "calibration": Case("experiment=calibration", reference="nuts", validate=_PP),
     "calibration-bd17": Case("experiment=calibration survey.zero_points=bd17"),
     "mass_split": Case("experiment=mass_split", reference="nuts", validate=_PP),
@@ -96,7 +96,7 @@ def local_shifts(posterior: Posterior, exact: dict[str, Any]) -> dict[str, list[
     return found
 
 
-def bias(run: Any, count: int = 256) -> dict[str, list[float]]:
+def bias(run: Any, count: int = 1024) -> dict[str, list[float]]:
     """The mean and the scatter of (posterior mean - truth) / posterior deviation, on mocks near the run's result."""
     estimator, pulls = run.estimator, []
     for data, unit, _ in estimator.trials(run.simulator, estimator.resampled(run.posterior, count), block=4):

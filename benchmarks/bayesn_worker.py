@@ -1,14 +1,14 @@
-"""Times bayesn's compiled fluxes and their gradient. It runs in bayesn's environment: bayesn_worker.py SURVEY.npz"""
+"""Times bayesn's compiled fluxes and their gradient. It runs in bayesn's environment, and is given SURVEY.npz."""
 
-import json
 import sys
-import time
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from bayesn import SEDmodel
+
+from benchmarks.turns import serve
 
 survey = dict(np.load(sys.argv[1]))  # per-point arrays are padded to shape (points, SNe)
 model = SEDmodel(num_devices=1, load_model="M20_model")
@@ -46,15 +46,13 @@ def chi_square(p: dict[str, jax.Array]) -> jax.Array:
     return jnp.square((flux(p) - survey["flux"]) / survey["error"]).sum()
 
 
-def median_seconds(function: Callable) -> float:
-    compiled, times = jax.jit(function), []
-    for _ in range(12):
-        start = time.perf_counter()
-        jax.block_until_ready(compiled(parameters))
-        times.append(time.perf_counter() - start)
-    return float(np.median(times[3:]))
+def compiled(function: Callable) -> Callable:
+    fast = jax.jit(function)
+    return lambda: jax.block_until_ready(fast(parameters))
 
 
 difference = 2500 * np.abs(np.log10(np.asarray(flux(parameters))[mask] / survey["flux"][mask]))
-found = {"surveys_per_second": 1 / median_seconds(flux), "gradient_ms": 1e3 * median_seconds(jax.grad(chi_square))}
-print(json.dumps(found | {"median_difference_mmag": float(np.median(difference)), "jax": jax.__version__}))
+serve(
+    {"median_difference_mmag": float(np.median(difference)), "jax": jax.__version__},
+    {"fluxes": compiled(flux), "gradient": compiled(jax.grad(chi_square))},
+)

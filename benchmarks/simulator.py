@@ -2,13 +2,16 @@
 
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from benchmarks.common import config_of, environment, measured_by, seconds
+from benchmarks.common import config_of, environment, seconds
+from benchmarks.turns import Worker, in_turns, turn, worker
 from side.commands.building import read_model
 from side.inference.nuts import Potential
 from side.priors import Population
@@ -17,7 +20,8 @@ from side.simulator.mock import TABLE_1
 from side.simulator.propagation import DUST_POWERS
 
 
-def bayesn(simulator: SurveySimulator, population: Population) -> dict[str, Any]:
+@contextmanager
+def bayesn(simulator: SurveySimulator, population: Population) -> Iterator[Worker]:
     survey, values = simulator.survey, population.sample(1, TABLE_1)
 
     def padded(points: np.ndarray, fill: object) -> np.ndarray:
@@ -33,7 +37,8 @@ def bayesn(simulator: SurveySimulator, population: Population) -> dict[str, Any]
     arrays |= {"z": survey.each("z"), "mwebv": survey.each("mwebv"), "modulus": simulator.modulus}
     with tempfile.TemporaryDirectory() as folder:
         np.savez(path := Path(folder) / "survey.npz", **arrays, free_timing="delta_t" in population.local_names)
-        return measured_by(environment("bayesn", "bayesn==0.4.0"), Path(__file__).with_name("bayesn_worker.py"), path)
+        with worker(environment("bayesn", "bayesn==0.4.0"), "benchmarks.bayesn_worker", path) as other:
+            yield other
 
 
 def machine_limit(simulator: SurveySimulator) -> float:
@@ -41,7 +46,7 @@ def machine_limit(simulator: SurveySimulator) -> float:
     square, small = torch.randn(1024, 1024), torch.randn(2**17)
     out = torch.empty_like(small)
     multiply_add = seconds(lambda: square @ square) / 1024**3
-    exponential = seconds(lambda: torch.exp(small, out=out), 201) / len(small)
+    exponential = seconds(lambda: torch.exp2(small, out=out), 201) / len(small)
     terms = len(simulator.survey.owner) * simulator.settings.nodes
     return 1 / (terms * (exponential + multiply_add * (simulator.settings.model.w0.size + len(DUST_POWERS) + 1)))
 
@@ -55,21 +60,30 @@ def measure(name: str) -> dict[str, Any]:
     one, several = ({key: value[:n] for key, value in few.items()} for n in (1, 8))
     potential = Potential(simulator, population)
     point = {key: value[0].clone().requires_grad_() for key, value in few.items() if key not in population.fixed}
+    with bayesn(simulator, population) as other:
+        turns = in_turns(
+            {
+                "with priors and noise": lambda: (
+                    turn(lambda: simulator(population.sample(count, TABLE_1, block))) / count
+                ),
+                "fluxes alone": lambda: turn(lambda: simulator.noiseless(values)) / count,
+                "bayesn": lambda: other.turn("fluxes"),
+                "fluxes, each survey at its own delta_t": lambda: turn(lambda: simulator.flux(several)) / 8,
+                "machine limit": lambda: 1 / machine_limit(simulator),
+            }
+        )
+        gradients = {"side": turn(lambda: potential.log_likelihood(point).backward()), "bayesn": other.turn("gradient")}
     return {
-        "surveys_per_second": {
-            "with priors and noise": count / seconds(lambda: simulator(population.sample(count, TABLE_1, block)), 15),
-            "fluxes alone": count / seconds(lambda: simulator.noiseless(values), 15),
-            "fluxes, each survey at its own delta_t": 8 / seconds(lambda: simulator.flux(several)),
-            "dense": 1 / seconds(lambda: simulator.dense(one), 3),
-            "machine limit": machine_limit(simulator),
-        },
-        "gradient_ms": 1e3 * seconds(lambda: potential.log_likelihood(point).backward(), 31),
+        "surveys_per_second": {name: 1 / np.median(times) for name, times in turns.items()}
+        | {"dense": 1 / seconds(lambda: simulator.dense(one), 3)},
+        "over_bayesn_by_turn": np.divide(turns["bayesn"], turns["fluxes alone"]).round().tolist(),
+        "gradient_ms": {name: 1e3 * time for name, time in gradients.items()},
         "mmag_from_dense": {
             "99 %": float(np.quantile(errors, 0.99)),
             "worst at -10 to 40 d": float(errors[(phase >= -10) & (phase <= 40)].max()),
             "worst": float(errors.max()),
         },
-        "bayesn": bayesn(simulator, population),
+        "bayesn": other.facts,
     }
 
 

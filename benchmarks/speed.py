@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 import side
-from benchmarks import simulator
-from benchmarks.common import ROOT, hardware, measured_by, seconds
+from benchmarks import scale, simulator
+from benchmarks.common import ROOT, hardware, seconds
 
 _STAGES = {
     "importing and reading": r"^side.train is writing",
@@ -67,12 +67,12 @@ def main(out: Path) -> None:
     found: dict[str, Any] = {"hardware": hardware()}
     found["simulator"] = {name: simulator.measure(name) for name in ("csp", "csp_mock")}
     found["simulator_over_bayesn"] = {
-        name: ours["surveys_per_second"]["fluxes alone"] / ours["bayesn"]["surveys_per_second"]
+        name: ours["surveys_per_second"]["fluxes alone"] / ours["surveys_per_second"]["bayesn"]
         for name, ours in found["simulator"].items()
     }
     with tempfile.TemporaryDirectory() as folder:
         found["whole_run"] = whole_run(Path(folder))
-    found["scale"] = {size: measured_by(sys.executable, "-m", "benchmarks.scale", size) for size in (100, 1000, 10_000)}
+    found["scale"] = scale.measure()
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_text(json.dumps(found, indent=1) + "\n")
     print(out.read_text())

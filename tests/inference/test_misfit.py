@@ -44,6 +44,27 @@ def test_a_shifted_band_is_named_and_measured(trained):
     assert found.bands["offset_mag"][row] == pytest.approx(0.05, abs=0.006)
 
 
+def test_band_statistics_hold_where_the_search_stopped_short(trained):
+    simulator, population, _ = trained
+    fitter, survey = Fitter(simulator, population), simulator.survey
+    fit, rows = fitter.fit(), survey.slices[0]
+    away = 0.3 * torch.randn(fit.best.shape[1], generator=torch.Generator().manual_seed(0)).double()
+    short = replace(fit, best=fit.best + away, residual=fit.residual - fit.jacobian @ away)
+    table = band_residuals(survey, short, fitter.mean, fitter.width, 0.01)[0]
+
+    # In the linear model the data are normal, so a band's χ² given the others is a difference of two χ².
+    jacobian = fit.jacobian[rows]
+    data = (fit.residual[rows] + jacobian @ (fit.best[0] - fitter.mean[0])).numpy()
+    covariance = np.eye(len(data)) + (jacobian * fitter.width[0] ** 2 @ jacobian.T).numpy()
+
+    def chi_square(kept):
+        return data[kept] @ np.linalg.solve(covariance[np.ix_(kept, kept)], data[kept])
+
+    bands = survey.curves[0].band
+    expected = [chi_square(bands != "") - chi_square(bands != band) for band in table["band"][: len(set(bands))]]
+    assert table["chi2"][: len(expected)] == pytest.approx(expected, rel=1e-5)
+
+
 def test_a_faint_and_a_ragged_supernova_are_named(trained):
     survey = trained[0].survey
     curves = list(survey.curves)
