@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -76,14 +77,22 @@ def _stored_config(folder: Path, composed: DictConfig) -> dict[str, Any]:
     return plain(stored)
 
 
-def _check_data(folder: Path, config: dict[str, Any], resuming: bool) -> None:
-    """The same command in the same folder must find the same light curves. `resume` uses the stored ones."""
+def _same_data(found: Survey, stored: Survey) -> bool:
+    """A mock's photometry follows from its cadence and the config, but its last digits depend on the processor."""
+    mock = found.truth is not None and stored.truth is not None
 
     def content(survey: Survey) -> str:
-        columns = [survey.points(name).astype("f4") for name in ("phase", "flux", "flux_err")]
+        columns = [survey.points(name).astype("f4") for name in ("phase", "flux", "flux_err")[: 1 if mock else 3]]
         return fingerprint(survey.snids, columns, [survey.each(name) for name in ("z", "z_c", "mwebv")])
 
-    if not resuming and content(read_model(config)[0].survey) != content(Survey.open(folder / "survey.safetensors")):
+    return content(found) == content(stored) and np.allclose(
+        found.points("flux_err"), stored.points("flux_err"), 1e-3, 0
+    )
+
+
+def _check_data(folder: Path, config: dict[str, Any], resuming: bool) -> None:
+    """The same command in the same folder must find the same light curves. `resume` uses the stored ones."""
+    if not resuming and not _same_data(read_model(config)[0].survey, Survey.open(folder / "survey.safetensors")):
         raise SideError(
             f"The light curves have changed since the run in {folder} began. Set another hydra.run.dir for the new"
             " data, or continue on the stored ones with resume=FOLDER."

@@ -2,11 +2,14 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import pytest
 from helpers import ROOT, side
 
 from side import load_run
+from side.commands.training import _same_data
+from side.survey import Survey
 
 
 @pytest.mark.parametrize("name", ["format-1", "format-1-learned-offsets", "format-1-removed-offsets"])
@@ -27,3 +30,22 @@ def test_the_command_of_a_stored_run_still_recognises_it(tmp_path):
     command = [*json.loads((folder / "run.json").read_text())["overrides"], f"hydra.run.dir={folder}"]
     assert "already finished" in side("train", *command).stdout
     assert "large_survey: (unset) → 2" in side("train", *command, "training.large_survey=2", ok=False).stderr
+
+
+@pytest.mark.parametrize(
+    ("mock", "column", "factor", "same"),
+    [
+        (True, "flux", 1 + 1e-5, True),
+        (True, "flux_err", 1 + 1e-5, True),
+        (True, "flux_err", 1.01, False),
+        (True, "mjd", 1.0001, False),
+        (False, "flux", 1, True),
+        (False, "flux", 1 + 1e-5, False),
+        (False, "flux_err", 1 + 1e-5, False),
+    ],
+)
+def test_only_a_mock_may_differ_in_its_rounding(mock, column, factor, same):
+    stored = Survey.open(ROOT / "tests" / "stored" / "format-1" / "survey.safetensors")
+    stored = stored if mock else replace(stored, truth=None)
+    found = replace(stored.with_points(**{column: stored.points(column) * factor}), truth=stored.truth)
+    assert _same_data(found, stored) == same
