@@ -61,7 +61,7 @@ def fit_compression(
         return torch.stack([middle - reach * deviation, middle + reach * deviation]).clamp(*outer)
 
     dimensions = len(_FIRST) + len(population.direct) + population.epsilon_size
-    draws = max(1024 if len(observed) < 200_000 else 512, 128 * (dimensions // 32 + 1))
+    draws = max(1024, 128 * (dimensions // 32 + 1))
     window, level, passes = outer, observed, 4 if timing is None else 6
     for step in range(passes):
         fits = []
