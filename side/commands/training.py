@@ -5,6 +5,7 @@ import resource
 import shlex
 import sys
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +22,13 @@ from side.errors import SideError, integer, listing, number
 from side.files import read_json
 from side.inference.correction import UNDERTRAINED
 from side.inference.nested import with_network_error
-from side.inference.rounds import Rounds, read_rounds
+from side.inference.posterior import Posterior
+from side.inference.rounds import Record, Rounds, read_rounds
 from side.inference.score import information
 from side.inference.store import fingerprint
 from side.inference.training import build_trainer
-from side.inference.truncation import edge_warnings, pressing
+from side.inference.truncation import Truncation, edge_warnings, pressing
+from side.priors import Population
 from side.report.curves import training_curves
 from side.report.style import save
 from side.survey import Survey
@@ -99,6 +102,24 @@ def _check_data(folder: Path, config: dict[str, Any], resuming: bool) -> None:
         )
 
 
+def _training_warnings(
+    records: list[Record], truncation: Truncation, population: Population, posterior: Posterior
+) -> Iterator[str]:
+    correction = records[-1].get("correction", {})
+    temper, before = (correction.get(key, 1) for key in ("temper", "temper_before_refit"))
+    undertrained = temper < UNDERTRAINED or before < UNDERTRAINED / 2  # a refit mends only so much
+    # A box that is wider than it need be has done no harm, if the network then passed its check on whole surveys.
+    harmless = correction and not undertrained and not pressing(population, posterior)
+    out_of_rounds = len(records) == truncation.max_rounds > 1
+    if out_of_rounds and not harmless and not truncation.settled(population, posterior, lenient=True):
+        yield "The box was still changing in the last round. Raise truncation.max_rounds."
+    if undertrained:
+        yield (
+            f"The network is undertrained: its log ratio had to be scaled by {min(temper, before):.2f}, so the"
+            " posterior is wider than the data allow. Raise training.budget."
+        )
+
+
 def _train(folder: Path, config: dict[str, Any], resuming: bool) -> None:
     started = time.perf_counter()
     parts = {key: build(config, key) for key in ("network", "truncation", "training", "trainer", "store", "logger")}
@@ -125,17 +146,7 @@ def _train(folder: Path, config: dict[str, Any], resuming: bool) -> None:
         trained, records = time.perf_counter(), read_rounds(folder)
         posterior = estimator.posterior(simulator.survey.points("flux"), seed=seed)
         posterior.warnings.extend(edge_warnings(estimator.population, posterior))
-        if len(records) == rounds.truncation.max_rounds > 1 and not rounds.truncation.settled(
-            estimator.population, posterior, lenient=True
-        ):
-            posterior.warnings.append("The box was still changing in the last round. Raise truncation.max_rounds.")
-        correction = records[-1].get("correction", {})
-        temper, before = (correction.get(key, 1) for key in ("temper", "temper_before_refit"))
-        if temper < UNDERTRAINED or before < UNDERTRAINED / 2:  # a refit mends only so much
-            posterior.warnings.append(
-                f"The network is undertrained: its log ratio had to be scaled by {min(temper, before):.2f}, so the"
-                " posterior is wider than the data allow. Raise training.budget."
-            )
+        posterior.warnings.extend(_training_warnings(records, rounds.truncation, estimator.population, posterior))
         if estimator.network.learns_direct:
             posterior.warnings.append(
                 f"This network had to learn how {listing(population.direct)} act on the fluxes, and can be off by about"

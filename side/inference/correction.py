@@ -13,7 +13,6 @@ and a temper of their own instead, in the final round.
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,6 +28,8 @@ from side.simulator import SurveySimulator
 UNDERTRAINED = 0.8
 """A smaller β means that the network is well short of the exact posterior."""
 _LIGHT_CURVES = 2_000_000
+"""The most for a scouting round. The final one has no such limit: the bias that it can see, in deviations of the
+posterior, depends on the number of surveys and not on their size."""
 _WIDTH = 10.0
 """Of a weak normal prior on c's coefficients, nats."""
 _TOO_EASY = 2.5
@@ -43,9 +44,10 @@ def correct(estimator: Estimator, simulator: SurveySimulator, most: int, refine:
         refine: Also take the costlier steps, where they are needed.
     """
     network, correction = estimator.network, estimator.network.correction
-    count = int(np.clip(_LIGHT_CURVES // estimator.population.size, 256, max(most, 256)))
+    affordable = _LIGHT_CURVES // estimator.population.size
+    count = max(most if refine else min(most, affordable), 256)
     gain, loss = _fit(network, *_surveys(estimator, simulator, count))
-    found, more = {}, min(_LIGHT_CURVES * 2 // estimator.population.size, 4 * most) // BLOCK
+    found, more = {}, min(max(2 * affordable, 2 * BLOCK), 4 * most) // BLOCK
     ratio, rough = network.global_ratio, refine and correction.temper < UNDERTRAINED and more >= 2
     if rough and isinstance(ratio, InnerProductRatio) and isinstance(network.summariser, Additive):
         found["temper_before_refit"] = float(correction.temper)

@@ -127,7 +127,7 @@ class Fitter:
 
         best, cost = self._descend(self.mean, logarithm, 8)
         points = torch.bincount(self.simulator.flux.owner)
-        for theta1 in (-1.5, 1.5) if "theta1" in self.names else ():
+        for theta1 in (-1.5, 1.5, -3.0, 3.0) if "theta1" in self.names else ():
             if (cost > 3 * points).any():  # in the ultraviolet θ1 is far from linear, with false minima
                 start = self.mean.clone()
                 start[:, self.names.index("theta1")] = theta1

@@ -1,11 +1,14 @@
 """The real estimator, and NUTS, against a posterior known by quadrature."""
 
+import copy
+
 import exact
 import numpy as np
 import pytest
 import torch
 from helpers import train
 
+from side.inference import correction
 from side.inference.nuts import Sampler
 from side.inference.rounds import box_of, read_rounds
 from side.inference.score import information
@@ -48,6 +51,15 @@ def test_the_score_does_not_depend_on_the_box(problem, trained, tmp_path):
         information(e, simulator, e.posterior(flux, local_draws=0), 512, 0) for e in (trained[0], other)
     )
     assert a == pytest.approx(b, abs=5 * error) and a > 1
+
+
+def test_the_last_correction_gets_all_of_its_surveys_however_large_they_are(problem, trained, monkeypatch):
+    counts, surveys = [], correction._surveys
+    monkeypatch.setattr(correction, "_LIGHT_CURVES", 1)
+    monkeypatch.setattr(correction, "_surveys", lambda *given: counts.append(given[-1]) or surveys(*given))
+    for final in (False, True):
+        correction.correct(copy.deepcopy(trained[0]), problem[0], 1024, refine=final)
+    assert counts[:2] == [256, 1024]
 
 
 def test_an_undertrained_network_is_wide_and_not_wrong(problem, tmp_path):

@@ -74,6 +74,15 @@ def test_a_faint_and_a_ragged_supernova_are_named(trained):
     assert "unusual" in flags[3] and "poor-fit" in flags[7] and sum(map(bool, flags)) == 2
 
 
+@pytest.mark.parametrize(("ragged", "misses"), [(1, False), (24, True)])
+def test_the_survey_is_not_blamed_for_one_supernova(trained, ragged, misses):
+    survey = trained[0].survey
+    zigzag = 1 + 0.2 * (-1) ** np.arange(len(survey.owner)) * (survey.owner < ragged)
+    found = check(trained, survey.with_points(flux=survey.points("flux") * zigzag))
+    assert found.summary()["chi2_per_point"] > 1.5
+    assert any("miss the model" in text for text in found.warnings) == misses
+
+
 def test_leaving_out_the_dustiest_supernova_lowers_tau(trained):
     simulator, _, estimator = trained
     survey = simulator.survey
@@ -103,8 +112,9 @@ def test_2008ha_stands_out_in_real_photometry(data, tmp_path):
     assert "2008ha" in warning and "2005el" not in warning
 
 
-def test_the_fit_converges_where_the_ultraviolet_is_far_from_linear():
-    config = config_of("survey=lsst", "survey.size=40", "survey.z_range=[0.2,0.29]", "priors.theta1='Uniform(-3, 3)'")
+@pytest.mark.parametrize("theta1", ["Uniform(-3, 3)", "Uniform(2.8, 3.3)"])
+def test_the_fit_converges_where_the_ultraviolet_is_far_from_linear(theta1):
+    config = config_of("survey=lsst", "survey.size=40", "survey.z_range=[0.2,0.29]", f"priors.theta1='{theta1}'")
     simulator, population = read_model(config)
     chi_square = Fitter(simulator, population).fit().chi_square.numpy()
     assert stats.chi2.sf(chi_square, np.bincount(simulator.survey.owner)).min() > 1e-4

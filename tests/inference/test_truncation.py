@@ -3,6 +3,7 @@ import pytest
 import torch
 from helpers import cadence, mock_model
 
+from side.commands.training import _training_warnings
 from side.errors import SideError
 from side.inference.posterior import Posterior
 from side.inference.regression import fit_compression
@@ -37,6 +38,21 @@ def test_a_posterior_on_an_edge_is_reported_and_the_edge_moves_out():
     assert "tau presses on the upper edge" in warning
     assert Truncation().next_box(cut, found)["tau"][1] > 0.65 and not Truncation().settled(cut, found)
     assert Truncation(bounds={"tau": [0.2, 0.52]}).next_box(cut, found)["tau"] == (0.2, 0.52)
+
+
+@pytest.mark.parametrize(
+    ("top", "record", "warned"),
+    [
+        (9, {"correction": {"temper": 0.95}}, []),
+        (9, {}, ["The box"]),
+        (9, {"correction": {"temper": 0.5}}, ["The box", "The network"]),
+        (0.52, {"correction": {"temper": 0.95}}, ["The box"]),
+    ],
+)
+def test_a_wide_last_box_is_reported_unless_the_network_passed_its_check(top, record, warned):
+    box = population(tau=(0, top))
+    found = _training_warnings([{}, record], Truncation(max_rounds=2, converged=1), box, posterior(0.5, 0.01, box))
+    assert [" ".join(text.split()[:2]) for text in found] == warned
 
 
 def test_the_priors_own_end_is_no_edge():
