@@ -18,14 +18,13 @@ _MARK = "measured: "
 
 
 def turn(call: Callable[[], Any]) -> float:
-    """The median seconds of a call, over about a second of them, after one to warm up."""
-    call()
+    """The median seconds of a call, over about a second of them, without the first if there are several."""
     times: list[float] = []
     while sum(times) < _SECONDS:
         start = time.perf_counter()
         call()
         times.append(time.perf_counter() - start)
-    return statistics.median(times)
+    return statistics.median(times[1:] or times)
 
 
 def in_turns(timers: Mapping[Any, Callable[[], float]]) -> dict[Any, list[float]]:

@@ -12,8 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from side.priors.effect import Effect
-from side.priors.population import LOCALS
-from side.simulator.blocks import blocks_of
+from side.simulator.blocks import blocks_of, locals_in
 from side.simulator.parts import Span, spans, view
 from side.simulator.propagation import DUST_POWERS, dust_series, response
 from side.simulator.quadrature import band_rule
@@ -66,14 +65,15 @@ class ForwardModel(nn.Module):
                 seen, weight = response(grid, survey.bands[name], curve.z, curve.mwebv)
                 weight *= 10 ** (-0.4 * (model.m0 + modulus[s]))
                 rules.append(band_rule(grid[seen], spectra[:, seen], weight, days, nodes).astype(np.float32))
-        self._channels = np.searchsorted(channel_owner, np.arange(len(survey) + 1)).tolist()
+        # Copies that stay on the CPU: each point's channel, and each SN's first.
+        self._channel, self._firsts = np.concatenate(channel), np.searchsorted(channel_owner, range(len(survey) + 1))
         table = np.stack(rules)
         wavelength = table[:, 0].astype(float)
         basis = np.concatenate([spline_basis(model.wavelengths)(wavelength), dust_series(wavelength)], axis=-1)
         in_phase = spline_basis(model.phases)
         tables = {
             "owner": survey.owner,
-            "channel": np.concatenate(channel),
+            "channel": self._channel,
             "channel_owner": np.array(channel_owner),
             "phase": survey.points("phase"),
             "weights": table[:, 1:].reshape(-1, nodes),  # (channels × days, nodes)
@@ -90,11 +90,27 @@ class ForwardModel(nn.Module):
     def spans(self) -> list[Span]:
         return [blocks.span for blocks in self._blocks]
 
+    @property
+    def band_counts(self) -> np.ndarray:
+        return np.diff(self._firsts)
+
+    def runs(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each run of one SN's consecutive points in one band: which of its bands that is, and how many points."""
+        starts = np.flatnonzero(np.diff(self._channel, prepend=-1))
+        channel = self._channel[starts]
+        return channel - self._firsts.repeat([*self.band_counts, 0])[channel], np.diff([*starts, len(self._channel)])
+
     def part(self, number: int) -> "ForwardModel":
-        """The model of the SNe in one of `spans`, without the effects. It shares this one's tables."""
-        blocks = self._blocks[number]
-        (supernovae, points), channels, days = blocks.span, self._channels, LAST_DAY - FIRST_DAY + 1
-        first, end = channels[supernovae.start], channels[supernovae.stop]
+        """The model of the SNe in one of `spans`."""
+        part = self.within(self._blocks[number].span)
+        part._blocks = [self._blocks[number]]
+        return part
+
+    def within(self, span: Span) -> "ForwardModel":
+        """The tables of some of the SNe, shared with this model. It has no effects and no fast path."""
+        (supernovae, points), days = span, LAST_DAY - FIRST_DAY + 1
+        firsts = self._firsts[supernovae.start : supernovae.stop + 1]
+        first, end = int(firsts[0]), int(firsts[-1])
         part = view(
             self,
             owner=self.owner[points] - supernovae.start,
@@ -104,7 +120,8 @@ class ForwardModel(nn.Module):
             weights=self.weights[first * days : end * days],
             basis=self.basis[first:end],
         )
-        part.slices, part.effects, part._blocks = blocks.span.within(self.slices), nn.ModuleList(), [blocks]
+        part.slices, part.effects, part._blocks = span.within(self.slices), nn.ModuleList(), []
+        part._channel, part._firsts = self._channel[points] - first, firsts - first
         return part
 
     def forward(self, values: Mapping[str, Tensor]) -> Tensor:
@@ -126,8 +143,7 @@ class ForwardModel(nn.Module):
             self._blocks[0](self, values, flux)
         else:
             for number, blocks in enumerate(self._blocks):
-                own = {name: values[name][:, blocks.span.supernovae] for name in (*LOCALS, "epsilon")}
-                blocks(self.part(number), own, flux[..., blocks.span.points])
+                blocks(self.part(number), locals_in(values, blocks.span), flux[..., blocks.span.points])
         return self.with_effects(flux.flatten(0, 1), values)
 
     def with_effects(self, flux: Tensor, values: Mapping[str, Tensor]) -> Tensor:

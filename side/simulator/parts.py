@@ -28,10 +28,10 @@ class Span(NamedTuple):
         return [slice(rows.start - start, rows.stop - start) for rows in slices[self.supernovae]]
 
 
-def spans(slices: Sequence[slice]) -> list[Span]:
-    """Parts of nearly equal size, for SNe with these points."""
+def spans(slices: Sequence[slice], count: int | None = None) -> list[Span]:
+    """Parts of nearly equal size, for SNe with these points: at most `count`, or as many as suit the cache."""
     starts, total = np.array([rows.start for rows in slices]), slices[-1].stop
-    cuts = np.searchsorted(starts, np.linspace(0, total, max(total // _POINTS, 1) + 1))
+    cuts = np.searchsorted(starts, np.linspace(0, total, (count or max(total // _POINTS, 1)) + 1))
     edges = np.unique(cuts).tolist()
     return [
         Span(slice(first, end), slice(slices[first].start, slices[end - 1].stop))

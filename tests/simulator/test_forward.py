@@ -1,4 +1,6 @@
 import json
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -72,6 +74,22 @@ def test_matrices_are_not_reused_for_another_delta_t(kept, monkeypatch):
     for values in (first, first, second, first):
         torch.testing.assert_close(simulator.noiseless(values), simulator.flux(values), rtol=1e-5, atol=0)
         values["delta_t"] += 0.5
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("block", [4, 96, 192])
+def test_fluxes_do_not_depend_on_the_threads_or_on_the_order_of_the_points(threads, block):
+    simulator, population = mock_model(5, priors=Priors())
+    values, survey, usual = population.sample(192, TABLE_1, block), simulator.survey, torch.get_num_threads()
+    by_time = simulator.on(replace(survey, curves=tuple(curve.take(curve.mjd.argsort()) for curve in survey.curves)))
+    order = np.lexsort((survey.points("mjd"), survey.owner))
+    torch.set_num_threads(threads)
+    try:
+        torch.testing.assert_close(by_time.noiseless(values), simulator.flux(values)[:, order], rtol=1e-5, atol=0)
+        with ThreadPoolExecutor(1) as later:
+            assert torch.get_num_threads() == later.submit(torch.get_num_threads).result() == threads
+    finally:
+        torch.set_num_threads(usual)
 
 
 def test_gradients_match_finite_differences():
