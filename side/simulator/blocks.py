@@ -79,12 +79,13 @@ class Blocks:
 
 
 def _fill_from_matrices(matrices: list[tuple[Tensor, Tensor]], parameters: Iterator[Tensor], flux: Tensor) -> None:
-    draws, curves = len(flux), (curve for group in parameters for curve in group)
-    space = flux.new_empty(max(len(matrix) for matrix, _ in matrices), draws)
-    parts = flux.T.split([len(weights) for _, weights in matrices])
-    for (matrix, weights), curve, out in zip(matrices, curves, parts, strict=True):
-        terms = torch.mm(matrix, curve, out=space[: len(matrix)]).exp2_()
-        out.copy_(torch.bmm(weights, terms.view(len(weights), -1, draws))[:, 0])
+    sizes, curves = [weights.shape[0] for _, weights in matrices], (curve for group in parameters for curve in group)
+    space = flux.new_empty(max(sizes), matrices[0][1].shape[-1], len(flux))
+    views = {size: (space[:size].flatten(0, 1), space[:size]) for size in set(sizes)}  # every call takes Python's lock
+    for (matrix, weights), curve, size, out in zip(matrices, curves, sizes, flux.T[:, None].split(sizes), strict=True):
+        rows, terms = views[size]
+        torch.mm(matrix, curve, out=rows).exp2_()
+        out.copy_(torch.bmm(weights, terms))
 
 
 def _parameters(model: ForwardModel, values: Mapping[str, Tensor]) -> Iterator[Tensor]:
