@@ -112,9 +112,15 @@ def test_2008ha_stands_out_in_real_photometry(data, tmp_path):
     assert "2008ha" in warning and "2005el" not in warning
 
 
-@pytest.mark.parametrize("theta1", ["Uniform(-3, 3)", "Uniform(2.8, 3.3)"])
-def test_the_fit_converges_where_the_ultraviolet_is_far_from_linear(theta1):
-    config = config_of("survey=lsst", "survey.size=40", "survey.z_range=[0.2,0.29]", f"priors.theta1='{theta1}'")
+def test_the_fit_escapes_the_false_minima_of_an_extreme_theta1():
+    """They have a χ² of hundreds a point."""
+    config = config_of("survey=lsst", "survey.size=100", "survey.z_range=[0.26,0.29]", "priors.theta1='Uniform(3, 4)'")
+    simulator, population = read_model(config)
+    assert (Fitter(simulator, population).fit().chi_square.numpy() / np.bincount(simulator.survey.owner)).max() < 10
+
+
+def test_the_fit_converges_where_the_ultraviolet_is_far_from_linear():
+    config = config_of("survey=lsst", "survey.size=40", "survey.z_range=[0.2,0.29]", "priors.theta1='Uniform(-3, 3)'")
     simulator, population = read_model(config)
     chi_square = Fitter(simulator, population).fit().chi_square.numpy()
     assert stats.chi2.sf(chi_square, np.bincount(simulator.survey.owner)).min() > 1e-4
