@@ -47,7 +47,7 @@ def chi_square(p: dict[str, jax.Array]) -> jax.Array:
 
 
 def compiled(function: Callable) -> Callable:
-    fast = jax.jit(function)
+    fast = jax.jit(function).lower(parameters).compile()  # now, so that no timing includes it
     return lambda: jax.block_until_ready(fast(parameters))
 
 

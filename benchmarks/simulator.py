@@ -72,12 +72,17 @@ def measure(name: str) -> dict[str, Any]:
                 "machine limit": lambda: 1 / machine_limit(simulator),
             }
         )
-        gradients = {"side": turn(lambda: potential.log_likelihood(point).backward()), "bayesn": other.turn("gradient")}
+        gradients = in_turns(
+            {
+                "side": lambda: turn(lambda: potential.log_likelihood(point).backward()),
+                "bayesn": lambda: other.turn("gradient"),
+            }
+        )
     return {
         "surveys_per_second": {name: 1 / np.median(times) for name, times in turns.items()}
         | {"dense": 1 / seconds(lambda: simulator.dense(one), 3)},
         "over_bayesn_by_turn": np.divide(turns["bayesn"], turns["fluxes alone"]).round().tolist(),
-        "gradient_ms": {name: 1e3 * time for name, time in gradients.items()},
+        "gradient_ms": {name: 1e3 * np.median(times) for name, times in gradients.items()},
         "mmag_from_dense": {
             "99 %": float(np.quantile(errors, 0.99)),
             "worst at -10 to 40 d": float(errors[(phase >= -10) & (phase <= 40)].max()),
