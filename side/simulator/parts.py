@@ -1,7 +1,7 @@
 """Runs of consecutive SNe. A large survey is worked on one run at a time.
 
-SNe are independent given the globals. So the cost of a light curve, and the memory in use, need not depend on how many
-others there are.
+SNe are independent given the globals. So the cost of a light curve, and the room that fluxes take, need not depend on
+how many others there are.
 """
 
 import copy
