@@ -110,7 +110,7 @@ class SurveySimulator(nn.Module):
     def noiseless(self, values: Mapping[str, Tensor]) -> Tensor:
         """True FLUXCAL, shape (draws, points), by the fastest path that the draws' Δt allow."""
         delta_t = values["delta_t"]
-        changes = np.diff(delta_t.detach().cpu().numpy(), axis=0).any(1).nonzero()[0] + 1
+        changes = np.flatnonzero(np.diff(delta_t.detach().cpu().numpy(), axis=0).any(1)) + 1
         block = math.gcd(len(delta_t), *changes.tolist())
         step = max(self.chunk // block, 1) * block if block >= 4 else max(2**17 // len(self.survey.owner), 1)
         parts = ({k: v[i : i + step] for k, v in values.items()} for i in range(0, len(delta_t), step))
