@@ -17,9 +17,9 @@ import torch
 
 import side
 from benchmarks.common import ROOT, environment, measured_by
-from side.commands.folder import is_finished
 from side.files import read_json
 from side.inference.posterior import Posterior
+from side.runs.folder import is_finished
 from side.seeds import seeded
 
 OUT = ROOT / "outputs" / "accuracy"

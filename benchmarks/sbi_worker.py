@@ -16,8 +16,8 @@ from sbi.utils import BoxUniform
 
 import side
 from side.inference.posterior import Posterior
-from side.inference.rounds import read_rounds
 from side.inference.sampling import weighted_draws
+from side.legacy.rounds import read_rounds
 
 torch.manual_seed(0)
 run = side.load_run(sys.argv[1])

@@ -15,13 +15,13 @@ import torch
 from benchmarks.common import config_of
 from benchmarks.turns import in_turns, serve, worker
 from side.commands.building import build, read_model
-from side.inference.regression import fit_compression
-from side.inference.simulations import Batches, Simulations
-from side.inference.store import Store
-from side.networks.compression import Observation
-from side.networks.layout import Layout
+from side.legacy.networks.compression import Observation
+from side.legacy.networks.layout import Layout
+from side.legacy.regression import fit_compression
+from side.legacy.simulations import Batches, Simulations
 from side.survey import Files
 from side.survey.readers.snana_text import write_snana
+from side.training.store import Store
 
 _SIZES = (100, 1000, 10_000)
 

@@ -13,7 +13,7 @@ import torch
 from benchmarks.common import config_of, environment, seconds
 from benchmarks.turns import Worker, in_turns, turn, worker
 from side.commands.building import read_model
-from side.inference.nuts import Potential
+from side.nuts.sampler import Potential
 from side.priors import Population
 from side.simulator import SurveySimulator
 from side.simulator.mock import TABLE_1

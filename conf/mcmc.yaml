@@ -5,7 +5,7 @@ defaults:
   - experiment: null
 
 mcmc:
-  _target_: side.inference.nuts.Sampler
+  _target_: side.nuts.sampler.Sampler
   chains: 2
   draws: 800 # of each chain
   warmup: 150

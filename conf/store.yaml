@@ -4,7 +4,7 @@ defaults:
 
 clear: false # delete the stored simulations. Runs do not need them
 store:
-  _target_: side.inference.store.Store
+  _target_: side.training.store.Store
   folder: null # null is simulations/ in the user's cache
 
 hydra:

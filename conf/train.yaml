@@ -11,7 +11,7 @@ defaults:
 resume: ??? # optional: the folder of an interrupted run, to continue it
 
 training:
-  _target_: side.inference.training.Training
+  _target_: side.legacy.learner.Training
   budget: 1.0 # multiplies both the simulations and the steps, and so the run's time
   light_curves: 5000000 # simulated for the final round: surveys × SNe
   surveys: null # if given, this many surveys instead
@@ -31,7 +31,7 @@ training:
   device: cpu # where fluxes are simulated
 
 store:
-  _target_: side.inference.store.Store
+  _target_: side.training.store.Store
   folder: null # null is simulations/ in the user's cache
   limit_gb: 5 # the least recently used simulations go beyond this. 0 stores none
 

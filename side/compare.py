@@ -14,12 +14,12 @@ log = logging.getLogger("side")
 
 def compare(composed: DictConfig) -> None:
     from side.commands.building import open_model, plain
-    from side.commands.folder import read_config
     from side.inference.posterior import Posterior
-    from side.inference.rounds import box_of
     from side.report.comparison import differences, locals_plot
     from side.report.corner import corner
     from side.report.style import save
+    from side.runs.folder import read_config
+    from side.training.records import box_of
 
     config, out = plain(composed), output_folder()
     if config["runs"] is not None:

@@ -9,7 +9,7 @@ from side.commands.launch import launch, output_folder, overridden_keys, overrid
 from side.errors import SideError
 
 if TYPE_CHECKING:
-    from side.run import Run
+    from side.runs.run import Run
     from side.survey import Survey
 
 
@@ -37,12 +37,12 @@ def _new_data(run: "Run", config: dict[str, Any]) -> "Survey":
 
 
 def infer(composed: DictConfig) -> None:
+    from side.checks.cadence import match_cadence
     from side.commands.building import announce, plain, save_model
-    from side.commands.folder import claim, finish, record
     from side.commands.results import show_results, write_results
-    from side.inference.cadence import match_cadence
     from side.inference.nested import with_network_error
-    from side.run import load_run
+    from side.runs.folder import claim, finish, record
+    from side.runs.run import load_run
 
     folder, config = output_folder(), plain(composed)
     run = load_run(required_folder(config, "run"))

@@ -9,10 +9,10 @@ from side.errors import number
 
 
 def mcmc(composed: DictConfig) -> None:
+    from side.checks.bounds import timing_warnings
     from side.commands.building import announce, build, plain, read_model, save_model
-    from side.commands.folder import claim, finish, record
     from side.commands.results import show_results, write_results
-    from side.inference.truncation import timing_warnings
+    from side.runs.folder import claim, finish, record
 
     folder, config, started = output_folder(), plain(composed), time.perf_counter()
     sampler = build(config, "mcmc")

@@ -16,10 +16,10 @@ log = logging.getLogger("side")
 
 def simulate(composed: DictConfig) -> None:
     from side.commands.building import announce, plain, read_model
-    from side.commands.folder import claim, finish, record
     from side.priors.population import LOCALS
     from side.report.lightcurves import parameter_effects
     from side.report.style import save
+    from side.runs.folder import claim, finish, record
     from side.seeds import seeded
     from side.survey.readers.snana_text import write_snana
 

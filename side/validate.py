@@ -15,12 +15,12 @@ log = logging.getLogger("side")
 
 
 def validate(composed: DictConfig) -> None:
+    from side.checks.validation import Region, Validator
     from side.commands.building import build, plain
-    from side.inference.validation import Region, Validator
     from side.report.coverage import calibration_plot, pp_plot
     from side.report.page import write_report
     from side.report.style import save
-    from side.run import load_run
+    from side.runs.run import load_run
 
     config, started = plain(composed), time.perf_counter()
     count, calibration, held_out = (

@@ -12,16 +12,16 @@ from hydra import compose, initialize_config_dir
 
 from side.commands.building import plain
 from side.commands.launch import CONF
-from side.inference.losses import Contrastive
-from side.inference.rounds import Rounds
-from side.inference.store import Store
-from side.inference.training import Training
-from side.inference.truncation import Truncation
+from side.legacy.learner import Training
+from side.legacy.losses import Contrastive
+from side.legacy.rounds import Rounds
 from side.networks import MLP, Additive, Architecture, InnerProductRatio, LocalMixture, RegressionEmbedding
 from side.priors import Priors
 from side.simulator import Simulator, bind
 from side.simulator.mock import Mock
 from side.survey import Generated
+from side.training.store import Store
+from side.training.truncation import Truncation
 
 ROOT = Path(__file__).resolve().parents[1]
 REFERENCE = ROOT / "tests" / "reference"

@@ -1,5 +1,5 @@
 # Start from the whole priors, and cut them round by round until the box stops shrinking.
-_target_: side.inference.truncation.Truncation
+_target_: side.training.truncation.Truncation
 threshold: 0.0001 # each global's posterior mass that falls outside its range
 margin: 0.15 # added on each side of that range, as a share of its width
 converged: 0.6 # the box has stopped shrinking when it would keep this share of its prior mass

@@ -6,11 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from side.checks.misfit import check_fit
 from side.files import read_json
-from side.inference.estimator import Estimator
-from side.inference.misfit import check_fit
 from side.inference.nested import sensitivity
 from side.inference.posterior import Posterior
+from side.legacy.estimator import Estimator
 from side.priors import Population
 from side.report.corner import corner
 from side.report.page import write_report

@@ -27,11 +27,11 @@ class SweepFolder(Callback):
 
 def summarise(folder: Path) -> None:
     """Print the jobs side by side, and write sweep.csv and a plot of their posteriors."""
-    from side.commands.folder import is_finished
     from side.inference.posterior import Posterior
     from side.report.corner import corner
     from side.report.style import save
     from side.report.tables import text_table
+    from side.runs.folder import is_finished
 
     jobs = sorted({path.parent for path in folder.glob("*/**/train.log")})
     done = {job: read_json(job / "summary.json") for job in jobs if is_finished(job)}

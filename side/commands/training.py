@@ -14,24 +14,26 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from side.checks.bounds import edge_warnings
+from side.checks.score import information
 from side.commands.building import announce, build, open_model, plain, read_model, save_model
-from side.commands.folder import claim, finish, is_finished, read_config, record
 from side.commands.launch import output_folder, overridden_keys, overrides
 from side.commands.results import show_results, write_results
 from side.errors import SideError, integer, listing, number
 from side.files import read_json
-from side.inference.correction import UNDERTRAINED
 from side.inference.nested import with_network_error
 from side.inference.posterior import Posterior
-from side.inference.rounds import Record, Rounds, read_rounds
-from side.inference.score import information
-from side.inference.store import fingerprint
-from side.inference.training import build_trainer
-from side.inference.truncation import Truncation, edge_warnings, pressing
+from side.legacy.correction import UNDERTRAINED
+from side.legacy.rounds import Rounds
 from side.priors import Population
 from side.report.curves import training_curves
 from side.report.style import save
+from side.runs.folder import claim, finish, is_finished, read_config, record
 from side.survey import Survey
+from side.training.loop import build_trainer
+from side.training.records import Record, read_rounds
+from side.training.store import fingerprint
+from side.training.truncation import Truncation, pressing
 
 log = logging.getLogger(__name__)
 _LATER_KEYS = {"large_survey"}

@@ -1,1 +1,1 @@
-"""Training in truncated rounds, posteriors, their validation, and NUTS to check them against."""
+"""From each SN's ratio to posteriors: integration over the population, sampling and evidences."""

@@ -1,22 +1,23 @@
-"""Ratio estimators, from interchangeable parts: embedding → head → summariser → global and local ratios."""
+"""Summaries of light curves and ratio estimators, with their losses."""
 
-from side.networks.embeddings import PointEmbedding, RegressionEmbedding
-from side.networks.global_ratios import InnerProductRatio, MarginalRatios
+from importlib import import_module
+from typing import Any
+
 from side.networks.layers import MLP
-from side.networks.local_ratios import LocalClassifier, LocalMixture
-from side.networks.network import Architecture
-from side.networks.summarisers import Additive, Concatenated, Pooled
 
-__all__ = [
-    "MLP",
-    "Additive",
-    "Architecture",
-    "Concatenated",
-    "InnerProductRatio",
-    "LocalClassifier",
-    "LocalMixture",
-    "MarginalRatios",
-    "PointEmbedding",
-    "Pooled",
-    "RegressionEmbedding",
-]
+_LEGACY = {
+    "Architecture": "network",
+    **dict.fromkeys(("PointEmbedding", "RegressionEmbedding"), "embeddings"),
+    **dict.fromkeys(("InnerProductRatio", "MarginalRatios"), "global_ratios"),
+    **dict.fromkeys(("LocalClassifier", "LocalMixture"), "local_ratios"),
+    **dict.fromkeys(("Additive", "Concatenated", "Pooled"), "summarisers"),
+}
+"""The parts of `network=additive` and `network=paper`, which are imported only when they are asked for."""
+
+__all__ = ["MLP", *_LEGACY]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LEGACY:
+        return getattr(import_module(f"side.legacy.networks.{_LEGACY[name]}"), name)
+    raise AttributeError(f"module 'side.networks' has no attribute {name!r}")

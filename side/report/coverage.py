@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 
-from side.inference.coverage import LEVELS
-from side.inference.validation import Region
+from side.checks.coverage import LEVELS
+from side.checks.validation import Region
 from side.priors.population import LOCALS
 from side.report.style import COLOURS, label, panels
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from side.priors.effect import Effect
-from side.simulator.blocks import blocks_of, locals_in
+from side.simulator.fast.blocks import blocks_of, locals_in
 from side.simulator.parts import Span, spans, view
 from side.simulator.propagation import DUST_POWERS, dust_series, response
 from side.simulator.quadrature import band_rule

@@ -11,7 +11,7 @@ import signal
 import sys
 from pathlib import Path
 
-from side.inference.training import Training
+from side.legacy.learner import Training
 
 how, where, count = sys.argv[1:4]
 calls, write_bytes, rate = itertools.count(1), Path.write_bytes, Training.rate

@@ -7,7 +7,7 @@ import torch
 from helpers import TINY, side, summary
 
 from side.errors import SideError
-from side.inference.training import _Checkpoints
+from side.training.loop import _Checkpoints
 
 BREAKS = [
     ("SIGKILL", ".shard", 1, -9),  # simulating
@@ -47,8 +47,8 @@ def test_a_checkpoint_that_holds_objects_is_not_unpickled(tmp_path):
 def test_training_stops_early_and_keeps_the_best_weights_across_a_resume(tmp_path, monkeypatch):
     from helpers import mock_model, train
 
-    from side.inference.rounds import read_rounds
-    from side.inference.training import Learner, Training
+    from side.legacy.learner import Learner, Training
+    from side.legacy.rounds import read_rounds
 
     model, box = mock_model(), {"tau": [0.1, 1], "sigma_0": [0.02, 0.3], "mu_R": [2, 4], "sigma_R": [0, 2]}
     options = {"epochs": 20, "steps_per_epoch": 10, "light_curves": 6000, "patience": 2, "correction": 0}

@@ -67,8 +67,8 @@ def test_draws_that_share_delta_t_get_the_same_fluxes(block):
 
 @pytest.mark.parametrize("kept", [0, 10**6])
 def test_matrices_are_not_reused_for_another_delta_t(kept, monkeypatch):
-    monkeypatch.setattr("side.simulator.blocks._KEPT_POINTS", kept)
-    monkeypatch.setattr("side.simulator.blocks._CACHED_CURVES", 32)
+    monkeypatch.setattr("side.simulator.fast.blocks._KEPT_POINTS", kept)
+    monkeypatch.setattr("side.simulator.fast.blocks._CACHED_CURVES", 32)
     simulator, population = mock_model(priors=Priors())
     first, second = (population.sample(8, TABLE_1, 8) for _ in range(2))
     for values in (first, first, second, first):

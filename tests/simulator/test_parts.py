@@ -7,14 +7,14 @@ from helpers import cadence, mock_model
 from scipy import stats
 
 from side.effects import Calibration, Cosmology, MassSplit, MilkyWay
-from side.inference.fitting import Fitter
-from side.inference.regression import fit_compression
-from side.inference.simulations import Simulations
-from side.inference.store import Store
+from side.legacy.regression import fit_compression
+from side.legacy.simulations import Simulations
+from side.nuts.fitting import Fitter
 from side.priors import Priors
 from side.simulator import Counts, Noise, Simulator, bind
 from side.simulator.mock import TABLE_1
 from side.simulator.parts import spans
+from side.training.store import Store
 
 
 @pytest.fixture

@@ -1,0 +1,1 @@
+"""Coverage, pulls, confidence regions, misfit, and every warning about a result."""

@@ -1,0 +1,35 @@
+"""Warnings that a bound, or too few draws, may have distorted a posterior."""
+
+import numpy as np
+
+from side.errors import listing
+from side.inference.posterior import Posterior
+from side.priors import Population
+from side.training.truncation import pressing
+
+
+def edge_warnings(population: Population, posterior: Posterior) -> list[str]:
+    """Every way in which the bounds, or too few effective draws, may have distorted a posterior."""
+    warnings = [
+        f"The posterior of {name} presses on the {side} edge of its truncation box {list(population.limits(name))}, so"
+        f" it is cut off. Train with wider truncation.bounds.{name}, a larger truncation.margin or more rounds."
+        for name, side in pressing(population, posterior)
+    ]
+    if posterior.effective_size < 200:
+        warnings.append(f"The weighted draws are worth only {posterior.effective_size:.0f} independent ones.")
+    return warnings + timing_warnings(population, posterior)
+
+
+def timing_warnings(population: Population, posterior: Posterior) -> list[str]:
+    """Name the SNe whose Δt is piled against a bound."""
+    if "delta_t" not in posterior.locals:
+        return []
+    draws = posterior.locals["delta_t"]
+    low, high = population.limits("delta_t") if population.windows is None else population.windows.numpy()
+    room = np.minimum(draws.mean(0) - low, high - draws.mean(0)) / draws.std(0).clip(1e-6)
+    names = [snid for snid, sigmas in zip(posterior.snids, room, strict=True) if sigmas < 1.6]
+    warning = (
+        f"Δt is at its bound for {listing(names, 40)}. Their peak dates are probably wrong: give better ones in"
+        " survey.overrides, or set survey.peaks=estimate."
+    )
+    return [warning] if names else []

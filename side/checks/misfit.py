@@ -1,0 +1,164 @@
+"""Does the model fit? A network extrapolates without complaint, so every run asks.
+
+Four tests share the false-alarm rate equally: the whole survey's χ², each SN's χ², each band, and each SN's
+summary among simulations. Real photometry scatters more than its errors say. So once that is reported, an SN or a
+band is named only if it also stands out from the rest of its survey.
+"""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import stats
+
+from side.checks.band_misfit import band_residuals, band_warnings
+from side.errors import listing, number
+from side.files import write_arrays, write_csv
+from side.inference.posterior import Posterior
+from side.legacy.estimator import Estimator
+from side.nuts.fitting import Fit, Fitter
+from side.priors import Population
+from side.priors.population import LOCALS
+from side.seeds import seeded
+from side.simulator import SurveySimulator
+from side.survey import Survey
+
+CURVE_PHASES = np.arange(-10.0, 40.1, 2.0)
+"""Where the report draws each fit, rest-frame days from the given peak."""
+MOST_CURVES = 300
+_NULL_LIGHT_CURVES = 200_000
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """Columns of misfit.csv (an SN a row), bands.csv (a band a row) and residuals.csv (an SN's band a row)."""
+
+    supernovae: dict[str, Any]
+    bands: dict[str, Any]
+    residuals: dict[str, Any]
+    curves: dict[str, np.ndarray]
+    warnings: list[str]
+    false_alarm: float
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "false_alarm": self.false_alarm,
+            "chi2_per_point": float(self.supernovae["chi2"].sum() / self.supernovae["points"].sum()),
+            "supernovae": [s for s, flag in zip(self.supernovae["snid"], self.supernovae["flag"], strict=True) if flag],
+            "bands": [band for band, flag in zip(self.bands["band"], self.bands["flag"], strict=True) if flag],
+        }
+
+    def save(self, folder: Path) -> None:
+        for name, table in {"misfit": self.supernovae, "bands": self.bands, "residuals": self.residuals}.items():
+            write_csv(folder / f"{name}.csv", list(table), zip(*table.values(), strict=True))
+        write_arrays(folder / "fits.safetensors", self.curves)
+
+
+def check_fit(
+    simulator: SurveySimulator,
+    population: Population,
+    posterior: Posterior,
+    estimator: Estimator | None = None,
+    false_alarm: float = 0.01,
+    seed: int = 0,
+) -> Misfit:
+    """Test the simulator's survey against the model. Without an estimator, summaries and influence are left out."""
+    survey, level = simulator.survey, number("false_alarm", false_alarm, 1e-6, 0.5) / 4
+    fitter = Fitter(simulator, population, held={name: found["mean"] for name, found in posterior.summary().items()})
+    fit = fitter.fit()
+    points, chi2 = np.bincount(survey.owner), fit.chi_square.numpy()
+    excess = max(1.0, float(np.median(chi2 / stats.chi2.median(points))))
+    table: dict[str, Any] = {
+        "snid": survey.snids,
+        "points": points,
+        "chi2": chi2,
+        "chi2_p": stats.chi2.sf(chi2, points),
+    }
+    warnings = []
+    capped = np.minimum(chi2, stats.chi2.isf(level / len(survey), points))  # one bad SN is not the survey's fault
+    if stats.chi2.sf(capped.sum(), points.sum()) < level:
+        warnings.append(
+            f"The light curves miss the model: χ² is {chi2.sum() / points.sum():.2f} a point. The posterior takes the"
+            " model and the reported errors at their word."
+        )
+
+    def worst(flagged: np.ndarray, badness: np.ndarray) -> str:
+        return listing([survey.snids[s] for s in np.argsort(-badness) if flagged[s]], 20)
+
+    poor = stats.chi2.sf(chi2 / excess, points) < level / len(survey)
+    poor &= chi2 / points > (2 * excess if warnings else 0)  # in a survey that misses, twice its usual χ²
+    odd = np.zeros(len(survey), dtype=bool)
+    if estimator is not None:
+        with seeded(seed, "misfit"):
+            table["distance"], table["distance_p"] = unusualness(estimator, simulator, posterior)
+        odd = table["distance_p"] <= level / len(survey)
+        if odd.any():
+            warnings.append(
+                f"Unlike any simulated SN, most unusual first: {worst(odd, table['distance'])}. The network"
+                " extrapolates for them. If they are peculiar or mislabelled, put them in survey.exclude."
+            )
+        table |= {f"shift_{name}": shift for name, shift in influence(estimator, survey, posterior).items()}
+    if poor.any():
+        warnings.append(f"Fitted much worse than the survey's other SNe, worst first: {worst(poor, chi2 / points)}.")
+    table["flag"] = [
+        " ".join(["unusual"] * o + ["poor-fit"] * p) for o, p in zip(odd.tolist(), poor.tolist(), strict=True)
+    ]
+
+    residuals, bands = band_residuals(survey, fit, fitter.mean, fitter.width, level)
+    warnings += band_warnings(bands)
+    shown = np.sort(np.lexsort((-chi2 / points, ~(odd | poor)))[:MOST_CURVES])
+    return Misfit(table, bands, residuals, _curves(simulator, fitter, fit, shown), warnings, false_alarm)
+
+
+def unusualness(
+    estimator: Estimator, simulator: SurveySimulator, posterior: Posterior
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each SN's Mahalanobis distance from its own simulations under the posterior, and the p-value of that.
+
+    The p-value is the share of all simulated SNe that lie as far out, so it needs no normal approximation.
+    """
+    names = estimator.network.layout.compression.names
+    count = int(np.clip(_NULL_LIGHT_CURVES / estimator.population.size, 512, 4096))
+    parts = [data.summary for data, _, _ in estimator.trials(simulator, estimator.resampled(posterior, count), block=8)]
+    summary = torch.cat([estimator.observe(simulator.survey.points("flux")).summary, *parts]).double()
+    summary = summary[..., [i for i, name in enumerate(names) if name in LOCALS and name != "delta_t"]]
+    names = [name for name in names if name in LOCALS]  # Δt, the last, has its prior centred on the observed estimate
+    if "A_V" in names:  # make the exponential tail nearly normal
+        a_v = summary[..., names.index("A_V")]
+        if "R_V" in names:
+            summary[..., names.index("R_V")] /= (a_v.square() + 0.3).sqrt()
+        a_v.copy_(torch.asinh(a_v / 0.3))
+    centred = (summary - summary[1:].mean(0)).transpose(0, 1)
+    covariance = centred[:, 1:].mT @ centred[:, 1:] / count
+    white = torch.linalg.solve_triangular(torch.linalg.cholesky(covariance), centred.mT, upper=False)
+    if len(white) >= 20:  # outliers inflate the fitted scatter and would hide behind it, so use each survey's bulk
+        white = white / (1.4826 * (white - white.median(0).values).abs().median(0).values)
+    distance = white.square().sum(1).sqrt().numpy()
+    null = np.sort(distance[:, 1:], axis=None)
+    return distance[:, 0], (len(null) - np.searchsorted(null, distance[:, 0])) / len(null)
+
+
+@torch.no_grad()
+def influence(estimator: Estimator, survey: Survey, posterior: Posterior) -> dict[str, np.ndarray]:
+    """How far each global's mean moves, in its deviations, when one SN is left out. Needs an additive network."""
+    if not estimator.network.additive:
+        return {}
+    values = {name: torch.from_numpy(draws[:8192]) for name, draws in posterior.globals.items()}
+    unit, log_weight = estimator.population.to_unit(values), torch.from_numpy(posterior.weights[:8192]).log()
+    draws, whole = torch.stack(list(values.values()), -1), log_weight.softmax(0)
+    draws = draws - whole @ draws
+    shares = estimator.shares(estimator.observe(survey.points("flux")), unit)
+    shifts = [(log_weight - share).softmax(-1) @ draws for share in shares]
+    return dict(zip(values, (torch.cat(shifts) / (whole @ draws.square()).sqrt()).T.numpy(), strict=True))
+
+
+def _curves(simulator: SurveySimulator, fitter: Fitter, fit: Fit, shown: np.ndarray) -> dict[str, np.ndarray]:
+    """The best fits of some SNe at `CURVE_PHASES`: one row for each of their bands, in order of name."""
+    smooth = simulator.survey.on_grid(CURVE_PHASES, shown)
+    values = {
+        name: value[:, shown] if value.ndim > 1 else value for name, value in fitter.values(fit.best[None]).items()
+    }
+    flux = simulator.on(smooth).noiseless(values)[0].view(-1, len(CURVE_PHASES))
+    return {"shown": shown, "phases": CURVE_PHASES, "flux": flux.numpy()}

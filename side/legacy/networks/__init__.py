@@ -1,0 +1,1 @@
+"""Interchangeable parts: embedding → head → summariser → global and local ratios."""

@@ -1,0 +1,1 @@
+"""Exact inference, as the check of the ratio estimators."""

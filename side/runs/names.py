@@ -1,0 +1,54 @@
+"""Modules under the names that earlier releases gave them, for users' programs and stored configs."""
+
+import sys
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+
+def _moved(old: str, new: str, names: str) -> dict[str, tuple[str, ...]]:
+    return {f"{old}.{name}": (f"{new}.{name}",) for name in names.split()}
+
+
+_HOMES = {
+    **_moved("inference", "legacy", "correction estimator focus losses offsets regression simulations"),
+    **_moved("inference", "training", "optimiser store"),
+    **_moved("inference", "checks", "band_misfit cadence coverage misfit score validation"),
+    **_moved("inference", "nuts", "fitting preconditioner"),
+    **_moved("networks", "legacy.networks", "compression embeddings global_ratios layout local_ratios"),
+    **_moved("networks", "legacy.networks", "network offsets response summarisers"),
+    **_moved("simulator", "simulator.fast", "blocks tables"),
+    "commands.folder": ("runs.folder",),
+    "inference.calibration": ("checks.regions",),
+    "inference.nuts": ("nuts.sampler",),
+    "inference.rounds": ("legacy.rounds", "training.records"),
+    "inference.training": ("legacy.learner", "training.loop"),
+    "inference.truncation": ("training.truncation", "checks.bounds"),
+    "priors.offsets": ("legacy.shifts",),
+    "run": ("runs.run",),
+    "simulator.threads": ("threads",),
+}
+"""Each former module of `side`, and those that now hold its names."""
+_FORMER = {f"side.{old}": [f"side.{home}" for home in homes] for old, homes in _HOMES.items()}
+
+
+def current_name(target: str) -> str:
+    """Where a class that a config names lives now."""
+    module, _, name = target.rpartition(".")
+    return f"{_FORMER[module][0]}.{name}" if module in _FORMER else target
+
+
+class _FormerModules(MetaPathFinder, Loader):
+    def find_spec(self, name: str, *where: Any, **options: Any) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if name in _FORMER else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        for home in reversed(_FORMER[module.__name__]):
+            vars(module).update({k: v for k, v in vars(import_module(home)).items() if not k.startswith("__")})
+
+
+def install() -> None:
+    """Let `import` find the former modules."""
+    sys.meta_path.append(_FormerModules())

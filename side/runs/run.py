@@ -1,0 +1,87 @@
+"""A finished training run, for use from Python."""
+
+import logging
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from side.checks.bounds import edge_warnings
+from side.checks.cadence import match_cadence, range_warnings
+from side.commands.building import build, open_model
+from side.errors import SideError
+from side.files import read_json
+from side.inference.posterior import Posterior
+from side.legacy.estimator import Estimator
+from side.legacy.rounds import open_estimator
+from side.priors import Population
+from side.runs.folder import is_finished, read_config
+from side.simulator import SurveySimulator
+from side.survey import Files, Source, Survey
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Run:
+    """A trained estimator, with the survey and model that it was trained for. `load_run` makes one.
+
+    Attributes:
+        population: The priors before truncation.
+    """
+
+    folder: Path
+    config: dict[str, Any]
+    simulator: SurveySimulator
+    population: Population
+    estimator: Estimator
+
+    @property
+    def survey(self) -> Survey:
+        return self.simulator.survey
+
+    @property
+    def posterior(self) -> Posterior:
+        """The stored posterior of the run's own data."""
+        return Posterior.open(self.folder, read_json(self.folder / "summary.json")["warnings"])
+
+    def read(self, path: str | Path, **options: Any) -> Survey:
+        """Other light curves, read with the run's cuts and bands. `options` replace those of `side.survey.Source`."""
+        own = {key: value for key, value in self.config["survey"].items() if key in Source.__dataclass_fields__}
+        own |= {"name": Path(path).name, "like": self.survey} | options
+        return Files(path=path, **own).load(self.simulator.settings.model.wavelength_range)
+
+    def infer(self, data: Survey | np.ndarray, local_draws: int = 2000, seed: int = 0, warn: bool = True) -> Posterior:
+        """The posterior of other photometry on the run's cadence.
+
+        Args:
+            data: A survey, or FLUXCAL in the order of `survey.points("flux")`.
+            local_draws: 0 gives the globals alone, which is much faster.
+            warn: Log the posterior's warnings as well as listing them in it.
+        """
+        flux, warnings = data, list[str]()
+        if isinstance(data, Survey):
+            matched, warnings = match_cadence(self.survey, data)
+            flux = matched.points("flux")
+        flux = np.asarray(flux, dtype=float)
+        if flux.shape != self.survey.owner.shape or not np.isfinite(flux).all():
+            raise SideError(
+                f"The run takes {len(self.survey.owner)} finite fluxes, not an array of shape {flux.shape}."
+            )
+        posterior = self.estimator.posterior(flux, 32768 if local_draws else 8192, local_draws, seed)
+        warnings += range_warnings(self.estimator, flux) + edge_warnings(self.estimator.population, posterior)
+        for warning in warnings if warn else ():
+            log.warning("Warning: %s", warning)
+        return replace(posterior, warnings=warnings)
+
+
+def load_run(folder: str | Path) -> Run:
+    """Open a finished run of side.train. Its config.yaml names the classes to build, as any Hydra config does."""
+    folder = Path(folder).expanduser()
+    config = read_config(folder, "train")
+    if not is_finished(folder):
+        raise SideError(f"The run in {folder} has not finished. Continue it: python -m side.train resume={folder}")
+    simulator, population = open_model(folder, config)
+    estimator = open_estimator(folder, build(config, "network"), simulator, population)
+    return Run(folder, config, simulator, population, estimator)

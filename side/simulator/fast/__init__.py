@@ -1,0 +1,1 @@
+"""Fluxes without gradients, for draws that come in blocks with one Δt."""

@@ -1,0 +1,1 @@
+"""Simulations, their store, the Lightning loop, rounds and truncation."""

@@ -1,0 +1,46 @@
+"""How much is simulated, and how a network is trained on it."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+from side.errors import choice, integer, number
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The `training` block of conf/train.yaml explains each option."""
+
+    budget: float = 1.0
+    light_curves: int = 5_000_000
+    surveys: int | None = None
+    validation: float = 0.05
+    batch_surveys: int = 64
+    batch_supernovae: int = 24
+    steps_per_epoch: int | None = 600
+    learning_rate: float = 8e-3
+    optimiser: str = "muon"
+    schedule: str = "cosine"
+    patience: int = 6
+    scouting: float = 0.12
+    device: str = "cpu"
+
+    def __post_init__(self) -> None:
+        for key in ("light_curves", "surveys", "batch_surveys", "batch_supernovae", "steps_per_epoch", "patience"):
+            if (value := getattr(self, key)) is not None or key not in ("surveys", "steps_per_epoch"):
+                object.__setattr__(self, key, integer(f"training.{key}", value, 2 if key == "batch_surveys" else 1))
+        number("training.budget", self.budget, 1e-6)
+        choice("training.device", self.device, ["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
+        number("training.validation", self.validation, 1e-6, 1)
+        number("training.scouting", self.scouting, 1e-6, 1)
+        number("training.learning_rate", self.learning_rate, 0, 10)
+        choice("training.optimiser", self.optimiser, ("muon", "adam"))
+        choice("training.schedule", self.schedule, ("cosine", "paper"))
+
+    def rate(self, step: int, steps_per_epoch: int, epochs: int) -> float:
+        """The learning rate at a step."""
+        if self.schedule == "paper":
+            return self.learning_rate / 1.5 ** (step // steps_per_epoch // 10)
+        done = step / (steps_per_epoch * epochs)
+        return self.learning_rate * min(1, (done + 1e-3) / 0.03) * (1 + math.cos(math.pi * done)) / 2
