@@ -11,24 +11,20 @@ defaults:
 resume: ??? # optional: the folder of an interrupted run, to continue it
 
 training:
-  _target_: side.legacy.learner.Training
+  _target_: side.training.schedule.Schedule
   budget: 1.0 # multiplies both the simulations and the steps, and so the run's time
-  light_curves: 5000000 # simulated for the final round: surveys × SNe
+  light_curves: 32000 # simulated for the final round: surveys × SNe. A large survey gets 32 surveys
   surveys: null # if given, this many surveys instead
-  validation: 0.05 # further simulations that are held out, as a share of those
-  batch_surveys: 64
-  batch_supernovae: 24 # SNe of each survey in a batch. Only an additive network can take fewer than all
-  steps_per_epoch: 600 # null makes an epoch one pass over the simulations
-  learning_rate: 0.008
-  optimiser: muon # muon, or adam
+  validation: 0.1 # further simulations that are held out, as a share of those
+  batch_surveys: 32 # a batch has batch_surveys × batch_supernovae light curves
+  batch_supernovae: 32
+  steps_per_epoch: null # null makes an epoch one pass over the simulations
+  learning_rate: 0.001
+  optimiser: adam # adam, or muon
   schedule: cosine # cosine, or paper: divided by 1.5 every 10 epochs
   patience: 6 # stop after this many epochs without a better validation loss
   scouting: 0.12 # share of the budget that each round before the final one gets
-  focus: 0.5 # share of each SN's simulations with A_V near its own, reweighted to the prior
-  large_survey: 150 # beyond this many SNe, learning_rate and focus are scaled down. null keeps them
-  correction: 2048 # whole surveys on which an additive network's summed error is corrected. 0 skips that
-  soft_labels: true # label examples by the prior's density of their locals, which removes most of the loss's noise
-  device: cpu # where fluxes are simulated
+  device: cpu # where network=additive and paper simulate. The default estimator always does so on the CPU
 
 store:
   _target_: side.training.store.Store
@@ -36,7 +32,7 @@ store:
   limit_gb: 5 # the least recently used simulations go beyond this. 0 stores none
 
 false_alarm: 0.01 # chance that data which follow the model raise any misfit warning
-score_surveys: 512 # fresh simulations that measure the objective of a sweep
+score_surveys: null # fresh simulations that measure the objective of a sweep. null takes what a few seconds allow
 
 hydra:
   run:

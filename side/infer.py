@@ -40,15 +40,15 @@ def infer(composed: DictConfig) -> None:
     from side.checks.cadence import match_cadence
     from side.commands.building import announce, plain, save_model
     from side.commands.results import show_results, write_results
-    from side.inference.nested import with_network_error
     from side.runs.folder import claim, finish, record
     from side.runs.run import load_run
+    from side.threads import one_core
 
     folder, config = output_folder(), plain(composed)
     run = load_run(required_folder(config, "run"))
     survey = _new_data(run, config)
     config |= {key: run.config[key] for key in ("simulator", "priors")}
-    with claim(folder, "infer", config):
+    with claim(folder, "infer", config), one_core():
         matched = match_cadence(run.survey, survey)[0]
         announce(matched)
         posterior = run.infer(survey, seed=config["seed"], warn=False)
@@ -56,7 +56,8 @@ def infer(composed: DictConfig) -> None:
         save_model(folder, run.simulator)
         record(folder, "infer", config, overrides())
         facts: dict[str, Any] = {"method": "TMNRE", "trained_run": str(run.folder.absolute())}
-        facts["models"] = with_network_error([run.estimator.nested_models(matched.points("flux"), config["seed"])])
+        facts["bias"] = run.diagnostics.bias
+        facts["models"] = run.estimator.nested_models(matched.points("flux"), config["seed"])
         write_results(folder, config, posterior, run.simulator, run.estimator.population, facts, run.estimator)
         finish(folder)
     show_results(folder)

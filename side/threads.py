@@ -1,24 +1,48 @@
 """Threads that each take whole SNe.
 
-torch would split every small product between the cores, whose caches then trade the same numbers back and forth.
+torch would split every small product between the cores, whose caches then trade the same numbers back and forth. Its
+threads also wait for each other by spinning, which is many times slower as soon as another process wants a core.
 """
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
-from threading import Barrier
+from threading import Barrier, local
 from typing import TypeVar
 
 import torch
 
 Item = TypeVar("Item")
+Result = TypeVar("Result")
+_MOST = 8
+"""More threads would mostly wait for Python's lock."""
+_held = local()
 
 
-def in_threads(work: Callable[[Item], None], items: Sequence[Item]) -> None:
-    """Do the work on each item in a thread of its own, without gradients. A single item stays in this thread."""
-    run = map if len(items) == 1 else _pool(len(items), os.getpid()).map
-    list(run(torch.no_grad()(work), items))
+def cores() -> int:
+    """How many threads torch would use here, but for `one_core`."""
+    return min(getattr(_held, "cores", 0) or torch.get_num_threads(), _MOST)
+
+
+@contextmanager
+def one_core() -> Iterator[None]:
+    """Keep torch's own operations on one core. `in_threads` still uses them all."""
+    usual, before = torch.get_num_threads(), getattr(_held, "cores", 0)
+    _held.cores = cores()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(usual)
+        _held.cores = before
+
+
+def in_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """The work on each item, shared between the cores, without gradients."""
+    run = map if len(items) == 1 or cores() == 1 else _pool(cores(), os.getpid()).map
+    return list(run(torch.no_grad()(work), items))
 
 
 @cache

@@ -4,6 +4,7 @@ import logging
 
 from omegaconf import DictConfig
 
+from side.commands.arguments import OLDER_KEYS
 from side.commands.launch import launch, output_folder
 from side.commands.sweep import SweepFolder, summarise
 
@@ -11,13 +12,15 @@ from side.commands.sweep import SweepFolder, summarise
 def train(config: DictConfig) -> float:
     logging.getLogger("side").info("side.train is writing to %s", output_folder())
     from side.commands.training import run_job
+    from side.threads import one_core
 
-    return run_job(config)
+    with one_core():
+        return run_job(config)
 
 
 if __name__ == "__main__":
     try:
-        launch("train", train)
+        launch("train", train, OLDER_KEYS)
     finally:
         if SweepFolder.path is not None:
             summarise(SweepFolder.path)

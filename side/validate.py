@@ -1,45 +1,60 @@
-"""python -m side.validate: a trained run's coverage on fresh simulations, and calibrated confidence regions."""
+"""python -m side.validate: a trained run's pulls and coverage on fresh simulations, and confidence regions."""
 
 import logging
 import time
-from typing import Any
+from typing import TYPE_CHECKING
 
 from omegaconf import DictConfig
 
 from side.commands.launch import launch, required_folder
-from side.errors import integer
+from side.errors import integer, number
 from side.files import read_json, write_arrays, write_json
 from side.report.tables import validation_tables
+
+if TYPE_CHECKING:
+    from side.checks.validation import Validator
 
 log = logging.getLogger("side")
 
 
+def _announce(validator: "Validator", surveys: int) -> None:
+    """Time a few trials, and say how long all of them will take."""
+    sample, started = min(max(4096 // validator.estimator.population.size, 1), 48, surveys), time.perf_counter()
+    validator.examine(sample)
+    minutes = (time.perf_counter() - started) * surveys / sample / 60
+    log.info("%s surveys are to be analysed, which should take about %.0f min.", f"{surveys:,}", max(minutes, 1))
+
+
 def validate(composed: DictConfig) -> None:
     from side.checks.validation import Region, Validator
+    from side.checks.verdict import verdict
     from side.commands.building import build, plain
-    from side.report.coverage import calibration_plot, pp_plot
+    from side.report.coverage import calibration_plot, pp_plot, pull_plot
     from side.report.page import write_report
     from side.report.style import save
     from side.runs.run import load_run
+    from side.threads import one_core
 
     config, started = plain(composed), time.perf_counter()
-    count, calibration, held_out = (
-        integer(k, config[k], low) for k, low in (("simulations", 10), ("calibration", 0), ("held_out", 0))
-    )
+    count, held_out = integer("simulations", config["simulations"], 10), integer("held_out", config["held_out"], 0)
+    near = count // 3 if config["near"] is None else integer("near", config["near"], 0)
+    calibration = None if config["calibration"] is None else integer("calibration", config["calibration"], 0)
+    false_alarm = number("false_alarm", config["false_alarm"], 1e-6, 0.5)
     run = load_run(required_folder(config, "run"))
     validator, figures = Validator(run.estimator, run.simulator, config["seed"]), run.folder / "figures"
-    found: dict[str, Any] = {
-        "simulations": count,
-        "seed": config["seed"],
-        "coverage": validator.coverage(count),
-        "calibration": {},
-    }
     regions: dict[str, Region] = {}
-    if calibration:
-        found["calibration"], regions = validator.calibrate(max(calibration, 10), held_out)
+    with one_core():
+        checks = 0 if calibration == 0 else 3 * held_out * len(validator.groups)
+        _announce(validator, count + near + (calibration or 0) + checks)
+        box = validator.examine(count, label="Over the box")
+        nearby = validator.examine(max(near, 10), run.posterior, "Near the result") if near else None
+        found = {"simulations": count, "seed": config["seed"], "calibration": {}, **verdict(box, nearby, false_alarm)}
+        if calibration != 0:
+            found["calibration"], regions = validator.calibrate(calibration or 0, held_out, box.cases)
     for stale in [*figures.glob("calibration.*"), *run.folder.glob("regions.safetensors")]:
         stale.unlink()
     save(pp_plot(found["coverage"]), figures, "coverage")
+    save(pull_plot(found), figures, "pulls")
     if regions:
         save(calibration_plot(regions), figures, "calibration")
         arrays = {
@@ -50,17 +65,19 @@ def validate(composed: DictConfig) -> None:
         arrays |= {f"{name}/axis{i}": axis for name, region in regions.items() for i, axis in enumerate(region.axes)}
         write_arrays(run.folder / "regions.safetensors", arrays)
 
-    failed = [name for name, result in found["coverage"].items() if not result["passed"]]
-    found["warnings"] = [f"Coverage fails for {name}. Train with a larger training.budget." for name in failed]
-    if count < 1000 or 0 < calibration < 10_000:
-        found["warnings"].append("Too few simulations for a sharp test: use at least 1,000, and 10,000 to calibrate.")
+    found["warnings"] = list(found["failures"])
+    if count < 1000:
+        found["warnings"].append("Too few simulations for a sharp test: use at least 1,000.")
     write_json(run.folder / "validation.json", found | {"seconds": time.perf_counter() - started})
     write_report(run.folder)
     tracker = build(run.config, "logger")
     with tracker.run(run.folder, read_json(run.folder / "run.json"), run.config):
-        tracker.summarise(run.folder, {f"coverage/{k}": v["max_deviation"] for k, v in found["coverage"].items()})
-    warnings = "".join(f"Warning: {warning}\n" for warning in found["warnings"])
-    log.info("\n%s\n\n%svalidation.json and report.html are in %s", validation_tables(found), warnings, run.folder)
+        facts = {f"coverage/{name}": own["max_deviation"] for name, own in found["coverage"].items()}
+        facts |= {f"pulls/{name}/{key}": own[key] for name, own in found["pulls"].items() for key in ("mean", "std")}
+        warnings = read_json(run.folder / "summary.json")["warnings"] + found["warnings"]
+        tracker.summarise(run.folder, facts | {"warnings": warnings})
+    lines = "".join(f"Warning: {warning}\n" for warning in found["warnings"])
+    log.info("\n%s\n\n%svalidation.json and report.html are in %s", validation_tables(found), lines, run.folder)
 
 
 if __name__ == "__main__":

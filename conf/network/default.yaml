@@ -1,13 +1,10 @@
-# Regression embedding, and log ratios that add over SNe. Minutes on a CPU.
-defaults:
-  - summariser: additive
-  - loss: contrastive
+# One network for the ratio of each SN's locals. The population is integrated afterwards.
+defaults: # choosing either selects network=additive, which has these parts
+  - summariser: null
+  - loss: null
   - _self_
 
-_target_: side.networks.Architecture
-embedding:
-  _target_: side.networks.RegressionEmbedding
-  _partial_: true
+_target_: side.networks.LocalArchitecture
 head:
   _target_: side.networks.MLP
   _partial_: true
@@ -15,14 +12,3 @@ head:
   depth: 3
   outputs: 48
   skip: true # adds a linear path around the hidden layers
-global_ratio:
-  _target_: side.networks.InnerProductRatio
-  _partial_: true
-  width: 64
-  depth: 3
-local_ratio:
-  _target_: side.networks.LocalMixture
-  _partial_: true
-  width: 96
-  depth: 3
-  components: 2

@@ -1,6 +1,7 @@
 # @package _global_
 # Table 2 of Karchev et al. (2024), on a budget for a CPU. experiment=paper_real has the paper's own budget.
 defaults:
+  - /older_training
   - summariser@network.summariser: concatenated
   - loss@network.loss: binary
   - _self_

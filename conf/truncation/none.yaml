@@ -1,4 +1,4 @@
-# One round on the whole priors. Far less accurate, but valid for any data on the cadence.
+# One round on the whole priors. Less accurate, but valid for any data on the cadence.
 defaults:
   - explicit
   - _self_

@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from side.nuts.fitting import Fit
+from side.checks.best_fit import Fit
 from side.survey import Survey
 from side.survey.lightcurve import FLUX_PER_MAG
 
@@ -38,6 +38,7 @@ def _statistics(
 
 def band_residuals(survey: Survey, fit: Fit, mean: Tensor, width: Tensor, level: float) -> tuple[Table, Table]:
     """A table of each SN's bands, and one of the survey's bands, flagged with this overall false-alarm rate."""
+    mean, width = mean.expand_as(fit.best), width.expand_as(fit.best)
     names = sorted(survey.bands, key=lambda name: survey.bands[name].centre)
     member, shift = (
         torch.from_numpy(survey.points("band")[:, None] == np.array(names)),

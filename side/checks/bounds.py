@@ -2,10 +2,20 @@
 
 import numpy as np
 
+from side.checks.diagnostics import Diagnostics
 from side.errors import listing
+from side.inference.interface import RatioEstimator
 from side.inference.posterior import Posterior
 from side.priors import Population
 from side.training.truncation import pressing
+
+
+def result_warnings(
+    estimator: RatioEstimator, diagnostics: Diagnostics, flux: np.ndarray, posterior: Posterior
+) -> list[str]:
+    """Every reason to doubt an estimator's posterior of these data, but for the model's misfit."""
+    found = edge_warnings(estimator.population, posterior) + estimator.range_warnings(flux, posterior)
+    return found + diagnostics.warnings
 
 
 def edge_warnings(population: Population, posterior: Posterior) -> list[str]:

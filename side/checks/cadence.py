@@ -5,11 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from side.errors import SideError, listing
-from side.legacy.estimator import Estimator
 from side.survey import LightCurve, Survey
-
-_REACH = 6.0
-"""Deviations of the embedding's proposal beyond which it is extrapolated."""
 
 
 def _difference(trained: LightCurve, other: LightCurve) -> str | None:
@@ -49,12 +45,3 @@ def match_cadence(trained: Survey, other: Survey) -> tuple[Survey, list[str]]:
     ]
     warning = f"The errors of {listing(names)} differ from the run's by over 20 %. The posterior assumes the run's."
     return matched, [warning] if names else []
-
-
-def range_warnings(estimator: Estimator, flux: np.ndarray) -> list[str]:
-    """Name the SNe that lie far from the data that the embedding was fitted for."""
-    compression = estimator.network.layout.compression
-    distance = ((estimator.observe(flux).summary[0] - compression.centre) / compression.reach).abs().numpy()
-    names = [estimator.network.layout.survey.snids[s] for s in np.flatnonzero((distance > _REACH).any(1))]
-    warning = f"{listing(names)}: outside the region that the embedding was fitted for. Train on these data to be safe."
-    return [warning] if names else []

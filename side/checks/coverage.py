@@ -13,8 +13,6 @@ from torch import Tensor
 
 _BINS = {1: 64, 2: 40}
 LEVELS = np.linspace(0, 1, 101)
-TOLERANCE = 0.05
-"""A P-P curve passes within this distance of the diagonal, or within its sampling band if that is wider."""
 
 
 class Marginal:
@@ -82,17 +80,16 @@ def tarp(unit: Tensor, weight: Tensor, truth: Tensor) -> Tensor:
     return (weight * ((unit - anchor).square().sum(-1) < (truth - anchor).square().sum(-1))).sum(-1)
 
 
-def pp_curve(credibility: np.ndarray) -> dict[str, Any]:
-    """The distribution function at `LEVELS`, its largest distance from the diagonal, and the 99 % band of that."""
+def pp_curve(credibility: np.ndarray, level: float = 0.01) -> dict[str, Any]:
+    """The distribution function at `LEVELS`, its largest distance from the diagonal, and the band of that."""
     deviation = float(stats.kstest(credibility, "uniform", method="asymp").statistic)
-    band = float(stats.kstwobign.isf(0.01) / np.sqrt(len(credibility)))
+    band = float(stats.kstwo.isf(level, len(credibility)))
     curve = np.searchsorted(np.sort(credibility), LEVELS, side="right") / len(credibility)
-    passed = deviation <= max(band, TOLERANCE)
     return {
         "max_deviation": deviation,
         "band": band,
         "cases": len(credibility),
-        "passed": passed,
+        "passed": deviation <= band,
         "curve": curve.round(4).tolist(),
     }
 
@@ -121,9 +118,9 @@ class Cases:
     def join(cls, parts: list["Cases"]) -> "Cases":
         return cls(*(torch.cat(column) for column in zip(*(vars(part).values() for part in parts), strict=True)))
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self, level: float = 0.01) -> dict[str, Any]:
         """Both tests, and the information gained, since the prior itself would pass them."""
-        found, second = pp_curve(self.credibility.numpy()), pp_curve(self.tarp.numpy())
+        found, second = pp_curve(self.credibility.numpy(), level), pp_curve(self.tarp.numpy(), level)
         return found | {
             "passed": found["passed"] and second["passed"],
             "information": float(self.information.mean()),

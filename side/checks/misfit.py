@@ -5,6 +5,7 @@ summary among simulations. Real photometry scatters more than its errors say. So
 band is named only if it also stands out from the rest of its survey.
 """
 
+import copy
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,13 +15,13 @@ import torch
 from scipy import stats
 
 from side.checks.band_misfit import band_residuals, band_warnings
+from side.checks.best_fit import Fit, best_fits, fitted_flux
 from side.errors import listing, number
 from side.files import write_arrays, write_csv
+from side.inference.interface import RatioEstimator
 from side.inference.posterior import Posterior
-from side.legacy.estimator import Estimator
-from side.nuts.fitting import Fit, Fitter
+from side.networks.summary import Summariser
 from side.priors import Population
-from side.priors.population import LOCALS
 from side.seeds import seeded
 from side.simulator import SurveySimulator
 from side.survey import Survey
@@ -29,6 +30,7 @@ CURVE_PHASES = np.arange(-10.0, 40.1, 2.0)
 """Where the report draws each fit, rest-frame days from the given peak."""
 MOST_CURVES = 300
 _NULL_LIGHT_CURVES = 200_000
+_INFLUENCE_PAIRS = 200_000
 
 
 @dataclass(frozen=True)
@@ -60,14 +62,15 @@ def check_fit(
     simulator: SurveySimulator,
     population: Population,
     posterior: Posterior,
-    estimator: Estimator | None = None,
+    estimator: RatioEstimator | None = None,
     false_alarm: float = 0.01,
     seed: int = 0,
 ) -> Misfit:
     """Test the simulator's survey against the model. Without an estimator, summaries and influence are left out."""
     survey, level = simulator.survey, number("false_alarm", false_alarm, 1e-6, 0.5) / 4
-    fitter = Fitter(simulator, population, held={name: found["mean"] for name, found in posterior.summary().items()})
-    fit = fitter.fit()
+    held = {name: found["mean"] for name, found in posterior.summary().items()}
+    fitter = Summariser(simulator, population, at=held)
+    fit = best_fits(fitter)
     points, chi2 = np.bincount(survey.owner), fit.chi_square.numpy()
     excess = max(1.0, float(np.median(chi2 / stats.chi2.median(points))))
     table: dict[str, Any] = {
@@ -109,22 +112,20 @@ def check_fit(
     residuals, bands = band_residuals(survey, fit, fitter.mean, fitter.width, level)
     warnings += band_warnings(bands)
     shown = np.sort(np.lexsort((-chi2 / points, ~(odd | poor)))[:MOST_CURVES])
-    return Misfit(table, bands, residuals, _curves(simulator, fitter, fit, shown), warnings, false_alarm)
+    return Misfit(table, bands, residuals, _curves(fitter, held, fit, shown), warnings, false_alarm)
 
 
 def unusualness(
-    estimator: Estimator, simulator: SurveySimulator, posterior: Posterior
+    estimator: RatioEstimator, simulator: SurveySimulator, posterior: Posterior
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each SN's Mahalanobis distance from its own simulations under the posterior, and the p-value of that.
 
     The p-value is the share of all simulated SNe that lie as far out, so it needs no normal approximation.
     """
-    names = estimator.network.layout.compression.names
     count = int(np.clip(_NULL_LIGHT_CURVES / estimator.population.size, 512, 4096))
-    parts = [data.summary for data, _, _ in estimator.trials(simulator, estimator.resampled(posterior, count), block=8)]
-    summary = torch.cat([estimator.observe(simulator.survey.points("flux")).summary, *parts]).double()
-    summary = summary[..., [i for i, name in enumerate(names) if name in LOCALS and name != "delta_t"]]
-    names = [name for name in names if name in LOCALS]  # Δt, the last, has its prior centred on the observed estimate
+    names, summary = estimator.replicas(simulator, posterior, count)
+    if not names:
+        return np.zeros(summary.shape[1]), np.ones(summary.shape[1])
     if "A_V" in names:  # make the exponential tail nearly normal
         a_v = summary[..., names.index("A_V")]
         if "R_V" in names:
@@ -141,24 +142,24 @@ def unusualness(
 
 
 @torch.no_grad()
-def influence(estimator: Estimator, survey: Survey, posterior: Posterior) -> dict[str, np.ndarray]:
-    """How far each global's mean moves, in its deviations, when one SN is left out. Needs an additive network."""
-    if not estimator.network.additive:
-        return {}
-    values = {name: torch.from_numpy(draws[:8192]) for name, draws in posterior.globals.items()}
-    unit, log_weight = estimator.population.to_unit(values), torch.from_numpy(posterior.weights[:8192]).log()
+def influence(estimator: RatioEstimator, survey: Survey, posterior: Posterior) -> dict[str, np.ndarray]:
+    """How far each global's mean moves, in its deviations, when one SN is left out. Needs a sum over SNe."""
+    count = int(np.clip(_INFLUENCE_PAIRS / len(survey), 512, 8192))
+    values = {name: torch.from_numpy(draws[:count]) for name, draws in posterior.globals.items()}
+    unit, log_weight = estimator.population.to_unit(values), torch.from_numpy(posterior.weights[:count]).log()
     draws, whole = torch.stack(list(values.values()), -1), log_weight.softmax(0)
     draws = draws - whole @ draws
     shares = estimator.shares(estimator.observe(survey.points("flux")), unit)
     shifts = [(log_weight - share).softmax(-1) @ draws for share in shares]
+    if not shifts:
+        return {}
     return dict(zip(values, (torch.cat(shifts) / (whole @ draws.square()).sqrt()).T.numpy(), strict=True))
 
 
-def _curves(simulator: SurveySimulator, fitter: Fitter, fit: Fit, shown: np.ndarray) -> dict[str, np.ndarray]:
+def _curves(fitter: Summariser, held: dict[str, float], fit: Fit, shown: np.ndarray) -> dict[str, np.ndarray]:
     """The best fits of some SNe at `CURVE_PHASES`: one row for each of their bands, in order of name."""
-    smooth = simulator.survey.on_grid(CURVE_PHASES, shown)
-    values = {
-        name: value[:, shown] if value.ndim > 1 else value for name, value in fitter.values(fit.best[None]).items()
-    }
-    flux = simulator.on(smooth).noiseless(values)[0].view(-1, len(CURVE_PHASES))
-    return {"shown": shown, "phases": CURVE_PHASES, "flux": flux.numpy()}
+    smooth = fitter.simulator.on(fitter.simulator.survey.on_grid(CURVE_PHASES, shown))
+    population = copy.copy(fitter.shifts.population)
+    population.size, population.effects = len(shown), smooth.effects
+    flux = fitted_flux(Summariser(smooth, population, at=held), fit.best[shown])
+    return {"shown": shown, "phases": CURVE_PHASES, "flux": flux.reshape(-1, len(CURVE_PHASES))}

@@ -4,26 +4,27 @@ import math
 
 import torch
 
+from side.inference.interface import RatioEstimator
 from side.inference.posterior import Posterior
-from side.legacy.estimator import Estimator
 from side.seeds import seeded
 from side.simulator import SurveySimulator
 from side.training.truncation import prior_mass
 
+_LIGHT_CURVES = 3000
+
 
 @torch.no_grad()
 def information(
-    estimator: Estimator, simulator: SurveySimulator, posterior: Posterior, surveys: int, seed: int
+    estimator: RatioEstimator, simulator: SurveySimulator, posterior: Posterior, surveys: int | None, seed: int
 ) -> tuple[float, float]:
     """The mean of ln q(Θ | d) / p(Θ) in nats, with its standard error, for the whole prior p.
 
     Θ is drawn from the run's posterior and d simulated there, so any box that holds the posterior gives the same
     score. It is a proper scoring rule: a posterior that is too narrow loses, as does one that is too wide.
     """
-    gains = []
+    gains, surveys = [], surveys or min(max(_LIGHT_CURVES // estimator.population.size, 2), 64)
     with seeded(seed, "score"):
         for data, unit, _ in estimator.trials(simulator, estimator.resampled(posterior, surveys), block=4):
-            code = estimator.code(data)
-            gains.append(estimator.log_ratio(code, unit[:, None])[:, 0] - estimator.draws_of(code, 1024).log_mean)
+            gains.append(estimator.log_density(data, unit))
     gain = torch.cat(gains)
     return float(gain.mean()) - math.log(prior_mass(estimator.population)), float(gain.std()) / math.sqrt(surveys)

@@ -1,4 +1,4 @@
-"""Runs a trained estimator on fresh simulations, for its coverage and its calibrated confidence regions."""
+"""Runs a trained estimator on fresh simulations, for its pulls, its coverage and its calibrated confidence regions."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,17 +7,23 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import MultivariateNormal
+from torch.special import ndtr, ndtri
 
 from side.checks.coverage import Cases, Marginal
+from side.checks.pulls import TESTS, Pulls
 from side.checks.regions import Calibration, grid, intervals
+from side.inference.interface import Data, RatioEstimator
+from side.inference.posterior import Posterior
 from side.inference.sampling import Draws, resample
-from side.legacy.estimator import Estimator
-from side.legacy.networks.compression import Observation
+from side.priors.parameters import groups_of
 from side.progress import progress
 from side.seeds import seeded
 from side.simulator import SurveySimulator
 
-_DRAWS, _LOCAL_DRAWS, _LOCAL_SNE = 1024, 256, 4
+_DRAWS, _LOCAL_DRAWS = 512, 512
+_NEAR = 1.5
+"""The width of the prior near a run's result, in units of its posterior's."""
 _CHECKED_AT = (0.25, 0.5, 0.75)
 """Unit coordinates of the fixed true values at which the regions are checked."""
 
@@ -39,56 +45,108 @@ class Region:
 
 
 @dataclass(frozen=True)
+class Findings:
+    """What some trials showed, by group of parameters and by parameter."""
+
+    cases: dict[str, Cases]
+    pulls: dict[str, Pulls]
+
+    @property
+    def tests(self) -> int:
+        return 2 * len(self.cases) + TESTS * len(self.pulls)
+
+
 class Validator:
-    estimator: Estimator
-    simulator: SurveySimulator
-    seed: int = 0
+    """Tests an estimator with its prior cut to the box that it was trained in."""
+
+    def __init__(self, estimator: RatioEstimator, simulator: SurveySimulator, seed: int = 0) -> None:
+        self.estimator, self.simulator, self.seed = estimator.boxed(), simulator, seed
 
     @property
     def groups(self) -> dict[str, list[int]]:
         """The paper's groups, and each global alone."""
-        return {
-            name: [i] for i, name in enumerate(self.estimator.population.globals)
-        } | self.estimator.network.layout.groups
+        names = list(self.estimator.population.globals)
+        return {name: [i] for i, name in enumerate(names)} | groups_of(names)
 
-    def _trials(
-        self, label: str, count: int, held: dict[int, float] | None = None
-    ) -> Iterator[tuple[Observation, Tensor, Tensor, Draws]]:
-        """Fresh surveys, their true globals and locals, and their posteriors. `held` fixes unit coordinates."""
-        unit = torch.rand(count, len(self.estimator.population.globals))
-        for position, value in (held or {}).items():
-            unit[:, position] = value
-        with progress(None, label, total=count, unit=" surveys") as bar:
+    def _trials(self, label: str, unit: Tensor) -> Iterator[tuple[Data, Tensor, Tensor, Draws]]:
+        """Fresh surveys at these globals, with their true globals and locals, and their posteriors."""
+        with progress(None, label, total=len(unit), unit=" surveys", disable=not label) as bar:
             for data, truth, local in self.estimator.trials(self.simulator, unit, block=4):
                 yield data, truth, local, self.estimator.global_draws(data, _DRAWS * (1 + truth.shape[1] // 6))
                 bar.update(len(truth))
 
+    def _from_box(self, count: int, held: dict[int, float] | None = None) -> Tensor:
+        """Unit coordinates from the prior, of which `held` fixes some."""
+        unit = torch.rand(count, len(self.estimator.population.globals))
+        for position, value in (held or {}).items():
+            unit[:, position] = value
+        return unit
+
     def _score(self, cases: dict[str, list[Cases]], truth: Tensor, draws: Draws) -> None:
         for name, columns in self.groups.items():
-            cases.setdefault(name, []).append(Cases.of(draws.unit[..., columns], draws.weight, truth[:, columns]))
+            found = Cases.of(draws.unit[..., columns].float(), draws.weight.float(), truth[:, columns].float())
+            cases.setdefault(name, []).append(found)
+
+    def _pull(self, pulls: dict[str, list[Pulls]], truth: Tensor, draws: Draws) -> None:
+        population = self.estimator.population
+        values, true = population.from_unit(draws.unit), population.from_unit(truth)
+        for name in population.globals:
+            pulls.setdefault(name, []).append(Pulls.of(values[name], draws.weight, true[name]))
+
+    def _locals(self, data: Data, local: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
+        """One random SN of each survey, so that the cases are independent: its truth and then its draws, and which."""
+        chosen, index = resample(draws.weight, _LOCAL_DRAWS), torch.randint(local.shape[1], (len(local),))
+        found = [
+            torch.cat(
+                [local[i, [s]], self.estimator.local_draws(data.survey(i), draws.unit[i, chosen[i]], s[None])[:, 0]]
+            )
+            for i, s in enumerate(index)
+        ]
+        return torch.stack(found), index
+
+    def examine(self, count: int, near: Posterior | None = None, label: str = "", with_locals: bool = True) -> Findings:
+        """Trials over the box, or near a posterior.
+
+        There, truths come from a normal around it, and each trial's draws are reweighted to that prior. Credibilities
+        are then left out.
+        """
+        names = self.estimator.population.local_names if with_locals else []
+        cases: dict[str, list[Cases]] = {}
+        pulls: dict[str, list[Pulls]] = {}
+        with seeded(self.seed, "coverage" if near is None else "near"):
+            prior = None if near is None else self._prior_near(near)
+            unit = self._from_box(count) if prior is None else ndtr(prior.sample((count,))).float()
+            for data, truth, local, draws in self._trials(label, unit):
+                if prior is None:
+                    self._score(cases, truth, draws)
+                else:
+                    x = ndtri(draws.unit.double().clamp(1e-7, 1 - 1e-7))
+                    log_weight = draws.weight.log() + prior.log_prob(x) + x.square().sum(-1) / 2
+                    draws = draws._replace(weight=log_weight.softmax(-1))
+                self._pull(pulls, truth, draws)
+                if not names:
+                    continue
+                found, index = self._locals(data, local, draws)
+                in_prior, weight = (
+                    self._local_unit(found, index),
+                    torch.full((len(found), _LOCAL_DRAWS), 1 / _LOCAL_DRAWS),
+                )
+                for i, name in enumerate(names):
+                    pulls.setdefault(name, []).append(Pulls.of(found[:, 1:, i], weight, found[:, 0, i]))
+                    if prior is None:
+                        cases.setdefault(name, []).append(Cases.of(in_prior[:, 1:, [i]], weight, in_prior[:, 0, [i]]))
+        return Findings({k: Cases.join(v) for k, v in cases.items()}, {k: Pulls.join(v) for k, v in pulls.items()})
+
+    def _prior_near(self, posterior: Posterior) -> MultivariateNormal:
+        """In the probits of the unit coordinates, and never wider than the box's own prior."""
+        x = ndtri(self.estimator.resampled(posterior, 4096).double().clamp(1e-4, 1 - 1e-4))
+        variances, axes = torch.linalg.eigh(x.T.cov().view(x.shape[1], -1) * _NEAR**2)
+        return MultivariateNormal(x.mean(0), axes * variances.clamp(1e-12, 1) @ axes.T)
 
     def coverage(self, count: int) -> dict[str, dict[str, Any]]:
-        """P-P curves of every global group, and of every local over a few random SNe of each survey."""
-        estimator, cases = self.estimator, dict[str, list[Cases]]()
-        with seeded(self.seed, "coverage"):
-            for data, truth, local, draws in self._trials("Coverage", count):
-                self._score(cases, truth, draws)
-                chosen = resample(draws.weight, _LOCAL_DRAWS)
-                index = torch.rand(len(truth), estimator.population.size).argsort(-1)[:, :_LOCAL_SNE]
-                found = torch.stack(
-                    [
-                        estimator.local_draws(data.survey(i), draws.unit[i, chosen[i]], index[i])
-                        for i in range(len(truth))
-                    ]
-                )
-                found = torch.cat(
-                    [local.gather(1, index[..., None].expand(-1, -1, local.shape[-1]))[:, None], found], 1
-                )
-                unit = self._local_unit(found.transpose(1, 2).flatten(0, 1), index.flatten())
-                weight = torch.full((len(unit), _LOCAL_DRAWS), 1 / _LOCAL_DRAWS)
-                for i, name in enumerate(estimator.population.local_names):
-                    cases.setdefault(name, []).append(Cases.of(unit[:, 1:, [i]], weight, unit[:, 0, [i]]))
-        return {name: Cases.join(parts).summary() for name, parts in cases.items()}
+        """P-P curves of every global group and of every local, which an exact estimator passes 99 times in 100."""
+        cases = self.examine(count, label="Coverage").cases
+        return {name: found.summary(0.01 / 2 / len(cases)) for name, found in cases.items()}
 
     def _local_unit(self, values: Tensor, index: Tensor) -> Tensor:
         """Values (cases, n, locals) through each local's marginal prior CDF, as an average over the globals."""
@@ -100,20 +158,27 @@ class Validator:
         units = [prior.cdf(values[..., i].T.double()).expand(16, -1, -1).mean(0).T for i, prior in enumerate(priors)]
         return torch.stack(units, -1).float()
 
-    def calibrate(self, count: int, held_out: int) -> tuple[dict[str, dict[str, Any]], dict[str, Region]]:
-        """Confidence regions for the simulator's own data, with their coverage on `held_out` further simulations."""
-        cases: dict[str, list[Cases]] = {}
+    def calibrate(
+        self, count: int, held_out: int, known: dict[str, Cases] | None = None
+    ) -> tuple[dict[str, dict[str, Any]], dict[str, Region]]:
+        """Confidence regions for the simulator's own data, with their coverage on `held_out` further simulations.
+
+        Args:
+            known: Cases from the box, to add to the `count` new ones.
+        """
+        cases = {name: [found] for name, found in (known or {}).items()}
         with seeded(self.seed, "calibration"):
-            for _, truth, _, draws in self._trials("Calibration", count):
+            for _, truth, _, draws in self._trials("Calibration", self._from_box(count)) if count else ():
                 self._score(cases, truth, draws)
-            observed = self.estimator.global_draws(self.estimator.observe(self.simulator.survey.points("flux")), 65536)
+            draws = self.estimator.global_draws(self.estimator.observe(self.simulator.survey.points("flux")), 32768)
+            observed = Draws(*(part.float() for part in draws))
         found: dict[str, dict[str, Any]] = {}
         regions = {}
         for name, columns in self.groups.items():
             joined = Cases.join(cases[name])
             calibration = Calibration(joined.truth.numpy(), joined.credibility.numpy())
             regions[name] = region = self._region(columns, calibration, observed)
-            found[name] = {"levels": region.levels, "simulations": count, "held_out": []}
+            found[name] = {"levels": region.levels, "simulations": len(joined.truth), "held_out": []}
             if len(columns) == 1:
                 edges = self._values(columns[0], np.linspace(0, 1, len(region.credibility) + 1))
                 found[name]["intervals"] = [intervals(edges, region.credibility <= limit) for limit in region.required]
@@ -138,9 +203,12 @@ class Validator:
     def _check(self, name: str, calibration: Calibration, value: float, count: int) -> dict[str, Any]:
         columns, parts = self.groups[name], []
         with seeded(self.seed, "held out", name, value):
-            for _, truth, _, draws in self._trials(f"Checking {name} at {value}", count, dict.fromkeys(columns, value)):
+            unit = self._from_box(count, dict.fromkeys(columns, value))
+            for _, truth, _, draws in self._trials(f"Checking {name} at {value}", unit):
                 parts.append(
-                    Marginal(draws.unit[..., columns], draws.weight).credibility(truth[:, None, columns])[:, 0]
+                    Marginal(draws.unit[..., columns].float(), draws.weight.float()).credibility(
+                        truth[:, None, columns]
+                    )[:, 0]
                 )
         credibility = torch.cat(parts).numpy()
         return {

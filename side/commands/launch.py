@@ -7,7 +7,7 @@ import logging
 import signal
 import sys
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.errors import CompactHydraException
 from omegaconf import DictConfig
 
+from side.commands.arguments import OLDER_KEYS, admitting, under
 from side.errors import SideError, suggest
 
 log = logging.getLogger("side")
@@ -40,7 +41,10 @@ def output_folder() -> Path:
 
 def overrides() -> list[str]:
     """The job's KEY=VALUE arguments."""
-    return list(HydraConfig.get().overrides.task)
+    return [
+        text.removeprefix("++") if under(text[2:].partition("=")[0], OLDER_KEYS) else text
+        for text in HydraConfig.get().overrides.task
+    ]
 
 
 def overridden_keys() -> list[str]:
@@ -108,9 +112,10 @@ def _check_names(name: str) -> None:
             sys.exit(f"Error: side.{name} has no config group or key {root!r}. {suggest(root, known)}")
 
 
-def launch(name: str, job: Job) -> None:
-    """Run `job` with conf/NAME.yaml and the command line."""
+def launch(name: str, job: Job, open_blocks: Sequence[str] = ()) -> None:
+    """Run `job` with conf/NAME.yaml and the command line, which may add keys to `open_blocks` without a plus sign."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # our messages hold Greek letters, which not every locale has
     _check_names(name)
+    sys.argv[1:] = admitting(sys.argv[1:], open_blocks)
     hydra.main(str(CONF), name, version_base="1.3")(_guarded(job))()

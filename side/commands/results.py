@@ -1,4 +1,4 @@
-"""The last stage of side.train, side.infer and side.mcmc: checks, files, figures and the closing table."""
+"""The last stage of side.train, side.refit, side.infer and side.mcmc: checks, files, figures and the closing table."""
 
 import logging
 from collections.abc import Mapping
@@ -8,11 +8,14 @@ from typing import Any
 
 from side.checks.misfit import check_fit
 from side.files import read_json
+from side.inference.integrated import Integrated
+from side.inference.interface import RatioEstimator
 from side.inference.nested import sensitivity
 from side.inference.posterior import Posterior
-from side.legacy.estimator import Estimator
+from side.networks.summary import Summariser
 from side.priors import Population
 from side.report.corner import corner
+from side.report.distances import dust_plot, hubble_diagram
 from side.report.page import write_report
 from side.report.style import save
 from side.report.tables import results_table
@@ -28,7 +31,7 @@ def write_results(
     simulator: SurveySimulator,
     population: Population,
     facts: Mapping[str, Any],
-    estimator: Estimator | None = None,
+    estimator: RatioEstimator | None = None,
 ) -> None:
     """Check the fit, and write every result file."""
     survey = simulator.survey
@@ -36,6 +39,10 @@ def write_results(
     misfit = check_fit(simulator, population, posterior, estimator, config["false_alarm"], config["seed"])
     misfit.save(folder)
     posterior = replace(posterior, warnings=[*posterior.warnings, *misfit.warnings, *survey.journal.warnings])
+    if posterior.distances is None:  # the method has none of its own, so they come from the plain normal
+        held = {name: found["mean"] for name, found in posterior.summary().items()}
+        plain = Integrated(Summariser(simulator, population, at=held), population)
+        posterior = replace(posterior, distances=plain.distances(survey.points("flux"), posterior, seed=config["seed"]))
     truth = {name: float(value) for name, value in (survey.truth or {}).items() if name in posterior.globals}
     about = {"name": survey.name, "mock": bool(survey.truth), "supernovae": len(survey), "points": len(survey.owner)}
     about["left_out"] = survey.journal.cuts()
@@ -50,6 +57,9 @@ def write_results(
     label = "NUTS" if estimator is None else "posterior"
     if posterior.globals:
         save(corner({label: posterior}, truth, population), folder / "figures", "posterior")
+    save(hubble_diagram(simulator, population, posterior), folder / "figures", "hubble")
+    if {"A_V", "R_V"} & posterior.locals.keys():
+        save(dust_plot(population, posterior), folder / "figures", "dust")
     write_report(folder)
 
 

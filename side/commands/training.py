@@ -5,7 +5,6 @@ import resource
 import shlex
 import sys
 import time
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,26 +13,23 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from side.checks.bounds import edge_warnings
+from side.checks.bounds import result_warnings
 from side.checks.score import information
 from side.commands.building import announce, build, open_model, plain, read_model, save_model
 from side.commands.launch import output_folder, overridden_keys, overrides
+from side.commands.older import with_older_estimator
 from side.commands.results import show_results, write_results
-from side.errors import SideError, integer, listing, number
+from side.errors import SideError, integer, number
 from side.files import read_json
-from side.inference.nested import with_network_error
-from side.inference.posterior import Posterior
-from side.legacy.correction import UNDERTRAINED
-from side.legacy.rounds import Rounds
-from side.priors import Population
 from side.report.curves import training_curves
 from side.report.style import save
+from side.runs.estimators import rounds_for
 from side.runs.folder import claim, finish, is_finished, read_config, record
 from side.survey import Survey
 from side.training.loop import build_trainer
-from side.training.records import Record, read_rounds
+from side.training.records import read_rounds
 from side.training.store import fingerprint
-from side.training.truncation import Truncation, pressing
+from side.training.truncation import pressing
 
 log = logging.getLogger(__name__)
 _LATER_KEYS = {"large_survey"}
@@ -43,7 +39,8 @@ _LATER_KEYS = {"large_survey"}
 def run_job(composed: DictConfig) -> float:
     """Train, or continue training, in Hydra's output folder. Returns the objective."""
     folder, resuming = output_folder(), "resume" in composed
-    config = _stored_config(folder, composed) if resuming else plain(composed)
+    config = with_older_estimator(plain(composed), folder)
+    config = _stored_config(folder, config) if resuming else config
     _drop_later_keys(folder, config)
     with claim(folder, "train", config, reusable=True):
         if is_finished(folder):
@@ -72,13 +69,13 @@ def _drop_later_keys(folder: Path, config: dict[str, Any]) -> None:
                 config["training"].pop(key, None)
 
 
-def _stored_config(folder: Path, composed: DictConfig) -> dict[str, Any]:
+def _stored_config(folder: Path, config: dict[str, Any]) -> dict[str, Any]:
     """The run's own config, with whatever else the command line sets, so that `claim` can show the difference."""
     stored, keys = OmegaConf.create(read_config(folder, "train")), overridden_keys()
     if "experiment" in keys:
-        return plain(composed)
+        return config
     for key in (key for key in keys if key != "resume"):
-        OmegaConf.update(stored, key, OmegaConf.select(OmegaConf.create(plain(composed)), key), merge=False)
+        OmegaConf.update(stored, key, OmegaConf.select(OmegaConf.create(config), key), merge=False)
     return plain(stored)
 
 
@@ -104,37 +101,19 @@ def _check_data(folder: Path, config: dict[str, Any], resuming: bool) -> None:
         )
 
 
-def _training_warnings(
-    records: list[Record], truncation: Truncation, population: Population, posterior: Posterior
-) -> Iterator[str]:
-    correction = records[-1].get("correction", {})
-    temper, before = (correction.get(key, 1) for key in ("temper", "temper_before_refit"))
-    undertrained = temper < UNDERTRAINED or before < UNDERTRAINED / 2  # a refit mends only so much
-    # A box that is wider than it need be has done no harm, if the network then passed its check on whole surveys.
-    harmless = correction and not undertrained and not pressing(population, posterior)
-    out_of_rounds = len(records) == truncation.max_rounds > 1
-    if out_of_rounds and not harmless and not truncation.settled(population, posterior, lenient=True):
-        yield "The box was still changing in the last round. Raise truncation.max_rounds."
-    if undertrained:
-        yield (
-            f"The network is undertrained: its log ratio had to be scaled by {min(temper, before):.2f}, so the"
-            " posterior is wider than the data allow. Raise training.budget."
-        )
-
-
 def _train(folder: Path, config: dict[str, Any], resuming: bool) -> None:
     started = time.perf_counter()
     parts = {key: build(config, key) for key in ("network", "truncation", "training", "trainer", "store", "logger")}
     build_trainer(parts["trainer"])
     number("false_alarm", config["false_alarm"], 1e-6, 0.5)
-    score_surveys = integer("score_surveys", config["score_surveys"], 2)
+    score_surveys = None if config["score_surveys"] is None else integer("score_surveys", config["score_surveys"], 2)
     if begun := (folder / "run.json").exists():
         _check_data(folder, config, resuming)
         log.info("Continuing the run in %s", folder)
     simulator, population = open_model(folder, config) if begun else read_model(config)
     announce(simulator.survey)
     tracker, seed = parts.pop("logger"), config["seed"]
-    rounds = Rounds(simulator, population, parts.pop("network"), **parts, seed=seed)
+    rounds = rounds_for(parts["network"])(simulator, population, parts.pop("network"), **parts, seed=seed)
     rounds.check()
     if not begun:
         save_model(folder, simulator)
@@ -147,27 +126,19 @@ def _train(folder: Path, config: dict[str, Any], resuming: bool) -> None:
         estimator = rounds.run(folder, tracker)
         trained, records = time.perf_counter(), read_rounds(folder)
         posterior = estimator.posterior(simulator.survey.points("flux"), seed=seed)
-        posterior.warnings.extend(edge_warnings(estimator.population, posterior))
-        posterior.warnings.extend(_training_warnings(records, rounds.truncation, estimator.population, posterior))
-        if estimator.network.learns_direct:
-            posterior.warnings.append(
-                f"This network had to learn how {listing(population.direct)} act on the fluxes, and can be off by about"
-                " 1 σ. Check it with side.validate and side.mcmc. network=default removes zero points from the data"
-                " instead, and is accurate."
-            )
-        if lacking := sorted(population.restrictions.keys() - records[-1]["models"].keys()):
-            posterior.warnings.append(
-                f"No Bayes factor for {', '.join(lacking)}. That needs a joint ratio, as in network=default, and"
-                " truncation bounds that hold the simpler model, equal for the parameters that it ties."
-            )
+        diagnostics = rounds.diagnose(estimator, posterior, records)
+        diagnostics.save(folder)
+        posterior.warnings.extend(result_warnings(estimator, diagnostics, simulator.survey.points("flux"), posterior))
         gain, error = information(estimator, simulator, posterior, score_surveys, seed)
         save(training_curves(records), folder / "figures", "training")
         seconds = {key: sum(r["seconds"][key] for r in records) for key in ("simulating", "training")}
+        seconds["training"] = max(seconds["training"], trained - ready - seconds["simulating"])
         seconds |= {"reading": ready - started, "posterior": time.perf_counter() - trained}
         facts = {
             "method": "TMNRE",
             "box": records[-1]["box"],
-            "models": with_network_error([r["models"] for r in records]),
+            "models": rounds.nested_models(estimator, records),
+            "bias": diagnostics.bias,
             "cut_off": bool(pressing(estimator.population, posterior)),
             "objective": -gain,
             "objective_error": error,

@@ -57,7 +57,7 @@ class Cosmology(Effect):
 
     def population(self, given: Mapping[str, Tensor], index: Index) -> dict[str, Tensor]:
         change = log_distance(self.z[index], given["omega_m"], given["w"]) - self.reference[index]
-        return {"offset": given["offset"] + given["M_offset"] + change}
+        return {"offset": given["offset"] + given["M_offset"] + change, "distance": given.get("distance", 0) + change}
 
     def covariates(self) -> list[Tensor]:
         return [self.z, self.z.log()]

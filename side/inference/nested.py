@@ -1,8 +1,7 @@
 """Posteriors and Bayes factors of models nested in the trained one.
 
-Within the box, the joint ratio is the likelihood up to one constant. So a nested model's evidence is the ratio's mean
-over that model's own prior in the box, times the share of that prior which the box holds. What lies outside the
-box is neglected, so truncation keeps every nested model's values inside it.
+The joint ratio is the likelihood up to one constant. So a nested model's evidence is the ratio's mean over that model's
+own prior. If the prior is cut to a box, that is the mean in the box times the share of the prior which the box holds.
 """
 
 import math
@@ -13,43 +12,57 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from side.inference.gradients import WithSlope, laplace
 from side.inference.posterior import Posterior
 from side.inference.sampling import effective_size, weighted_draws
 from side.priors import Population
 from side.priors.effect import Restriction
 
-_DRAWS = 16384
+LogRatio = Callable[[Tensor], Tensor]
 
 
 def _evidence(
-    log_ratio: Callable[[Tensor], Tensor], population: Population, restriction: Restriction
+    log_ratio: LogRatio, population: Population, restriction: Restriction, with_slope: WithSlope | None, count: int
 ) -> dict[str, Any]:
     priors = population.globals
     free = [name for name in priors if name not in restriction.pins and name not in restriction.ties]
-    pinned = {name: priors[name].cdf(torch.tensor(value)).float() for name, value in restriction.pins.items()}
+    pinned = [
+        priors[name].cdf(torch.tensor(restriction.pins[name])) if name in restriction.pins else 0 for name in priors
+    ]
+    sources = [[restriction.ties.get(name, name) == other for name in priors] for other in free]
+    offset, spread = torch.tensor(pinned).double(), torch.tensor(sources).double().view(len(free), len(priors))
 
     def embed(unit: Tensor) -> Tensor:
-        columns = {name: value.expand(unit.shape[:-1]) for name, value in pinned.items()} | dict(
-            zip(free, unit.unbind(-1), strict=True)
-        )
-        return torch.stack([columns[restriction.ties.get(name, name)] for name in priors], -1)
+        return (offset + unit.double() @ spread).to(unit.dtype)
+
+    def restricted(unit: Tensor) -> Tensor:
+        return log_ratio(embed(unit))
+
+    def restricted_slope(unit: Tensor) -> tuple[Tensor, Tensor]:
+        assert with_slope is not None
+        value, slope = with_slope(embed(unit))
+        return value, slope @ spread.T
 
     if not free:
-        return {"ln_evidence": float(log_ratio(embed(torch.empty(1, 1, 0)))), "error": 0.0, "globals": {}}
-    draws = weighted_draws(lambda unit: log_ratio(embed(unit)), 1, len(free), _DRAWS)
+        return {"ln_evidence": float(restricted(torch.empty(1, 1, 0))), "error": 0.0, "globals": {}}
+    start = None if with_slope is None else laplace(restricted, restricted_slope, 1, len(free))
+    draws = weighted_draws(restricted, 1, len(free), count, start)
     values, weights = population.from_unit(embed(draws.unit)[0]), draws.weight[0].double().numpy()
     return {
         "ln_evidence": float(draws.log_mean) + sum(math.log(population.share(name)) for name in free),
-        "error": math.sqrt(max(1 / float(effective_size(draws.weight)) - 1 / _DRAWS, 0)),
+        "error": math.sqrt(max(1 / float(effective_size(draws.weight)) - 1 / count, 0)),
         "globals": Posterior({name: values[name].numpy() for name in free}, weights, []).summary(),
     }
 
 
-def nested_models(log_ratio: Callable[[Tensor], Tensor], population: Population) -> dict[str, dict[str, Any]]:
+def nested_models(
+    log_ratio: LogRatio, population: Population, with_slope: WithSlope | None = None, draws: int = 16384
+) -> dict[str, dict[str, Any]]:
     """For each restriction that lies in the box: ln(its evidence / the full model's), the error, and its posterior.
 
     Args:
         log_ratio: The joint ln r of one survey, at unit coordinates of shape (1, draws, globals).
+        with_slope: The same with its gradient, if it has one, which finds each posterior sooner.
     """
     box = population.box
     inside = {
@@ -60,13 +73,16 @@ def nested_models(log_ratio: Callable[[Tensor], Tensor], population: Population)
     }
     if not inside:
         return {}
-    full = _evidence(log_ratio, population, Restriction())
-    found = {label: _evidence(log_ratio, population, restriction) for label, restriction in inside.items()}
+    full = _evidence(log_ratio, population, Restriction(), with_slope, draws)
+    found = {
+        label: _evidence(log_ratio, population, restriction, with_slope, draws) for label, restriction in inside.items()
+    }
     return {
         label: {
             "ln_bayes_factor": model["ln_evidence"] - full["ln_evidence"],
             "error": math.hypot(model["error"], full["error"]),
             "globals": model["globals"],
+            "sampling_error_only": True,
         }
         for label, model in found.items()
     }

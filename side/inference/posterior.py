@@ -24,8 +24,10 @@ class Posterior:
     Attributes:
         globals: Joint draws by name, shape (draws,), to be used with `weights`.
         weights: They sum to 1.
-        locals: Equally weighted draws of each marginal by name, shape (local draws, SNe).
+        locals: Equally weighted draws by name, shape (local draws, SNe).
         warnings: Reasons to doubt it.
+        distances: The mean and deviation of each SN's photometric distance modulus, shape (2, SNe).
+        independent: How many independent draws they are worth, if they come from chains.
     """
 
     globals: dict[str, np.ndarray]
@@ -33,10 +35,12 @@ class Posterior:
     snids: list[str]
     locals: dict[str, np.ndarray] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    distances: np.ndarray | None = None
+    independent: float | None = None
 
     @property
     def effective_size(self) -> float:
-        return float(1 / np.square(self.weights).sum())
+        return self.independent or float(1 / np.square(self.weights).sum())
 
     def quantile(self, name: str, levels: Any) -> np.ndarray:
         return np.quantile(self.globals[name], levels, weights=self.weights, method="inverted_cdf")
@@ -60,12 +64,15 @@ class Posterior:
         columns: dict[str, Any] = {"snid": self.snids}
         for name, draws in self.locals.items():
             columns |= {f"{name}_mean": draws.mean(0, dtype=float), f"{name}_std": draws.std(0, dtype=float)}
+        if self.distances is not None:
+            columns |= {"mu_mean": self.distances[0], "mu_std": self.distances[1]}
         return columns
 
     def save(self, folder: Path, facts: Mapping[str, Any]) -> None:
         """Write samples.npz, supernovae.csv and, last, summary.json with these further facts."""
         content = io.BytesIO()
         arrays = {"format": FORMAT, "weight": self.weights, "snid": np.array(self.snids), **self.globals}
+        arrays |= {} if self.distances is None else {"distance_modulus": self.distances}
         np.savez(content, **arrays, **{f"local_{name}": draws for name, draws in self.locals.items()})  # type: ignore[arg-type]
         write(folder / "samples.npz", content.getvalue())
         table = self.table()
@@ -84,4 +91,5 @@ class Posterior:
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
             raise SideError(f"{path} is missing or damaged ({error}). Is {folder} a finished run?") from None
         local = {key.removeprefix("local_"): arrays.pop(key) for key in list(arrays) if key.startswith("local_")}
-        return cls(arrays, weights, snids, local, warnings or [])
+        distances = arrays.pop("distance_modulus", None)
+        return cls(arrays, weights, snids, local, warnings or [], distances)

@@ -74,12 +74,12 @@ class _Proposal(NamedTuple):
     bend: Tensor
 
     def __call__(self, t: Tensor) -> Tensor:
-        offset = t @ self.factor.mT
+        offset = t.to(self.factor) @ self.factor.mT
         return self.mean + offset + _curves(offset @ self.axis) @ self.bend
 
     @classmethod
     def fit(cls, x: Tensor, weight: Tensor, bent: bool) -> "_Proposal":
-        x, weight = x.double(), weight[..., None].double()
+        dtype, x, weight = x.dtype, x.double(), weight[..., None].double()
 
         def centred(values: Tensor) -> Tensor:
             return values - weight.mT @ values
@@ -96,7 +96,7 @@ class _Proposal(NamedTuple):
             x = x - curves @ bend
             offset = centred(x)
         factor = torch.linalg.cholesky((offset * weight).mT @ offset + 1e-12 * torch.eye(x.shape[-1]))
-        return cls(*(part.float() for part in (weight.mT @ x, factor, axis, bend)))
+        return cls(*(part.to(dtype) for part in (weight.mT @ x, factor, axis, bend)))
 
 
 def _curves(s: Tensor) -> Tensor:
@@ -105,15 +105,17 @@ def _curves(s: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def weighted_draws(log_ratio: Callable[[Tensor], Tensor], batch: int, size: int, draws: int) -> Draws:
+def weighted_draws(
+    log_ratio: Callable[[Tensor], Tensor], batch: int, size: int, draws: int, start: tuple[Tensor, Tensor] | None = None
+) -> Draws:
     """Draw from `batch` posteriors of `size` parameters at once.
 
     Args:
         log_ratio: Maps unit coordinates of shape (batch, n, size) to ln r of shape (batch, n).
+        start: A first mean (batch, 1, size) and root of the covariance, in the probits. By default, the prior's.
     """
-    proposal = _Proposal(
-        torch.zeros(batch, 1, size), torch.eye(size).expand(batch, -1, -1), torch.zeros(size, 1), torch.zeros(2, size)
-    )
+    mean, factor = start or (torch.zeros(batch, 1, size), torch.eye(size).expand(batch, -1, -1))
+    proposal = _Proposal(mean, factor, mean.new_zeros(size, 1), mean.new_zeros(2, size))
 
     def weigh(t: Tensor, log_proposal: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         unit = ndtr(x := proposal(t))

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from side.errors import listing
+from side.inference.interface import RatioEstimator
 from side.inference.nested import nested_models
 from side.inference.posterior import Posterior
 from side.inference.sampling import Draws, resample, weighted_draws
@@ -17,6 +19,7 @@ from side.legacy.networks.layout import Context
 from side.legacy.networks.network import Network
 from side.legacy.simulations import describe_priors
 from side.priors import Population
+from side.priors.parameters import LOCALS
 from side.seeds import seeded
 from side.simulator import SurveySimulator
 
@@ -24,10 +27,12 @@ ROWS = 2**16
 """Rows to put through a network at once."""
 _SURVEYS = 128
 """Fresh surveys to simulate at once."""
+_REACH = 6.0
+"""Deviations of the embedding's proposal beyond which it is extrapolated."""
 
 
 @dataclass(frozen=True)
-class Estimator:
+class Estimator(RatioEstimator):
     """Valid for any data on the survey's cadence whose posterior lies within the population's box."""
 
     network: Network
@@ -35,6 +40,9 @@ class Estimator:
     @property
     def population(self) -> Population:
         return self.network.layout.population
+
+    def boxed(self) -> "Estimator":
+        return self
 
     def observe(self, flux: Tensor | np.ndarray) -> Observation:
         """Compress FLUXCAL of shape (points,) or (surveys, points)."""
@@ -84,7 +92,7 @@ class Estimator:
     def shares(self, data: Observation, unit: Tensor) -> Iterator[Tensor]:
         """Each SN's share of an additive ln r, for one survey, in parts of shape (SNe, draws)."""
         network = self.network
-        for terms in network.summariser.terms(network.encode(data)[1])[0].split(512):
+        for terms in network.summariser.terms(network.encode(data)[1])[0].split(512) if network.additive else ():
             yield network.correction.temper * network.global_ratio(terms, unit)[:, 0]
 
     def global_draws(self, data: Observation, draws: int) -> Draws:
@@ -132,10 +140,25 @@ class Estimator:
         with seeded(seed, "nested"), torch.no_grad():
             return nested_models(self.whole_ratio(self.observe(flux)), self.population)
 
-    def resampled(self, posterior: Posterior, count: int) -> Tensor:
-        """Equally weighted unit coordinates from a posterior."""
-        chosen = resample(torch.from_numpy(posterior.weights), count)
-        return self.population.to_unit({name: torch.from_numpy(v)[chosen] for name, v in posterior.globals.items()})
+    @torch.no_grad()
+    def log_density(self, data: Observation, unit: Tensor) -> Tensor:
+        code = self.code(data)
+        return self.log_ratio(code, unit[:, None])[:, 0] - self.draws_of(code, 1024).log_mean
+
+    def replicas(self, simulator: SurveySimulator, posterior: Posterior, count: int) -> tuple[list[str], Tensor]:
+        """Δt is left out, since its prior is centred on the observed estimate."""
+        names = self.network.layout.compression.names
+        parts = [data.summary for data, _, _ in self.trials(simulator, self.resampled(posterior, count), block=8)]
+        summary = torch.cat([self.observe(simulator.survey.points("flux")).summary, *parts])
+        kept = [name for name in names if name in LOCALS and name != "delta_t"]
+        return kept, summary[..., [names.index(name) for name in kept]]
+
+    def range_warnings(self, flux: np.ndarray, posterior: Posterior) -> list[str]:
+        compression = self.network.layout.compression
+        distance = ((self.observe(flux).summary[0] - compression.centre) / compression.reach).abs().numpy()
+        names = [self.network.layout.survey.snids[s] for s in np.flatnonzero((distance > _REACH).any(1))]
+        cure = "Train on these data to be safe."
+        return [f"{listing(names)}: outside the region that the embedding was fitted for. {cure}"] if names else []
 
     def posterior(self, flux: np.ndarray, draws: int = 32768, local_draws: int = 2000, seed: int = 0) -> Posterior:
         """The posterior of one survey's FLUXCAL. `local_draws=0` gives the globals alone."""

@@ -22,6 +22,7 @@ class Training(Schedule):
     """conf/older_training.yaml explains each further option."""
 
     light_curves: int = 5_000_000
+    validation: float = 0.05
     batch_surveys: int = 64
     batch_supernovae: int = 24
     steps_per_epoch: int | None = 600

@@ -10,14 +10,18 @@ import time
 from collections.abc import Callable, Container
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import pytorch_lightning as pl
 import torch
 
+from side.checks.diagnostics import Diagnostics
 from side.errors import SideError
 from side.files import read_arrays, write_arrays, write_json
+from side.inference.nested import with_network_error
 from side.inference.posterior import Posterior
 from side.legacy.correction import correct
+from side.legacy.diagnosis import diagnose
 from side.legacy.estimator import Estimator
 from side.legacy.learner import Learner, Training
 from side.legacy.networks.compression import Compression
@@ -102,6 +106,12 @@ class Rounds:
             checkpoint.unlink()
         report([])
         return open_estimator(folder, self.architecture, self.simulator, self.population)
+
+    def diagnose(self, estimator: Estimator, posterior: Posterior, records: list[Record]) -> Diagnostics:
+        return diagnose(estimator, self.simulator, self.truncation, posterior, records, self.seed)
+
+    def nested_models(self, estimator: Estimator, records: list[Record]) -> dict[str, dict[str, Any]]:
+        return with_network_error([record["models"] for record in records])
 
     def _compress(self, path: Path) -> tuple[Population, Compression]:
         population = self.truncation.start(self.population)

@@ -88,7 +88,7 @@ class Offsets:
 
     def _exact_grey(self, values: dict[str, Tensor], index: Index) -> Tensor:
         given = {name: torch.tensor(value) for name, value in self.population.fixed.items()} | values
-        given["offset"] = torch.zeros(())
+        given["offset"] = given["distance"] = torch.zeros(())
         for effect in self._grey:
             given |= effect.population(given, index)
         return given["offset"]

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import Any
 
 from side.networks.layers import MLP
+from side.networks.ratio import LocalArchitecture
 
 _LEGACY = {
     "Architecture": "network",
@@ -14,7 +15,7 @@ _LEGACY = {
 }
 """The parts of `network=additive` and `network=paper`, which are imported only when they are asked for."""
 
-__all__ = ["MLP", *_LEGACY]
+__all__ = ["MLP", "LocalArchitecture", *_LEGACY]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,11 +1,11 @@
-"""Each SN's best fit, by Gauss-Newton on the likelihood. It serves the misfit check and NUTS, never the ratios."""
+"""Each SN's best fit, by Gauss-Newton, in the parameters that NUTS samples: the free locals in order, then ε."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from side.checks.best_fit import Fit
 from side.priors import Population
 from side.simulator import SurveySimulator
 
@@ -19,26 +19,6 @@ _LIMITS = {
     "delta_t": (-9.0, 9.0),
 }
 _STEP = 0.02
-
-
-@dataclass(frozen=True)
-class Fit:
-    """Parameters are the free locals in order, then ε's unit normals.
-
-    Attributes:
-        best: Shape (SNe, parameters).
-        flux: The best fit's FLUXCAL, shape (points,).
-        residual: (data - fit) / error.
-        jacobian: d(fit / error) / d(parameter), shape (points, parameters).
-        chi_square: Of each SN, with the priors' share. It is at most χ²-distributed with one degree a point.
-    """
-
-    best: Tensor
-    flux: Tensor
-    error: Tensor
-    residual: Tensor
-    jacobian: Tensor
-    chi_square: Tensor
 
 
 class Fitter:

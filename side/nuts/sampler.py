@@ -16,7 +16,6 @@ from side.files import FORMAT, replacing
 from side.inference.posterior import Posterior
 from side.nuts.preconditioner import Preconditioner
 from side.priors import Population
-from side.priors.population import LOCALS
 from side.progress import progress
 from side.seeds import seeded
 from side.simulator import SurveySimulator
@@ -83,8 +82,8 @@ class Chains:
 
         found = {name: check(draws) for name, draws in self.draws.items()}
         return {
-            "globals": {name: value for name, value in found.items() if name not in LOCALS},
-            "locals": {name: value for name, value in found.items() if name in LOCALS},
+            "globals": {name: value for name, value in found.items() if self.draws[name].ndim == 2},
+            "locals": {name: value for name, value in found.items() if self.draws[name].ndim == 3},
             "divergences": int(self.diverging.sum()),
             "chains": len(self.diverging),
             "draws": self.diverging.size,
@@ -95,7 +94,7 @@ class Chains:
         flat = {name: draws.reshape(self.diverging.size, *draws.shape[2:]) for name, draws in self.draws.items()}
         found, warnings = self.diagnostics(), []
         for name, value in (found["globals"] | found["locals"]).items():
-            limit, least = (1.05, MIN_EFFECTIVE / 2) if name in LOCALS else (MAX_R_HAT, MIN_EFFECTIVE)
+            limit, least = (1.05, MIN_EFFECTIVE / 2) if name in found["locals"] else (MAX_R_HAT, MIN_EFFECTIVE)
             if value["r_hat"] >= limit or value["ess"] < least:
                 warnings.append(
                     f"NUTS has not converged for {name}: R-hat {value['r_hat']:.3f}, {value['ess']:.0f} effective"
@@ -105,7 +104,7 @@ class Chains:
             warnings.append(
                 f"{found['divergences']} of {found['draws']} transitions diverged. Raise mcmc.target_accept."
             )
-        local = {name: flat.pop(name) for name in LOCALS if name in flat}
+        local = {name: flat.pop(name) for name in found["locals"]}
         return Posterior(flat, np.full(found["draws"], 1 / found["draws"]), self.snids, local, warnings)
 
     def save(self, path: Path) -> None:
@@ -179,6 +178,9 @@ class Sampler:
         names = [*potential.population.globals, *potential.population.local_names]
         points = torch.cat([draws for _, draws in sorted(mcmc.get_samples().items())], -1)
         values = [potential.transform(point)[0] for point in points]
+        for name, place in potential.population.added_locals.items():
+            names.append(name)
+            values = [value | {name: value["epsilon"][:, place]} for value in values]
         diverging = np.isin(np.arange(self.draws), mcmc._diagnostics[0]["divergences"])
         return {name: torch.stack([value[name] for value in values]).numpy() for name in names} | {
             "diverging": diverging

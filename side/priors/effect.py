@@ -31,15 +31,17 @@ class Effect(nn.Module):
         replaces: Globals of table 1 that `population` supplies instead.
         direct: The new globals that `magnitudes` reads. The others act only through `population`.
         pure_shifts: The new globals that only shift the data. Either each is direct, and adds a fixed multiple of
-            itself to each point's magnitude. Or `population` reads no other globals, and only adds to `offset`. The
-            network removes these offsets from the data, which is far more accurate than learning them.
+            itself to each point's magnitude. Or `population` reads no other globals, and only adds to `offset`. Naming
+            them is optional. It takes a faster path, and makes `network=additive` far more accurate.
         nuisances: How many unit normals each SN gets. They are marginalised, like ε.
+        local_names: Names for the first of them, which makes them locals that are reported for each SN.
     """
 
     replaces: tuple[str, ...] = ()
     direct: tuple[str, ...] = ()
     pure_shifts: tuple[str, ...] = ()
     nuisances = 0
+    local_names: tuple[str, ...] = ()
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -67,7 +69,8 @@ class Effect(nn.Module):
     def population(self, given: Mapping[str, Tensor], index: Index) -> dict[str, Tensor]:
         """New values of `tau`, `sigma_0`, `mu_R`, `sigma_R`, `sigma_mu` or `offset` (the mean of δM) for some SNe.
 
-        `given` holds their values so far and every global's. All broadcast to shape (..., SNe).
+        `given` holds their values so far and every global's. All broadcast to shape (..., SNe). `distance` is the
+        part of `offset` that is a change of distance, and so stays in the photometric distances.
         """
         return {}
 
@@ -81,7 +84,7 @@ class Effect(nn.Module):
         return None
 
     def covariates(self) -> list[Tensor]:
-        """Facts of each SN on which `population` depends, each of shape (SNe,), for the network to see."""
+        """Facts of each SN on which `population` depends, each of shape (SNe,), for `network=additive` to see."""
         return []
 
     def restrictions(self) -> dict[str, Restriction]:

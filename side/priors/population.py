@@ -19,12 +19,12 @@ from pyro import poutine
 from torch import Tensor
 from torch.distributions import Distribution
 
-from side.priors.distributions import Truncated, limits
+from side.priors.distributions import Truncated, limits, quantile
 from side.priors.effect import Effect, Index, Restriction
+from side.priors.parameters import GLOBALS, LOCALS
 from side.survey import Survey
 
-GLOBALS = ("tau", "sigma_0", "mu_R", "sigma_R")
-LOCALS = ("theta1", "delta_M", "A_V", "R_V", "delta_t")
+__all__ = ["EVERY", "GLOBALS", "LOCALS", "Box", "Population", "Prior"]
 Prior = float | Truncated | None
 """Fixed, a distribution of its own, or drawn from the population."""
 Box = dict[str, tuple[float, float]]
@@ -63,6 +63,17 @@ class Population:
         self.local_names = [name for name in LOCALS if name not in self.fixed]
         self.direct = [name for effect in effects for name in effect.direct if name in self.globals]
         self.windows: Tensor | None = None
+
+    @property
+    def nuisances(self) -> int:
+        """How many of each SN's unit normals are the effects'."""
+        return sum(effect.nuisances for effect in self.effects)
+
+    @property
+    def added_locals(self) -> dict[str, int]:
+        """The nuisances that effects name, each with its place counted from the end of the unit normals."""
+        names = [name for e in self.effects for name in [*e.local_names, *[""] * e.nuisances][: e.nuisances]]
+        return {name: place - len(names) for place, name in enumerate(names) if name}
 
     @property
     def restrictions(self) -> dict[str, Restriction]:
@@ -117,12 +128,17 @@ class Population:
     def to_unit(self, values: Mapping[str, Tensor]) -> Tensor:
         return torch.stack([prior.cdf(values[name].double()) for name, prior in self.globals.items()], -1).float()
 
-    def conditionals(self, free: Mapping[str, Tensor], index: Index = EVERY) -> dict[str, Distribution]:
-        """The distribution of each free local for some SNe, given the free globals of shape (..., 1)."""
+    def given(self, free: Mapping[str, Tensor], index: Index = EVERY) -> dict[str, Tensor]:
+        """What the population of some SNe depends on, after every effect, for free globals of shape (..., 1)."""
         given = {name: torch.as_tensor(value).float() for name, value in {**self.fixed, **free}.items()}
-        given |= {"offset": torch.zeros(()), "sigma_mu": self.sigma_mu[index]}
+        given |= {"offset": torch.zeros(()), "distance": torch.zeros(()), "sigma_mu": self.sigma_mu[index]}
         for effect in self.effects:
             given |= effect.population(given, index if self._rows is None else self._rows[index])
+        return given
+
+    def conditionals(self, free: Mapping[str, Tensor], index: Index = EVERY) -> dict[str, Distribution]:
+        """The distribution of each free local for some SNe, given the free globals of shape (..., 1)."""
+        given = self.given(free, index)
         found: dict[str, Distribution] = {}
         for name in self.local_names:
             if name == "delta_t" and self.windows is not None:
@@ -168,6 +184,17 @@ class Population:
         if block > 1:
             values["delta_t"] = values["delta_t"][::block].repeat_interleave(block, 0)[:draws]
         return {name: value if name in (*LOCALS, "epsilon") else value[:, 0] for name, value in values.items()}
+
+    def sample_locals(self, unit: Tensor, uniform: Tensor | None = None) -> dict[str, Tensor]:
+        """Every local but ε, shape (draws, SNe), for globals at unit coordinates of shape (draws, globals).
+
+        Args:
+            uniform: The random numbers to use, shape (free locals, draws, SNe).
+        """
+        priors, shape = self.conditionals(self.from_unit(unit[:, None])), (len(unit), self.size)
+        uniform = torch.rand(len(priors), *shape).clamp(min=1e-7) if uniform is None else uniform
+        drawn = {name: quantile(prior, u).float() for (name, prior), u in zip(priors.items(), uniform, strict=True)}
+        return {name: drawn[name] if name in drawn else torch.full(shape, self.fixed[name]) for name in LOCALS}
 
     def constants(self, draws: int) -> dict[str, Tensor]:
         """The fixed parameters, in the shapes that `sample` gives."""

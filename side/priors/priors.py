@@ -9,13 +9,13 @@ from torch.distributions import Distribution
 from side.errors import SideError, interval, is_number, number, suggest
 from side.priors.distributions import Truncated, limits, parse
 from side.priors.effect import Effect
-from side.priors.population import GLOBALS, LOCALS, Population, Prior
+from side.priors.parameters import GLOBALS, HIERARCHICAL, LOCALS, PARAMETERS
+from side.priors.population import Population, Prior
 from side.survey import Survey
 
 Setting = float | str | Distribution
-HIERARCHICAL = "hierarchical"
-_PARENTS = {"A_V": ("tau",), "delta_M": ("sigma_0",), "R_V": ("mu_R", "sigma_R")}
-_LOWEST = {"tau": 0.0, "sigma_0": 0.0, "sigma_R": 0.0, "mu_R": 0.0, "R_V": 0.0}
+_PARENTS = {name: found.parents for name, found in PARAMETERS.items() if found.parents}
+_DEFAULT = {name: found.prior for name, found in PARAMETERS.items() if found.prior}
 
 
 class Priors:
@@ -31,15 +31,15 @@ class Priors:
 
     def __init__(
         self,
-        tau: Setting = "HalfCauchy(1)",
-        sigma_0: Setting = "HalfCauchy(0.1)",
-        mu_R: Setting = "Uniform(1.2, 5)",
-        sigma_R: Setting = "HalfNormal(2)",
-        theta1: Setting = "Normal(0, 1)",
-        delta_M: Setting = HIERARCHICAL,
-        A_V: Setting = HIERARCHICAL,
-        R_V: Setting = HIERARCHICAL,
-        delta_t: Setting = "Uniform(-7.5, 7.5)",
+        tau: Setting = _DEFAULT["tau"],
+        sigma_0: Setting = _DEFAULT["sigma_0"],
+        mu_R: Setting = _DEFAULT["mu_R"],
+        sigma_R: Setting = _DEFAULT["sigma_R"],
+        theta1: Setting = _DEFAULT["theta1"],
+        delta_M: Setting = _DEFAULT["delta_M"],
+        A_V: Setting = _DEFAULT["A_V"],
+        R_V: Setting = _DEFAULT["R_V"],
+        delta_t: Setting = _DEFAULT["delta_t"],
         bounds: Mapping[str, Sequence[float] | None] | None = None,
         effects: Mapping[str, Effect | None] | None = None,
     ) -> None:
@@ -69,7 +69,7 @@ class Priors:
 
     def _prior(self, name: str, setting: Setting) -> Prior:
         parent = name.removesuffix("_low").removesuffix("_high")  # a split global keeps its parent's limits
-        key, lowest = f"priors.{name}", _LOWEST.get(parent, -math.inf)
+        key, lowest = f"priors.{name}", PARAMETERS[parent].lowest if parent in PARAMETERS else -math.inf
         low, high = self.bounds.get(name, self.bounds.get(parent, (-math.inf, math.inf)))
         if setting == HIERARCHICAL and name in _PARENTS:
             if (name == "R_V" and low <= 0) or (name == "A_V" and high <= 0):

@@ -11,6 +11,7 @@ from side.checks.coverage import LEVELS
 from side.checks.validation import Region
 from side.priors.population import LOCALS
 from side.report.style import COLOURS, label, panels
+from side.report.tables import PULL_BLOCKS
 
 
 def pp_plot(coverage: Mapping[str, Any]) -> Figure:
@@ -23,7 +24,7 @@ def pp_plot(coverage: Mapping[str, Any]) -> Figure:
         "TARP, globals and locals (dashed)": {name: found["tarp"] for name, found in coverage.items()},
     }
     for (top, bottom), (title, curves) in zip(axes.T, columns.items(), strict=True):
-        band = max(found["band"] for found in curves.values())
+        band = max((found["band"] for found in curves.values()), default=0)
         top.fill_between(LEVELS, LEVELS - band, LEVELS + band, color="0.85", linewidth=0)
         bottom.axhspan(-band, band, color="0.85", linewidth=0)
         for name, found in curves.items():
@@ -44,6 +45,33 @@ def pp_plot(coverage: Mapping[str, Any]) -> Figure:
         bottom.set_xlabel("credibility")
     axes[0, 0].set_ylabel("coverage")
     axes[1, 0].set_ylabel("difference")
+    return figure
+
+
+def pull_plot(validation: Mapping[str, Any]) -> Figure:
+    """Each parameter's mean pull and scatter, and the distribution function of its ranks less the uniform one."""
+    names = list(dict.fromkeys(name for key in PULL_BLOCKS for name in validation.get(key, {})))
+    figure, ((means, scatters, ranks),) = panels(1, 3, 3.6, max(3.0, 0.28 * len(names)))
+    for key, where in PULL_BLOCKS.items():
+        near = key.endswith("near")
+        for name, found in validation.get(key, {}).items():
+            row, colour = names.index(name) + 0.3 * near - 0.15, COLOURS[near]
+            style = {"fmt": "x" if found["faults"] else "o", "color": colour, "markersize": 8 if found["faults"] else 4}
+            means.errorbar(found["mean"], row, xerr=found["error"], label=where * (name == names[0]), **style)
+            scatters.errorbar(found["std"], row, xerr=found["std_error"], **style)
+            if not near:
+                levels = np.linspace(0, 1, len(found["ranks"]) + 1)
+                curve = np.cumsum([0, *found["ranks"]]) / found["cases"] - levels
+                ranks.plot(levels, curve, "--" if name in LOCALS else "-", linewidth=1, label=label(name, False))
+    band = max(found["band"] for found in validation["coverage"].values())
+    ranks.axhspan(-band, band, color="0.88", linewidth=0, zorder=0)
+    ranks.set(xlim=(0, 1), xlabel="rank of the truth", ylabel="excess below that rank")
+    ranks.legend(frameon=False, fontsize=7, ncols=3)
+    for axis, exact, title in ((means, 0, "mean pull"), (scatters, 1, "scatter of the pulls")):
+        axis.axvline(exact, color="k", linewidth=0.8)
+        axis.set(xlabel=title, ylim=(len(names) - 0.5, -0.5))
+        axis.set_yticks(range(len(names)), [label(name, False) for name in names])
+    figure.legend(*means.get_legend_handles_labels(), loc="outside upper left", ncols=2, frameon=False, fontsize=9)
     return figure
 
 

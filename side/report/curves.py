@@ -9,8 +9,12 @@ from side.report.style import COLOURS, panels
 
 def training_curves(records: list[dict[str, Any]]) -> Figure:
     """Losses by step. Each round has its own panel, since losses under different truncations do not compare."""
-    shown = [(f"round {number}, global", record, "global") for number, record in enumerate(records, 1)]
-    others = (kind for kind in ("local", "offsets", "remainder") if f"train/{kind}" in records[-1]["history"][0])
+    last = records[-1]["history"][0]
+    first = "global" if "train/global" in last else "local"
+    shown = [(f"round {number}, {first}", record, first) for number, record in enumerate(records, 1)]
+    others = (
+        kind for kind in ("local", "shared", "offsets", "remainder") if kind != first and last.get(f"train/{kind}")
+    )
     shown += [(f"round {len(records)}, {kind}", records[-1], kind) for kind in others]
     columns = min(len(shown), 3)
     figure, axes = panels(-(-len(shown) // columns), columns, 3.0, 2.2)
@@ -20,7 +24,7 @@ def training_curves(records: list[dict[str, Any]]) -> Figure:
         for colour, stage in zip(COLOURS, ("train", "validation"), strict=False):
             axis.plot(steps, [row[f"{stage}/{kind}"] for row in history], ".-", color=colour, label=stage)
         best = min(history, key=lambda row: row["validation/loss"])
-        axis.plot(best["step"], best[f"validation/{kind}"], "ko", fillstyle="none", label="kept")
+        axis.plot(best["step"], best[f"validation/{kind}"], "ko", fillstyle="none", label="lowest")
         axis.set_title(title, fontsize=10)
         axis.set(xlabel="step", ylabel="loss")
     for axis in axes.flat[len(shown) :]:

@@ -9,7 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from side.files import read_arrays, read_csv, read_json, write
 from side.report.style import band_colours
-from side.report.tables import coverage_rows, effect_tables, region_rows, result_rows
+from side.report.tables import coverage_rows, effect_tables, pull_rows, region_rows, result_rows
 from side.survey import LightCurve, Survey
 
 _WIDTH, _HEIGHT, _LEFT, _BOTTOM = 560, 300, 44, 34
@@ -96,7 +96,7 @@ def write_report(folder: Path) -> None:
         drivers={name: strongest(name) for name in shifts},
         bands=read_csv(folder / "bands.csv"),
         warnings=summary["warnings"] + (validation["warnings"] if validation else []),
-        validation=validation and [coverage_rows(validation), region_rows(validation)],
+        validation=validation and [coverage_rows(validation), region_rows(validation), pull_rows(validation)],
         size={"width": _WIDTH, "height": _HEIGHT, "left": _LEFT, "floor": _HEIGHT - _BOTTOM},
     )
     write(folder / "report.html", page)

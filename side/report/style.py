@@ -10,32 +10,13 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
 from side.files import write
+from side.priors.parameters import PARAMETERS
 from side.survey import Survey
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
 """Okabe and Ito's, which colour-blind readers can tell apart."""
 
-_LABELS = {
-    "tau": r"$\tau$ [mag]",
-    "sigma_0": r"$\sigma_0$ [mag]",
-    "mu_R": r"$\mu_R$",
-    "sigma_R": r"$\sigma_R$",
-    "theta1": r"$\theta_1$",
-    "delta_M": r"$\delta M$ [mag]",
-    "A_V": r"$A_V$ [mag]",
-    "R_V": r"$R_V$",
-    "delta_t": r"$\Delta t$ [d]",
-    "mass_step": "mass step [mag]",
-    "omega_m": r"$\Omega_m$",
-    "w": "$w$",
-    "M_offset": r"$\Delta M$ [mag]",
-    "epsilon": r"$\epsilon$",
-}
-_LABELS |= {
-    f"{name}_{side}": rf"${symbol}^\mathrm{{{side}}}$"
-    for name, symbol in {"tau": r"\tau", "mu_R": r"\mu_R", "sigma_R": r"\sigma_R"}.items()
-    for side in ("low", "high")
-}
+_LABELS = {name: found.label for name, found in PARAMETERS.items()} | {"epsilon": r"$\epsilon$"}
 
 
 def literal(text: str) -> str:

@@ -5,6 +5,14 @@ from collections.abc import Mapping, Sequence
 from itertools import zip_longest
 from typing import Any
 
+PULL_BLOCKS = {
+    "pulls": "over the box",
+    "local_pulls": "over the box",
+    "pulls_near": "near the result",
+    "local_pulls_near": "near the result",
+}
+"""The keys of validation.json that hold pulls, and where their truths lie."""
+
 
 def text_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     widths = [max(map(len, column)) for column in zip_longest(header, *rows, fillvalue="")]
@@ -88,12 +96,23 @@ def coverage_rows(validation: Mapping[str, Any]) -> tuple[list[str], list[list[s
         "cases",
         "P-P deviation",
         "TARP deviation",
-        "by chance (99 %)",
+        "by chance",
         "nats gained",
         "verdict",
     ], rows
 
 
+def pull_rows(validation: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:
+    rows = [
+        [name, where, str(found["cases"]), f"{found['mean']:+.3f} ± {found['error']:.3f}"]
+        + [f"{found['std']:.3f} ± {found['std_error']:.3f}", f"{found['rank_p']:.2g}"]
+        + [f"FAILS: {', '.join(found['faults'])}" if found["faults"] else "passes"]
+        for key, where in PULL_BLOCKS.items()
+        for name, found in validation.get(key, {}).items()
+    ]
+    return ["parameter", "truths", "cases", "mean pull", "scatter", "p of ranks", "verdict"], rows
+
+
 def validation_tables(validation: Mapping[str, Any]) -> str:
-    tables = (coverage_rows(validation), region_rows(validation))
+    tables = (pull_rows(validation), coverage_rows(validation), region_rows(validation))
     return "\n\n".join(text_table(header, rows) for header, rows in tables if rows)

@@ -18,6 +18,7 @@ _CHECKPOINT = (
     "survey.safetensors",
     "model.safetensors",
     "config.yaml",
+    "diagnostics.json",
 )
 
 
@@ -140,13 +141,14 @@ class Tracker:
 
         summary, rows = read_json(folder / "summary.json"), read_csv(folder / "supernovae.csv")
         facts = {f"{name}/{key}": value for name, found in summary["globals"].items() for key, value in found.items()}
+        facts |= {f"bias/{name}": found["mean"] for name, found in summary.get("bias", {}).items()}
         self.summarise(
             folder, facts | {key: summary[key] for key in ("objective", "objective_error", "warnings", "cut_off")}
         )
         data = [[value if key == "snid" else float(value) for key, value in row.items()] for row in rows]
         self.wandb.log({"supernovae": wandb.Table(columns=list(rows[0]), data=data)})
         artifact = wandb.Artifact(f"checkpoint-{self.wandb.id}", type="model")
-        for name in _CHECKPOINT:
+        for name in (name for name in _CHECKPOINT if (folder / name).exists()):
             artifact.add_file(str(folder / name), policy="immutable", skip_cache=True)
         self.wandb.log_artifact(artifact)
 

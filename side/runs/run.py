@@ -7,18 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from side.checks.bounds import edge_warnings
-from side.checks.cadence import match_cadence, range_warnings
+from side.checks.bounds import result_warnings
+from side.checks.cadence import match_cadence
+from side.checks.diagnostics import Diagnostics
 from side.commands.building import build, open_model
 from side.errors import SideError
 from side.files import read_json
+from side.inference.interface import RatioEstimator
 from side.inference.posterior import Posterior
-from side.legacy.estimator import Estimator
-from side.legacy.rounds import open_estimator
 from side.priors import Population
+from side.runs.estimators import open_estimator
 from side.runs.folder import is_finished, read_config
 from side.simulator import SurveySimulator
 from side.survey import Files, Source, Survey
+from side.threads import one_core
 
 log = logging.getLogger(__name__)
 
@@ -29,13 +31,15 @@ class Run:
 
     Attributes:
         population: The priors before truncation.
+        diagnostics: The estimator's measured `bias`, and the `warnings` that go with all of its results.
     """
 
     folder: Path
     config: dict[str, Any]
     simulator: SurveySimulator
     population: Population
-    estimator: Estimator
+    estimator: RatioEstimator
+    diagnostics: Diagnostics = Diagnostics()
 
     @property
     def survey(self) -> Survey:
@@ -44,7 +48,8 @@ class Run:
     @property
     def posterior(self) -> Posterior:
         """The stored posterior of the run's own data."""
-        return Posterior.open(self.folder, read_json(self.folder / "summary.json")["warnings"])
+        warnings = read_json(self.folder / "summary.json")["warnings"] + self.diagnostics.warnings
+        return Posterior.open(self.folder, list(dict.fromkeys(warnings)))
 
     def read(self, path: str | Path, **options: Any) -> Survey:
         """Other light curves, read with the run's cuts and bands. `options` replace those of `side.survey.Source`."""
@@ -69,8 +74,9 @@ class Run:
             raise SideError(
                 f"The run takes {len(self.survey.owner)} finite fluxes, not an array of shape {flux.shape}."
             )
-        posterior = self.estimator.posterior(flux, 32768 if local_draws else 8192, local_draws, seed)
-        warnings += range_warnings(self.estimator, flux) + edge_warnings(self.estimator.population, posterior)
+        with one_core():
+            posterior = self.estimator.posterior(flux, 32768 if local_draws else 8192, local_draws, seed)
+            warnings += result_warnings(self.estimator, self.diagnostics, flux, posterior)
         for warning in warnings if warn else ():
             log.warning("Warning: %s", warning)
         return replace(posterior, warnings=warnings)
@@ -84,4 +90,4 @@ def load_run(folder: str | Path) -> Run:
         raise SideError(f"The run in {folder} has not finished. Continue it: python -m side.train resume={folder}")
     simulator, population = open_model(folder, config)
     estimator = open_estimator(folder, build(config, "network"), simulator, population)
-    return Run(folder, config, simulator, population, estimator)
+    return Run(folder, config, simulator, population, estimator, Diagnostics.open(folder))

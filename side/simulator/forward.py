@@ -19,7 +19,11 @@ from side.simulator.quadrature import band_rule
 from side.simulator.source import FIRST_DAY, LAST_DAY, BayeSN, spline_basis, template
 from side.survey import Survey
 from side.survey.lightcurve import FLUX_PER_MAG
+from side.threads import in_threads
 
+_CACHED_POINTS = 2**15
+_SECANT = 0.5
+"""Days over which the template's rate is taken. It has a kink each day, and a posterior of Δt spans about this much."""
 MAX_GREY, MAX_A_V = 25.0, 40.0
 """Magnitudes at which δM and A_V saturate, so that the priors' Cauchy tails stay finite in single precision."""
 
@@ -135,6 +139,20 @@ class ForwardModel(nn.Module):
         exponent = (in_phase[..., None] * per_channel.index_select(1, self.channel)).sum(-2)
         return self.with_effects((exponent.exp() * weights).sum(-1) * grey.index_select(1, self.owner), values)
 
+    def in_parts(self, values: Mapping[str, Tensor]) -> Tensor:
+        """The same fluxes without gradients, a few draws of one part at a time, so that they stay in cache."""
+        flux = self.phase.new_empty(len(values["A_V"]), len(self.phase))
+
+        def fill(tile: tuple[Span, slice]) -> None:
+            span, draws = tile
+            own = {name: value[draws] for name, value in locals_in(values, span).items()}
+            own["epsilon"] = own["epsilon"][..., : len(self.knot_matrix) - 2]
+            flux[draws, span.points] = self.within(span)(own)
+
+        step = max(_CACHED_POINTS * len(self._blocks) // len(self.phase), 1)
+        in_threads(fill, [(span, slice(i, i + step)) for span in self.spans for i in range(0, len(flux), step)])
+        return self.with_effects(flux, values)
+
     @torch.no_grad()
     def in_blocks(self, values: Mapping[str, Tensor], block: int) -> Tensor:
         """The same fluxes many times faster and without gradients, when runs of `block` draws have one Δt."""
@@ -174,16 +192,27 @@ class ForwardModel(nn.Module):
 
     def in_time(self, delta_t: Tensor) -> tuple[Tensor, Tensor]:
         """At each point's phase, the splines (draws, points, phase knots) and weights (draws, points, nodes)."""
-        phase = self.phase - delta_t.index_select(1, self.owner)
+        in_phase, weights = self.at_phases(self.phase - delta_t.index_select(1, self.owner), self.channel)
+        return in_phase, weights
+
+    def at_phases(self, phase: Tensor, channel: Tensor, rates: bool = False) -> tuple[Tensor, ...]:
+        """The splines and the weights at any phases in these channels. `rates` adds their derivatives by phase."""
         piece = (torch.bucketize(phase.detach(), self.breaks) - 1).clamp(min=0)
         x = (phase - self.breaks[piece])[..., None]
         cubic, square, linear, constant = _rows(self.pieces, piece).unbind(-2)
         in_phase = torch.addcmul(constant, torch.addcmul(linear, torch.addcmul(square, cubic, x), x), x)
+        if not rates:
+            return in_phase, self._weights_at(phase, channel)
+        in_phase_rate = torch.addcmul(linear, torch.addcmul(2 * square, cubic, x, value=3), x)
+        later, earlier = (self._weights_at(phase + half, channel) for half in (_SECANT / 2, -_SECANT / 2))
+        return in_phase, self._weights_at(phase, channel), in_phase_rate, (later - earlier) / _SECANT
+
+    def _weights_at(self, phase: Tensor, channel: Tensor) -> Tensor:
         days = LAST_DAY - FIRST_DAY
         day = (phase - FIRST_DAY).clamp(0, days)
         whole = day.detach().long().clamp(0, days - 1)
-        row = self.channel * (days + 1) + whole
-        return in_phase, torch.lerp(_rows(self.weights, row), _rows(self.weights, row + 1), (day - whole)[..., None])
+        row = channel * (days + 1) + whole
+        return torch.lerp(_rows(self.weights, row), _rows(self.weights, row + 1), (day - whole)[..., None])
 
 
 def _rows(table: Tensor, index: Tensor) -> Tensor:

@@ -8,14 +8,13 @@ import torch
 
 from side.errors import SideError, integer, interval, number, suggest
 from side.priors import Population
-from side.priors.population import LOCALS
+from side.priors.parameters import LOCALS, PARAMETERS
 from side.seeds import seeded
 from side.simulator.simulator import SurveySimulator
 from side.survey import Survey
 from side.survey.lightcurve import FLUX_PER_MAG
 
 TABLE_1 = {"tau": 0.329, "sigma_0": 0.088, "mu_R": 3.0, "sigma_R": 0.5}
-_TYPICAL = {"theta1": 0.0, "delta_M": 0.0, "A_V": 0.2, "R_V": 3.0, "delta_t": 0.0}
 
 
 @dataclass(frozen=True)
@@ -69,7 +68,7 @@ def _with_floor(simulator: SurveySimulator, population: Population) -> Survey:
     A faint peculiar SN's errors would otherwise give a normal one an absurd signal-to-noise ratio.
     """
     survey = simulator.survey
-    typical = {name: torch.full((1, len(survey)), value) for name, value in _TYPICAL.items()}
+    typical = {name: torch.full((1, len(survey)), PARAMETERS[name].typical) for name in LOCALS}
     typical["epsilon"] = torch.zeros(1, len(survey), population.epsilon_size)
     typical = population.constants(1) | {name: value[None] for name, value in population.typical().items()} | typical
     flux = simulator.noiseless(typical)[0].double().numpy()

@@ -112,9 +112,11 @@ class SurveySimulator(nn.Module):
         delta_t = values["delta_t"]
         changes = np.flatnonzero(np.diff(delta_t.detach().cpu().numpy(), axis=0).any(1)) + 1
         block = math.gcd(len(delta_t), *changes.tolist())
-        step = max(self.chunk // block, 1) * block if block >= 4 else max(2**17 // len(self.survey.owner), 1)
+        if block < 4:
+            return self.flux.in_parts(values)
+        step = max(self.chunk // block, 1) * block
         parts = ({k: v[i : i + step] for k, v in values.items()} for i in range(0, len(delta_t), step))
-        fluxes = [self.flux.in_blocks(part, block) if block >= 4 else self.flux(part) for part in parts]
+        fluxes = [self.flux.in_blocks(part, block) for part in parts]
         return fluxes[0] if len(fluxes) == 1 else torch.cat(fluxes)
 
     def dense(self, values: Mapping[str, Tensor]) -> Tensor:

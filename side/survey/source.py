@@ -1,5 +1,6 @@
 """From raw light curves to a survey: the options and cuts that every survey shares."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -92,9 +93,21 @@ class Source:
         used = {name: bands[name] for name in sorted({str(name) for curve in kept for name in set(curve.band)})}
         return curves, Survey(self.name, kept, used, self.sigma_pec, self.error_floor, journal=journal)
 
-    def _choose(self, curves: list[LightCurve], journal: Journal) -> list[LightCurve]:
+    def subset(self, survey: Survey) -> Survey:
+        """A survey that is already loaded, after these cuts of whole SNe and with this σ_pec."""
+        journal = copy.deepcopy(survey.journal)
+        earlier = [snid for snids in journal.left_out.values() for snid in snids]
+        curves = replace(self, min_points=1)._choose(list(survey.curves), journal, earlier)
+        if not curves:
+            journal.problems.append(f"No SNe are left in the survey: {'; '.join(journal.cuts())}. Loosen the cuts.")
+        journal.raise_problems()
+        kept = np.isin(survey.snids, [curve.snid for curve in curves])
+        truth = survey.truth and {name: value[kept] if value.ndim else value for name, value in survey.truth.items()}
+        return replace(survey, curves=tuple(curves), sigma_pec=self.sigma_pec, truth=truth, journal=journal)
+
+    def _choose(self, curves: list[LightCurve], journal: Journal, also_known: Sequence[str] = ()) -> list[LightCurve]:
         """Cuts of whole SNe. They come first, so that an excluded SN need not be complete."""
-        known = {curve.snid for curve in curves}
+        known = {*also_known, *(curve.snid for curve in curves)}
         for key in ("exclude", "include") if self.like is None else ():
             for snid in (snid for snid in getattr(self, key) or () if snid not in known):
                 journal.problems.append(f"survey.{key}: there is no SN {snid}. {suggest(snid, known)}")

@@ -68,8 +68,11 @@ class Learner(pl.LightningModule):
             self.totals.setdefault(f"{stage}/{name}", []).append(value.detach())
         return losses["loss"]
 
+    def rate(self) -> float:
+        return self.settings.rate(self.global_step, self.batches.steps, self.trainer.max_epochs or 1)
+
     def training_step(self, batch: Mapping[str, Tensor], number: int) -> Tensor:
-        rate = self.settings.rate(self.global_step, self.batches.steps, self.trainer.max_epochs or 1)
+        rate = self.rate()
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = rate
         return self._step("train", batch)

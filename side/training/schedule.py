@@ -13,14 +13,14 @@ class Schedule:
     """The `training` block of conf/train.yaml explains each option."""
 
     budget: float = 1.0
-    light_curves: int = 5_000_000
+    light_curves: int = 32_000
     surveys: int | None = None
-    validation: float = 0.05
-    batch_surveys: int = 64
-    batch_supernovae: int = 24
-    steps_per_epoch: int | None = 600
-    learning_rate: float = 8e-3
-    optimiser: str = "muon"
+    validation: float = 0.1
+    batch_surveys: int = 32
+    batch_supernovae: int = 32
+    steps_per_epoch: int | None = None
+    learning_rate: float = 1e-3
+    optimiser: str = "adam"
     schedule: str = "cosine"
     patience: int = 6
     scouting: float = 0.12

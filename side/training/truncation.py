@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from statistics import NormalDist
 
 import numpy as np
 import torch
@@ -77,21 +78,47 @@ class Truncation:
         """The globals whose bounds are ours to choose."""
         return [name for name in population.globals if name not in self.given and self.max_rounds > 1]
 
+    @property
+    def reach(self) -> float:
+        """The half-width of a normal posterior's range with its margin, in deviations."""
+        return -NormalDist().inv_cdf(self.threshold / 2) * (1 + 2 * self.margin)
+
+    def box_around(self, prior: Population, posterior: Posterior) -> Box:
+        """The posterior's central range and a margin, within the prior."""
+        return prior.box | {name: self._range(prior, posterior, name, (0, 0), 0) for name in self.automatic(prior)}
+
+    def holds(self, population: Population, posterior: Posterior) -> bool:
+        """Whether the bulk of a posterior lies in the box."""
+        ends = ((population.limits(n), posterior.quantile(n, [0.16, 0.84])) for n in self.automatic(population))
+        return all(low <= first and last <= high for (low, high), (first, last) in ends)
+
+    def has_settled(self, population: Population, prior: Population, posterior: Posterior) -> bool:
+        """Whether the box holds a posterior that it does not cut, and no range would shrink much more."""
+        following = prior.truncated(self.box_around(prior, posterior))
+        kept = (following.share(name) / population.share(name) for name in population.globals)
+        return self.holds(population, posterior) and min(kept) >= self.converged
+
     def next_box(self, population: Population, posterior: Posterior) -> Box:
-        """The posterior's central range and a margin. A side that the posterior presses on moves outwards."""
+        """The same for a posterior that the box does cut. A side that it presses on moves outwards."""
         box, pressed = population.box, pressing(population, posterior)
         for name in self.automatic(population):
-            whole, (least, most) = population.whole[name], population.limits(name, whole=True)
-            low, high = posterior.quantile(name, [self.threshold / 2, 1 - self.threshold / 2])
-            margins = [(high - low) * (self.margin + ((name, side) in pressed)) for side in ("lower", "upper")]
-            ends = whole.cdf(torch.tensor([low - margins[0], high + margins[1]], dtype=torch.float64))
-            lacking = (population.share(name) / _MOST_SHRINK - (ends[1] - ends[0])).clamp(min=0)
-            ends += lacking * torch.tensor([-0.5, 0.5])
-            low, high = whole.icdf(ends.clamp(0, 1)).tolist()
-            step = 10.0 ** math.floor(math.log10((high - low) / 10))  # round numbers, which jobs are likelier to share
-            low, high = round(math.floor(low / step) * step, 12), round(math.ceil(high / step) * step, 12)
-            box[name] = (least if ends[0] <= 0 else max(low, least), most if ends[1] >= 1 else min(high, most))
+            further = ((name, "lower") in pressed, (name, "upper") in pressed)
+            box[name] = self._range(population, posterior, name, further, population.share(name) / _MOST_SHRINK)
         return self._holding_nested(box, population, posterior)
+
+    def _range(
+        self, population: Population, posterior: Posterior, name: str, further: tuple[float, float], mass: float
+    ) -> tuple[float, float]:
+        """One global's range, with these further margins, and with at least this share of its prior."""
+        whole, (least, most) = population.whole[name], population.limits(name, whole=True)
+        low, high = posterior.quantile(name, [self.threshold / 2, 1 - self.threshold / 2])
+        margins = [(high - low) * (self.margin + more) for more in further]
+        ends = whole.cdf(torch.tensor([low - margins[0], high + margins[1]], dtype=torch.float64))
+        ends += (mass - (ends[1] - ends[0])).clamp(min=0) * torch.tensor([-0.5, 0.5])
+        low, high = whole.icdf(ends.clamp(0, 1)).tolist()
+        step = 10.0 ** math.floor(math.log10((high - low) / 10))  # round numbers, which jobs are likelier to share
+        low, high = round(math.floor(low / step) * step, 12), round(math.ceil(high / step) * step, 12)
+        return least if ends[0] <= 0 else max(low, least), most if ends[1] >= 1 else min(high, most)
 
     def _holding_nested(self, box: Box, population: Population, posterior: Posterior) -> Box:
         """Widen a box to the values of the effects' nested models, whose evidence is needed too."""

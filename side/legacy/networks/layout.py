@@ -7,9 +7,8 @@ from torch import Tensor
 
 from side.legacy.networks.compression import Compression
 from side.priors import Population
+from side.priors.parameters import groups_of
 from side.survey import Survey
-
-_PAIRS = (*((f"mu_R{end}", f"sigma_R{end}") for end in ("", "_low", "_high")), ("omega_m", "w"))
 
 
 @dataclass(frozen=True)
@@ -30,11 +29,7 @@ class Layout:
 
     @property
     def groups(self) -> dict[str, list[int]]:
-        """The globals' positions, in the groups that the paper infers together: μ_R with σ_R, the rest alone."""
-        names = self.global_names
-        pairs = [pair for pair in _PAIRS if set(pair) <= set(names)]
-        groups = dict.fromkeys(next((pair for pair in pairs if name in pair), (name,)) for name in names)
-        return {",".join(group): [names.index(name) for name in group] for group in groups}
+        return groups_of(self.global_names)
 
     def each(self, *facts: str) -> Tensor:
         """Facts of each SN, shape (SNe, facts)."""

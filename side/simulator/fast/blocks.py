@@ -17,7 +17,7 @@ from torch.nn.functional import pad
 from side.priors.population import LOCALS
 from side.simulator.fast.tables import fill_from_tables
 from side.simulator.parts import Span, spans
-from side.threads import in_threads
+from side.threads import cores, in_threads
 
 if TYPE_CHECKING:
     from side.simulator.forward import ForwardModel
@@ -26,8 +26,8 @@ _CACHED_CURVES = 2048
 """Light curves whose parameters are gathered at once."""
 _KEPT_POINTS = 2**19
 """For this many points, the matrices of the last Δt are kept. They take about 2 kB a point, so 1.1 GB at most."""
-_DRAWS_A_THREAD, _MOST_THREADS = 48, 8
-"""With fewer draws or more threads, they would mostly wait for Python's lock."""
+_DRAWS_A_THREAD = 48
+"""With fewer draws, threads would mostly wait for Python's lock."""
 
 
 def blocks_of(spans: list[Span]) -> list[Blocks]:
@@ -60,7 +60,7 @@ class Blocks:
             else:
                 _fill_from_matrices(matrices[share.supernovae], _parameters(model, own), out[0])
 
-        threads = min(torch.get_num_threads(), _MOST_THREADS, blocks * block // _DRAWS_A_THREAD) if flux.is_cpu else 1
+        threads = min(cores(), blocks * block // _DRAWS_A_THREAD) if flux.is_cpu else 1
         in_threads(fill, spans(model.slices, max(threads, 1)))
 
     def _matrices(self, model: ForwardModel, delta_t: Tensor) -> list[tuple[Tensor, Tensor]]:

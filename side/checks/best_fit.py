@@ -1,0 +1,62 @@
+"""Each SN's best fit under broad priors, with all that the misfit check needs of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from side.networks.summary import Summariser
+from side.simulator.derivatives import Group
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The best fits of a survey's SNe.
+
+    Attributes:
+        best: Shape (SNe, parameters).
+        flux: The best fit's FLUXCAL, shape (points,).
+        residual: (data - fit) / error.
+        jacobian: d(fit / error) / d(parameter), shape (points, parameters).
+        chi_square: Of each SN, with the priors' share. It is at most χ²-distributed with one degree a point.
+    """
+
+    best: Tensor
+    flux: Tensor
+    error: Tensor
+    residual: Tensor
+    jacobian: Tensor
+    chi_square: Tensor
+
+
+def best_fits(summariser: Summariser) -> Fit:
+    """Those of the summariser's survey, in the parameters of `side.simulator.derivatives`."""
+    data = torch.tensor(summariser.simulator.survey.points("flux"), dtype=torch.float32)
+    error, size = summariser.errors(data), len(summariser.mean)
+    best, cost = torch.empty(len(summariser.counts), size).double(), torch.empty(len(summariser.counts)).double()
+    flux, jacobian = torch.empty_like(data), torch.empty(len(data), size, dtype=torch.float64)
+
+    def work(group: Group, _: slice, which: Tensor) -> None:
+        found = summariser.solve(group, which, data[group.points], error[group.points])
+        best[group.supernovae], cost[group.supernovae] = found.best, found.cost
+        own, derivatives = group.linearise(which, found.best.float())
+        points = group.points[group.real]
+        flux[points], jacobian[points] = (
+            own[group.real],
+            (derivatives[group.real][:, :size] / error[points, None]).double(),
+        )
+
+    summariser.each_batch(1, work)
+    return Fit(best, flux.double(), error.double(), ((data - flux) / error).double(), jacobian, cost)
+
+
+def fitted_flux(summariser: Summariser, best: Tensor) -> np.ndarray:
+    """FLUXCAL at every point of the summariser's survey, for parameters of shape (SNe, parameters)."""
+    flux = torch.empty(int(summariser.counts.sum()))
+
+    def work(group: Group, _: slice, which: Tensor) -> None:
+        flux[group.points[group.real]] = group.linearise(which, best[group.supernovae].float())[0][group.real]
+
+    summariser.each_batch(1, work)
+    return flux.numpy()

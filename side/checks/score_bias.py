@@ -1,0 +1,50 @@
+"""A quick measure of the default estimator's bias.
+
+At the true Θ, the gradient of an exact ln r has a mean of zero. A mean of g moves the posterior by C g, for its
+covariance C. That takes no sampling, and on balanced simulations it is sharp with few of them.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.special import ndtr, ndtri
+
+from side.checks.diagnostics import Bias
+from side.inference.integrated import Integrated
+from side.inference.likelihood import Ratios
+from side.inference.posterior import Posterior
+from side.seeds import seeded
+from side.training.balanced import even_uniforms, simulate
+
+_SETS = 8
+"""Independent sets of simulations, whose scatter gives the error."""
+
+
+def balanced_mocks(estimator: Integrated, unit: Tensor) -> Ratios:
+    """Surveys at globals of shape (surveys, globals), whose locals and noise are evenly spread over all of them."""
+    summariser, population = estimator.summariser, estimator.population
+    size = len(summariser.names)
+    errors, uniform = even_uniforms(summariser, len(unit), size + len(population.local_names)).tensor_split([size], -1)
+    values = population.constants(len(unit)) | population.from_unit(unit)
+    values |= population.sample_locals(unit, uniform.movedim(-1, 0))
+    return Ratios.of(summariser(simulate(summariser, values, errors)), summariser, estimator.network)
+
+
+def score_bias(estimator: Integrated, posterior: Posterior, seed: int, light_curves: int = 6000) -> Bias:
+    """At the posterior's centre, from so many light curves or eight surveys."""
+    population = estimator.population
+    surveys, scores = math.ceil(light_curves / _SETS / population.size), []
+    with seeded(seed, "bias"):
+        x = ndtri(estimator.resampled(posterior, 4096).double().clamp(1e-7, 1 - 1e-7))
+        centre, covariance = x.median(0).values, x.T.cov().view(x.shape[1], -1)
+        unit = ndtr(centre).expand(surveys, -1)
+        for _ in range(_SETS):
+            slope = estimator.likelihood(balanced_mocks(estimator, unit)).with_slope(unit[:, None])[1]
+            scores.append(slope.mean((0, 1)) * (-centre.square() / 2).exp() / math.sqrt(2 * math.pi))
+    shifts = (torch.stack(scores) @ covariance / covariance.diagonal().sqrt()).numpy()
+    return {
+        name: {"mean": float(found.mean()), "error": float(found.std(ddof=1) / np.sqrt(_SETS)), "degrees": _SETS - 1}
+        for name, found in zip(population.globals, shifts.T, strict=True)
+    }

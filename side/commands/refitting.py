@@ -1,0 +1,88 @@
+"""One job of side.refit: a stored network under the run's config, with the command's changes."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from omegaconf import DictConfig, OmegaConf
+
+from side.checks.bounds import result_warnings
+from side.commands.arguments import under
+from side.commands.building import announce, build, plain, save_model
+from side.commands.launch import output_folder, overridden_keys, overrides, required_folder
+from side.commands.results import show_results, write_results
+from side.errors import SideError
+from side.priors import Population
+from side.runs.estimators import is_older
+from side.runs.folder import claim, finish, record
+from side.runs.ratio import open_ratio
+from side.runs.run import Run, load_run
+from side.simulator import bind
+from side.survey import Source, Survey
+
+_CUTS = ("exclude", "include", "redshift", "need_masses", "sigma_pec")
+_CHANGEABLE = ("run", "seed", "false_alarm", "priors", "effects", *(f"survey.{key}" for key in _CUTS))
+
+
+def _changed(run: Run, composed: DictConfig) -> dict[str, Any]:
+    """The run's model, with what the command line sets."""
+    keys = overridden_keys()
+    if refused := [key for key in keys if not under(key, _CHANGEABLE)]:
+        raise SideError(f"{refused[0]} cannot change in a refit, which takes {', '.join(_CHANGEABLE)}. Use side.train.")
+    composed.simulator.omega_m = run.config["simulator"]["omega_m"]  # which effects refer to
+    given = OmegaConf.create(plain(composed))
+    config = OmegaConf.create({key: run.config[key] for key in ("survey", "simulator", "priors")})
+    if "effects" in keys:
+        config.priors.effects = given.priors.get("effects", {})
+        config.survey.need_masses = given.survey.need_masses
+    for key in (key for key in keys if "." in key):
+        OmegaConf.update(config, key, OmegaConf.select(given, key), merge=False)
+    return plain(OmegaConf.create({key: given[key] for key in ("run", "seed", "false_alarm")} | dict(config)))
+
+
+def _subset(run: Run, config: dict[str, Any]) -> Survey:
+    survey, cuts = run.survey, {key: config["survey"][key] for key in _CUTS}
+    if cuts["need_masses"] and np.isnan(survey.each("host_logmass")).all() and survey.truth is None:
+        # A public sample looks its masses up only when they are needed.
+        read = build(config, "survey").examine(run.simulator.settings.model.wavelength_range)[0]
+        masses = {curve.snid: curve.host_logmass for curve in read}
+        survey = replace(survey, curves=tuple(replace(c, host_logmass=masses.get(c.snid)) for c in survey.curves))
+    return Source(**cuts).subset(survey)
+
+
+def _check_timing(trained: Population, population: Population) -> None:
+    """A network that never saw Δt vary has no coordinate for it."""
+    if "delta_t" in trained.fixed and population.fixed.get("delta_t") != trained.fixed["delta_t"]:
+        raise SideError(
+            f"priors.delta_t is beyond what was trained: the run held it at {trained.fixed['delta_t']:g}. Run"
+            " side.train with the new prior."
+        )
+    if not population.globals:
+        raise SideError("The priors fix every global parameter. Free at least one.")
+
+
+def run_job(composed: DictConfig) -> None:
+    folder, run = output_folder(), load_run(required_folder(composed, "run"))  # type: ignore[arg-type]
+    architecture, config = build(run.config, "network"), _changed(run, composed)
+    if is_older(architecture):
+        raise SideError(
+            f"The network in {run.folder} learned its priors, so it cannot be refitted. Train with network=default."
+        )
+    simulator, population = bind(run.simulator.settings, build(config, "priors"), _subset(run, config))
+    _check_timing(run.population, population)
+    with claim(folder, "refit", config):
+        announce(simulator.survey)
+        flux, seed = simulator.survey.points("flux"), config["seed"]
+        estimator = open_ratio(run.folder, architecture, simulator, population, run.population)
+        if population.direct:  # linearise them where they now lie
+            first = estimator.posterior(flux, 2048, 0, seed)
+            estimator = estimator.about({name: float(first.quantile(name, 0.5)) for name in population.direct})
+        posterior = estimator.posterior(flux, 16384, seed=seed)
+        posterior.warnings.extend(result_warnings(estimator, run.diagnostics, flux, posterior))
+        save_model(folder, simulator)
+        record(folder, "refit", config, overrides())
+        facts = {"method": "TMNRE", "trained_run": str(run.folder.absolute()), "bias": run.diagnostics.bias}
+        facts["models"] = estimator.nested_models(flux, seed)
+        write_results(folder, config, posterior, simulator, estimator.population, facts, estimator)
+        finish(folder)
+    show_results(folder)

@@ -1,0 +1,70 @@
+"""The parameters that side knows by name. Each is declared here once."""
+
+import math
+from dataclasses import dataclass
+
+HIERARCHICAL = "hierarchical"
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter of table 1, or of a packaged effect.
+
+    Attributes:
+        symbol: In LaTeX.
+        prior: The default, written as in `Priors`. An effect's parameters take theirs from its config.
+        lowest: Its values lie above this.
+        typical: A local's value for an ordinary SN.
+        scale: How far ordinary SNe lie from that, or further.
+        parents: The globals of a local's population.
+    """
+
+    name: str
+    symbol: str
+    unit: str = ""
+    prior: str | None = None
+    lowest: float = -math.inf
+    typical: float = 0.0
+    scale: float = 1.0
+    parents: tuple[str, ...] = ()
+
+    @property
+    def label(self) -> str:
+        return f"${self.symbol}$ [{self.unit}]" if self.unit else f"${self.symbol}$"
+
+
+_GLOBALS = (
+    Parameter("tau", r"\tau", "mag", "HalfCauchy(1)", lowest=0),
+    Parameter("sigma_0", r"\sigma_0", "mag", "HalfCauchy(0.1)", lowest=0),
+    Parameter("mu_R", r"\mu_R", prior="Uniform(1.2, 5)", lowest=0),
+    Parameter("sigma_R", r"\sigma_R", prior="HalfNormal(2)", lowest=0),
+)
+_LOCALS = (
+    Parameter("theta1", r"\theta_1", prior="Normal(0, 1)"),
+    Parameter("delta_M", r"\delta M", "mag", HIERARCHICAL, parents=("sigma_0",)),
+    Parameter("A_V", "A_V", "mag", HIERARCHICAL, typical=0.2, parents=("tau",)),
+    Parameter("R_V", "R_V", "", HIERARCHICAL, lowest=0, typical=3.0, parents=("mu_R", "sigma_R")),
+    Parameter("delta_t", r"\Delta t", "d", "Uniform(-7.5, 7.5)", scale=5.0),
+)
+_OF_EFFECTS = (
+    Parameter("mass_step", r"\gamma_\mathrm{mass}", "mag"),
+    Parameter("omega_m", r"\Omega_m"),
+    Parameter("w", "w"),
+    Parameter("M_offset", r"\Delta M", "mag"),
+    *(
+        Parameter(f"{parent.name}_{side}", rf"{parent.symbol}^\mathrm{{{side}}}", parent.unit, lowest=parent.lowest)
+        for parent in _GLOBALS
+        for side in ("low", "high")
+    ),
+)
+PARAMETERS = {parameter.name: parameter for parameter in (*_GLOBALS, *_LOCALS, *_OF_EFFECTS)}
+GLOBALS = tuple(parameter.name for parameter in _GLOBALS)
+LOCALS = tuple(parameter.name for parameter in _LOCALS)
+_PAIRS = (*((f"mu_R{end}", f"sigma_R{end}") for end in ("", "_low", "_high")), ("omega_m", "w"))
+
+
+def groups_of(names: list[str]) -> dict[str, list[int]]:
+    """The globals' positions, in the groups that the paper infers together: μ_R with σ_R, the rest alone."""
+    pairs = [pair for pair in _PAIRS if set(pair) <= set(names)]
+    groups = dict.fromkeys(next((pair for pair in pairs if name in pair), (name,)) for name in names)
+    return {",".join(group): [names.index(name) for name in group] for group in groups}

@@ -1,0 +1,93 @@
+"""The SNe against their population: the Hubble diagram, and their dust."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
+from torch import Tensor
+
+from side.inference.posterior import Posterior
+from side.priors import Population
+from side.report.style import COLOURS, label, panels
+from side.seeds import seeded
+from side.simulator import SurveySimulator
+
+_WITH_BARS = 1500
+"""More SNe than this are drawn as dots."""
+_BINS = 10
+
+
+def _points(axis: Any, x: np.ndarray, y: np.ndarray, **errors: np.ndarray) -> None:
+    if len(x) <= _WITH_BARS:
+        axis.errorbar(x, y, **errors, fmt="o", markersize=2.5, elinewidth=0.5, color=COLOURS[0], alpha=0.6)
+    else:
+        axis.plot(x, y, ",", color=COLOURS[0], alpha=0.5, rasterized=True)
+
+
+def _free(posterior: Posterior, count: int) -> dict[str, Tensor]:
+    return {name: torch.from_numpy(draws)[:, None] for name, draws in posterior.sample(count).items()}
+
+
+def hubble_residuals(
+    simulator: SurveySimulator, population: Population, posterior: Posterior
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each SN's photometric distance less its redshift's in the fitted cosmology, and the error of that, mag."""
+    assert posterior.distances is not None
+    change = population.given(_free(posterior, 64))["distance"].expand(64, population.size).mean(0).numpy()
+    mu, error = posterior.distances
+    return mu - simulator.modulus - change, np.hypot(error, simulator.survey.sigma_mu)
+
+
+def hubble_diagram(simulator: SurveySimulator, population: Population, posterior: Posterior) -> Figure:
+    assert posterior.distances is not None
+    z, (mu, mu_error) = simulator.survey.each("z_c"), posterior.distances
+    residual, error = hubble_residuals(simulator, population, posterior)
+    figure, ((top,), (bottom,)) = panels(2, 1, 7.5, 2.5, sharex=True, height_ratios=(3, 2))
+    order = np.argsort(z)
+    _points(top, z, mu, yerr=mu_error)
+    model = mu - residual - 5 * np.log10((1 + simulator.survey.each("z")) / (1 + z))
+    top.plot(z[order], model[order], color="k", linewidth=0.9, label="the model's cosmology")
+    top.set(xscale="log", ylabel=r"photometric $\mu$ [mag]")
+    top.legend(frameon=False, fontsize=9)
+
+    _points(bottom, z, residual, yerr=error)
+    bottom.axhline(0, color="k", linewidth=0.9)
+    bins = np.array_split(order, min(_BINS, max(len(z) // 8, 1)))
+    means = [
+        (np.median(z[b]), np.average(residual[b], weights=error[b] ** -2), (error[b] ** -2).sum() ** -0.5) for b in bins
+    ]
+    bottom.errorbar(
+        *zip(*means, strict=True), fmt="s", markersize=4, color=COLOURS[1], label="weighted means", zorder=3
+    )
+    bottom.set(xlabel="cosmological redshift", ylabel="residual [mag]")
+    bottom.set_title(f"rms {np.sqrt(np.mean(residual**2)):.3f} mag", fontsize=9, loc="right")
+    bottom.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    bottom.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+    bottom.legend(frameon=False, fontsize=8)
+    return figure
+
+
+def dust_plot(population: Population, posterior: Posterior) -> Figure:
+    """Each dust parameter's posterior draws over all SNe, beside draws from the fitted population."""
+    names = [name for name in ("A_V", "R_V") if name in posterior.locals]
+    figure, (axes,) = panels(1, 2 * len(names) - 1, 3.4, 3.0)
+    count = max(100_000 // population.size, 1)
+    with seeded("dust"):
+        priors = population.conditionals(_free(posterior, count))
+        drawn = {name: priors[name].expand((count, population.size)).sample().numpy().ravel() for name in names}
+    for axis, name in zip(axes, names, strict=False):
+        own = posterior.locals[name]
+        ends = np.quantile(drawn[name], [0.001, 0.995])
+        edges = np.linspace(min(ends[0], own.mean(0).min()), max(ends[1], own.mean(0).max()), 41)
+        axis.hist(own.ravel(), edges, density=True, color=COLOURS[0], alpha=0.4, label="the SNe's posteriors")
+        axis.hist(drawn[name], edges, density=True, histtype="step", color=COLOURS[1], label="their population")
+        axis.set(xlabel=label(name), yticks=[])
+    axes[0].legend(frameon=False, fontsize=9)
+    if len(names) == 2:
+        a_v, r_v = (posterior.locals[name] for name in names)
+        axes[2].axhspan(*np.quantile(drawn["R_V"], [0.16, 0.84]), color=COLOURS[1], alpha=0.2, linewidth=0)
+        _points(axes[2], a_v.mean(0), r_v.mean(0), xerr=a_v.std(0), yerr=r_v.std(0))
+        axes[2].set(xlabel=label("A_V"), ylabel=label("R_V"))
+    return figure
