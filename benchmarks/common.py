@@ -1,11 +1,10 @@
 """What the benchmarks share."""
 
-import json
 import os
 import platform
+import shutil
 import subprocess
 import sys
-import sysconfig
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -34,26 +33,24 @@ def seconds(call: Callable[[], Any], repeats: int = 7) -> float:
     return sorted(times[1:])[repeats // 2]
 
 
-def environment(name: str, *requirements: str, on_top: bool = False) -> Path:
-    """The Python of an environment of its own for another package. `on_top` lets it import our packages too."""
-    folder = ROOT / f".venv-{name}"
+def python_for(version: str) -> Path | None:
+    """A working interpreter of this version, from PATH or from pyenv."""
+    root = Path(os.environ.get("PYENV_ROOT", "~/.pyenv")).expanduser()
+    found = [shutil.which(f"python{version}"), *sorted(root.glob(f"versions/{version}.*/bin/python"))]
+    return next((Path(p) for p in found if p and not subprocess.run([p, "-V"], capture_output=True).returncode), None)
+
+
+def environment(name: str, *requirements: str, python: Path | None = None) -> Path:
+    """The Python of an environment of its own for another package, made by `python` or by this one."""
+    folder, maker = ROOT / f".venv-{name}", python or sys.executable
     python, ready = folder / "bin" / "python", folder / ".installed"
     if not ready.exists():
-        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-        if on_top:
-            (site,) = folder.glob("lib/*/site-packages")
-            (site / "side.pth").write_text(f"{sysconfig.get_path('purelib')}\n{ROOT}\n")
+        subprocess.run([maker, "-m", "venv", folder], check=True)
         subprocess.run(
             [python, "-m", "pip", "install", "-q", "-c", ROOT / "constraints.txt", *requirements], check=True
         )
         ready.touch()
     return python
-
-
-def measured_by(*command: object) -> dict[str, Any]:
-    """The JSON that another process prints as its last line."""
-    printed = subprocess.run(list(map(str, command)), check=True, stdout=subprocess.PIPE, text=True, cwd=ROOT).stdout
-    return json.loads(printed.splitlines()[-1])
 
 
 def hardware() -> dict[str, Any]:

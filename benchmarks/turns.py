@@ -27,9 +27,9 @@ def turn(call: Callable[[], Any]) -> float:
     return statistics.median(times[1:] or times)
 
 
-def in_turns(timers: Mapping[Any, Callable[[], float]]) -> dict[Any, list[float]]:
+def in_turns(timers: Mapping[Any, Callable[[], float]], turns: int = _TURNS) -> dict[Any, list[float]]:
     """What each timer gives in each of several rounds."""
-    rounds = [[timer() for timer in timers.values()] for _ in range(_TURNS)]
+    rounds = [[timer() for timer in timers.values()] for _ in range(turns)]
     return dict(zip(timers, map(list, zip(*rounds, strict=True)), strict=True))
 
 

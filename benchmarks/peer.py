@@ -1,0 +1,49 @@
+"""side beside jax-snana, on the work that they share: simulating a survey, and fitting BayeSN to each of its SNe."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from benchmarks.common import config_of, environment, python_for
+from benchmarks.turns import in_turns, turn, worker
+from side.commands.building import read_model
+from side.networks.summary import Summariser
+from side.simulator.mock import TABLE_1
+from side.threads import one_core
+
+_SURVEYS = 32
+
+
+def measure() -> dict[str, Any]:
+    """Milliseconds for the Foundation survey with W22 and free peaks, after compilation."""
+    if (python := python_for("3.12")) is None:
+        return {"skipped": "jax-snana needs Python 3.12, which was not found on PATH or in pyenv."}
+    simulator, population = read_model(
+        config_of("survey=foundation", "simulator.model=W22", 'priors.delta_t="Normal(0, 2)"')
+    )
+    survey, summariser = simulator.survey, Summariser(simulator, population)
+    flux = torch.tensor(survey.points("flux"), dtype=torch.float32)[None]
+    arrays = {key: survey.points(key) for key in ("mjd", "band", "flux", "flux_err")}
+    arrays |= {key: survey.each(key) for key in ("z", "mwebv", "peak_mjd")} | {"owner": survey.owner}
+    with tempfile.TemporaryDirectory() as folder, one_core():
+        np.savez(path := Path(folder) / "survey.npz", **arrays)
+        with worker(
+            environment("jax-snana", "jax-snana==0.1.0", python=python), "benchmarks.jax_snana_worker", path
+        ) as other:
+            turns = in_turns(
+                {
+                    "fit, side": lambda: turn(lambda: summariser(flux)),
+                    "fit, jax-snana": lambda: other.turn("fit"),
+                    "simulate, side": lambda: turn(lambda: simulator(population.sample(_SURVEYS, TABLE_1))) / _SURVEYS,
+                    "simulate, jax-snana": lambda: other.turn("simulate"),
+                },
+                turns=5,
+            )
+    return {"ms_a_survey": {name: 1e3 * float(np.median(times)) for name, times in turns.items()}, **other.facts}
+
+
+if __name__ == "__main__":
+    print(measure())
