@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
+PIP_ARGS ?=
 BENCH_OUT ?= outputs/bench.json
 
 .PHONY: install run test lint bench bench-accuracy
@@ -9,7 +10,8 @@ install: $(READY)
 
 $(READY): pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install -c constraints.txt -e ".[dev]"
+	@$(BIN)/python scripts/torch_notice.py $(PIP_ARGS)
+	$(BIN)/python -m pip install $(PIP_ARGS) -c constraints.txt -e ".[dev]"
 	touch $@
 
 run: $(READY)

@@ -1,5 +1,6 @@
 """Times jax-snana's BayeSN fits and its compiled simulator. It runs in its own environment, and is given SURVEY.npz."""
 
+import os
 import sys
 import tempfile
 import time
@@ -30,6 +31,8 @@ def fit() -> object:
 
 def simulator(folder: Path) -> object:
     """Its simulator on the same dates, bands and redshifts. It names a band by its last letter."""
+    os.environ["SNDATA_ROOT"] = str(folder)
+    (folder / "SURVEY.DEF").write_text("SURVEY: FOUNDATION 150\n")
     known = yaml.safe_load((DATA / "calibration" / "filters.yaml").read_text())
     filters = {f"PS1-{letter}": known["filters"][f"{letter}_PS1"] for letter in "griz"}
     for entry in (*filters.values(), *known["standards"].values()):
@@ -55,7 +58,9 @@ def simulator(folder: Path) -> object:
         "GENVERSION": "BENCH",
         "GENSOURCE": "RANDOM",
         "GENMODEL": DATA / "models" / "BAYESN.W22",
-        "GENMODEL_MSKOPT": 8,
+        "GENMODEL_MSKOPT": 1,
+        "GENSIGMA_MWEBV_RATIO": 0,
+        "OPT_MWEBV": 1,
         "GENFILTERS": "griz",
         "KCOR_FILE": folder / "filters.yaml",
         "SIMLIB_FILE": folder / "cadence.simlib",

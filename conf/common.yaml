@@ -1,7 +1,11 @@
 # What every command shares.
 seed: 0 # every random choice but a mock's photometry follows from it
+trust: false # build whatever a stored run's config.yaml names. Otherwise only side's classes and your own
 
 hydra:
+  callbacks:
+    folder:
+      _target_: side.commands.folders.NewFolder
   run:
     dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}-${hydra.job.name}
   sweep:

@@ -18,7 +18,7 @@ def compare(composed: DictConfig) -> None:
     from side.report.comparison import differences, locals_plot
     from side.report.corner import corner
     from side.report.style import save
-    from side.runs.folder import read_config
+    from side.runs.folder import MODEL_BLOCKS, check_run, read_config
     from side.training.records import box_of
 
     config, out = plain(composed), output_folder()
@@ -27,7 +27,8 @@ def compare(composed: DictConfig) -> None:
             raise SideError("runs must name two folders, as in runs=[RUN,REFERENCE].")
         config["run"], config["reference"] = config["runs"]
     folders = [required_folder(config, key) for key in ("run", "reference")]
-    configs = [read_config(folder) for folder in folders]
+    stored = read_config(folders[0], None, MODEL_BLOCKS, composed.trust)
+    check_run(folders[1])
     run, reference = (Posterior.open(folder) for folder in folders)
     summaries = [read_json(folder / "summary.json") for folder in folders]
     titles = [summary["method"] for summary in summaries]
@@ -41,7 +42,7 @@ def compare(composed: DictConfig) -> None:
     if unshared := set(run.snids) ^ set(reference.snids):
         log.warning("Warning: %d SNe are in only one of the runs, and their locals are not compared.", len(unshared))
     write_json(out / "comparison.json", {"run": str(folders[0]), "reference": str(folders[1]), **found})
-    simulator, population = open_model(folders[0], configs[0])
+    simulator, population = open_model(folders[0], stored)
     shown = population.truncated(box_of({"box": summaries[0].get("box", {})}))
     covered = reference.globals.keys() <= run.globals.keys()
     if run.globals or reference.globals:

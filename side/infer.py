@@ -45,7 +45,7 @@ def infer(composed: DictConfig) -> None:
     from side.threads import one_core
 
     folder, config = output_folder(), plain(composed)
-    run = load_run(required_folder(config, "run"))
+    run = load_run(required_folder(config, "run"), composed.trust)
     survey = _new_data(run, config)
     config |= {key: run.config[key] for key in ("simulator", "priors")}
     with claim(folder, "infer", config), one_core():

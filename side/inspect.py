@@ -4,6 +4,7 @@ import logging
 
 from omegaconf import DictConfig
 
+from side.commands.arguments import TRAINING_KEYS
 from side.commands.launch import launch, output_folder
 from side.errors import SideError, integer
 from side.files import write_csv
@@ -54,4 +55,4 @@ def inspect(composed: DictConfig) -> None:
 
 
 if __name__ == "__main__":
-    launch("inspect", inspect)
+    launch("inspect", inspect, ignored=TRAINING_KEYS)

@@ -4,6 +4,7 @@ import time
 
 from omegaconf import DictConfig
 
+from side.commands.arguments import TRAINING_KEYS
 from side.commands.launch import launch, output_folder, overrides
 from side.errors import number
 
@@ -39,4 +40,4 @@ def mcmc(composed: DictConfig) -> None:
 
 
 if __name__ == "__main__":
-    launch("mcmc", mcmc)
+    launch("mcmc", mcmc, ignored=TRAINING_KEYS)

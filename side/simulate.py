@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from omegaconf import DictConfig
 
+from side.commands.arguments import TRAINING_KEYS
 from side.commands.launch import launch, output_folder, overrides
 from side.errors import SideError
 from side.files import write, write_csv, write_json
@@ -69,4 +70,4 @@ def simulate(composed: DictConfig) -> None:
 
 
 if __name__ == "__main__":
-    launch("simulate", simulate)
+    launch("simulate", simulate, ignored=TRAINING_KEYS)

@@ -40,14 +40,16 @@ def validate(composed: DictConfig) -> None:
     near = count // 3 if config["near"] is None else integer("near", config["near"], 0)
     calibration = None if config["calibration"] is None else integer("calibration", config["calibration"], 0)
     false_alarm = number("false_alarm", config["false_alarm"], 1e-6, 0.5)
-    run = load_run(required_folder(config, "run"))
+    run = load_run(required_folder(config, "run"), composed.trust)
     validator, figures = Validator(run.estimator, run.simulator, config["seed"]), run.folder / "figures"
     regions: dict[str, Region] = {}
+    posterior = run.posterior
+    write_report(run.folder)  # a damaged file shows now, and not after the simulations
     with one_core():
         checks = 0 if calibration == 0 else 3 * held_out * len(validator.groups)
         _announce(validator, count + near + (calibration or 0) + checks)
         box = validator.examine(count, label="Over the box")
-        nearby = validator.examine(max(near, 10), run.posterior, "Near the result") if near else None
+        nearby = validator.examine(max(near, 10), posterior, "Near the result") if near else None
         found = {"simulations": count, "seed": config["seed"], "calibration": {}, **verdict(box, nearby, false_alarm)}
         if calibration != 0:
             found["calibration"], regions = validator.calibrate(calibration or 0, held_out, box.cases)

@@ -80,13 +80,14 @@ def solve_with_offsets(simulator, population):
     return found | {"A_V": moments(a_v, local.sum(2)), "delta_M": moments(grey, local.sum(1))}
 
 
-def assert_agrees(posterior, exact):
-    """The project's own limits: 0.3 σ for globals, 0.4 σ rms for locals, and widths of 0.85 to 1.2."""
+def assert_agrees(posterior, exact, tight=False):
+    """The project's limits on shifts and widths: those of the default estimator if `tight`, else the older one's."""
+    shift, local_shift, low, high = (0.15, 0.15, 0.9, 1.1) if tight else (0.3, 0.4, 0.85, 1.2)
     for name, found in posterior.summary().items():
-        assert abs(found["mean"] - exact[name][0]) < 0.3 * exact[name][1], name
-        assert 0.85 < found["std"] / exact[name][1] < 1.2, name
+        assert abs(found["mean"] - exact[name][0]) < shift * exact[name][1], name
+        assert low < found["std"] / exact[name][1] < high, name
     assert set(posterior.globals) | set(posterior.locals) == set(exact)
     for name, draws in posterior.locals.items():
         mean, deviation = exact[name]
-        assert np.sqrt(np.mean(((draws.mean(0) - mean) / deviation) ** 2)) < 0.4, name
-        assert 0.85 < np.median(draws.std(0) / deviation) < 1.2, name
+        assert np.sqrt(np.mean(((draws.mean(0) - mean) / deviation) ** 2)) < local_shift, name
+        assert low < np.median(draws.std(0) / deviation) < high, name

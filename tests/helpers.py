@@ -12,14 +12,26 @@ from hydra import compose, initialize_config_dir
 
 from side.commands.building import plain
 from side.commands.launch import CONF
+from side.inference.integrated import Integrated
 from side.legacy.learner import Training
 from side.legacy.losses import Contrastive
 from side.legacy.rounds import Rounds
-from side.networks import MLP, Additive, Architecture, InnerProductRatio, LocalMixture, RegressionEmbedding
+from side.networks import (
+    MLP,
+    Additive,
+    Architecture,
+    InnerProductRatio,
+    LocalArchitecture,
+    LocalMixture,
+    RegressionEmbedding,
+)
+from side.networks.summary import Summariser
 from side.priors import Priors
 from side.simulator import Simulator, bind
 from side.simulator.mock import Mock
 from side.survey import Generated
+from side.training import rounds
+from side.training.schedule import Schedule
 from side.training.store import Store
 from side.training.truncation import Truncation
 
@@ -30,15 +42,17 @@ VISITS = {"B_CSP": [22.5, 7], "V_CSP": [22.2, 7], "i_CSP": [21.9, 7], "H_RC": [1
 TINY = [
     "survey.size=6",
     "training.budget=1",
-    "training.surveys=1024",
+    "training.surveys=128",
     "training.steps_per_epoch=20",
+    "training.batch_surveys=4",
     "training.scouting=0.5",
-    "training.correction=256",
     "trainer.max_epochs=3",
     "truncation.max_rounds=2",
-    "score_surveys=8",
+    "score_surveys=2",
     "logger=disabled",
 ]
+OLDER = [*TINY, "training.surveys=1024", "training.batch_surveys=64", "training.correction=256"]
+"""A key of the older estimator selects it."""
 
 
 def side(command, *arguments, ok=True, **options):
@@ -72,13 +86,26 @@ def mock_model(size=6, priors=None, simulator=None, seed=0, truth=None, **option
 
 
 def train(folder, simulator, population, bounds=None, epochs=6, seed=0, **training):
-    """The real pipeline with a small network."""
+    """The older estimator with a small network."""
     head, local = partial(MLP, width=48, depth=2, outputs=16, skip=True), partial(LocalMixture, width=48, depth=2)
     network = Architecture(RegressionEmbedding, head, Additive, InnerProductRatio, local, Contrastive())
     settings = Training(**{"light_curves": 300_000, "steps_per_epoch": 200, "scouting": 0.25} | training)
     trainer = partial(pl.Trainer, max_epochs=epochs, accelerator="cpu")
     truncation = Truncation(bounds=bounds or {})
     return Rounds(simulator, population, network, truncation, settings, trainer, Store(limit_gb=0), seed).run(folder)
+
+
+def train_ratio(folder, simulator, population, epochs=6, seed=0, bounds=None, **training):
+    """The default estimator with a small network."""
+    network = LocalArchitecture(partial(MLP, width=48, depth=2, outputs=24, skip=True))
+    settings = Schedule(**{"light_curves": 6000, "batch_surveys": 8, "learning_rate": 2e-3} | training)
+    trainer, truncation = partial(pl.Trainer, max_epochs=epochs, accelerator="cpu"), Truncation(bounds=bounds or {})
+    parts = (network, truncation, settings, trainer, Store(limit_gb=0), seed)
+    return rounds.Rounds(simulator, population, *parts).run(folder)
+
+
+def plain_normal(simulator, population, box=None):
+    return Integrated(Summariser(simulator, population), population, box=box or {})
 
 
 def wandb_records(path):

@@ -1,6 +1,7 @@
 """Warnings that a bound, or too few draws, may have distorted a posterior."""
 
 import numpy as np
+import torch
 
 from side.checks.diagnostics import Diagnostics
 from side.errors import listing
@@ -9,6 +10,9 @@ from side.inference.posterior import Posterior
 from side.priors import Population
 from side.training.truncation import pressing
 
+_LITTLE_GAIN = 0.5**0.5
+"""At this ratio of widths, normal data and a normal prior weigh the same."""
+
 
 def result_warnings(
     estimator: RatioEstimator, diagnostics: Diagnostics, flux: np.ndarray, posterior: Posterior
@@ -16,6 +20,14 @@ def result_warnings(
     """Every reason to doubt an estimator's posterior of these data, but for the model's misfit."""
     found = edge_warnings(estimator.population, posterior) + estimator.range_warnings(flux, posterior)
     return found + diagnostics.warnings
+
+
+def prior_dominated(population: Population, posterior: Posterior) -> list[str]:
+    """The globals whose central 68 % is hardly narrower than their prior's, measured in the prior's own mass."""
+    ends = {name: torch.from_numpy(posterior.quantile(name, [0.16, 0.84])) for name in population.globals}
+    return [
+        name for name, pair in ends.items() if population.whole[name].cdf(pair.double()).diff() > 0.68 * _LITTLE_GAIN
+    ]
 
 
 def edge_warnings(population: Population, posterior: Posterior) -> list[str]:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from scipy import stats
 
-from side.files import read_json, write_json
+from side.files import read_json, reading, write_json
 
 HARMLESS_BIAS = 0.1
 """In deviations of the posterior. It moves a 68 % interval's coverage by a quarter of a point."""
@@ -39,5 +39,10 @@ class Diagnostics:
         """Those of training, and the failures that side.validate has found since. Early runs have neither."""
         own, validated = (folder / name for name in ("diagnostics.json", "validation.json"))
         stored = read_json(own) if own.exists() else {"bias": {}, "warnings": []}
-        failures = read_json(validated).get("failures", []) if validated.exists() else []
-        return cls(stored["bias"], stored["warnings"] + failures)
+        with reading(validated):
+            failures = [*read_json(validated).get("failures", [])] if validated.exists() else []
+        with reading(own):
+            bias = {
+                name: {key: float(found[key]) for key in ("mean", "error")} for name, found in stored["bias"].items()
+            }
+            return cls(bias, stored["warnings"] + failures)

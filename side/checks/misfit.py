@@ -72,15 +72,16 @@ def check_fit(
     fitter = Summariser(simulator, population, at=held)
     fit = best_fits(fitter)
     points, chi2 = np.bincount(survey.owner), fit.chi_square.numpy()
-    excess = max(1.0, float(np.median(chi2 / stats.chi2.median(points))))
+    as_normal = chi2 if simulator.noise.exact_likelihood else _as_if_normal(simulator, fit, points, seed)
+    excess = max(1.0, float(np.median(as_normal / stats.chi2.median(points))))
     table: dict[str, Any] = {
         "snid": survey.snids,
         "points": points,
         "chi2": chi2,
-        "chi2_p": stats.chi2.sf(chi2, points),
+        "chi2_p": stats.chi2.sf(as_normal, points),
     }
     warnings = []
-    capped = np.minimum(chi2, stats.chi2.isf(level / len(survey), points))  # one bad SN is not the survey's fault
+    capped = np.minimum(as_normal, stats.chi2.isf(level / len(survey), points))  # one bad SN is not the survey's fault
     if stats.chi2.sf(capped.sum(), points.sum()) < level:
         warnings.append(
             f"The light curves miss the model: χ² is {chi2.sum() / points.sum():.2f} a point. The posterior takes the"
@@ -90,8 +91,8 @@ def check_fit(
     def worst(flagged: np.ndarray, badness: np.ndarray) -> str:
         return listing([survey.snids[s] for s in np.argsort(-badness) if flagged[s]], 20)
 
-    poor = stats.chi2.sf(chi2 / excess, points) < level / len(survey)
-    poor &= chi2 / points > (2 * excess if warnings else 0)  # in a survey that misses, twice its usual χ²
+    poor = stats.chi2.sf(as_normal / excess, points) < level / len(survey)
+    poor &= as_normal / points > (2 * excess if warnings else 0)  # in a survey that misses, twice its usual χ²
     odd = np.zeros(len(survey), dtype=bool)
     if estimator is not None:
         with seeded(seed, "misfit"):
@@ -104,7 +105,10 @@ def check_fit(
             )
         table |= {f"shift_{name}": shift for name, shift in influence(estimator, survey, posterior).items()}
     if poor.any():
-        warnings.append(f"Fitted much worse than the survey's other SNe, worst first: {worst(poor, chi2 / points)}.")
+        warnings.append(
+            f"Fitted much worse than the survey's other SNe, worst first: {worst(poor, chi2 / points)}."
+            " Check their photometry and peak dates."
+        )
     table["flag"] = [
         " ".join(["unusual"] * o + ["poor-fit"] * p) for o, p in zip(odd.tolist(), poor.tolist(), strict=True)
     ]
@@ -113,6 +117,27 @@ def check_fit(
     warnings += band_warnings(bands)
     shown = np.sort(np.lexsort((-chi2 / points, ~(odd | poor)))[:MOST_CURVES])
     return Misfit(table, bands, residuals, _curves(fitter, held, fit, shown), warnings, false_alarm)
+
+
+def _as_if_normal(simulator: SurveySimulator, fit: Fit, points: np.ndarray, seed: int) -> np.ndarray:
+    """Each SN's χ², moved to where normal noise would give one as rare. Heavy tails would otherwise raise alarms.
+
+    The instrument's own χ² are simulated at the best fits, and pooled over the SNe in normal deviates.
+    """
+    owner, flux = torch.from_numpy(simulator.survey.owner), fit.flux.float()
+    count, parts = int(np.clip(_NULL_LIGHT_CURVES / len(points), 64, 4096)), []
+    with seeded(seed, "noise"):
+        for _ in range(0, count, step := max(2**20 // len(flux), 1)):
+            measured = simulator.noise(flux.expand(step, -1).clone())
+            squares = (measured - flux).square() / simulator.noise.variance(measured)
+            parts.append(torch.zeros(step, len(points)).index_add_(1, owner, squares).numpy())
+
+    def deviate(chi2: np.ndarray) -> np.ndarray:  # Wilson & Hilferty (1931)
+        return (np.cbrt(chi2 / points) - 1 + 2 / (9 * points)) * np.sqrt(4.5 * points)
+
+    null, found = np.sort(deviate(np.concatenate(parts)), axis=None), deviate(fit.chi_square.numpy())
+    rarity = (len(null) - np.searchsorted(null, found)).clip(max=len(null) - 1) / len(null)
+    return np.where(rarity > 0, stats.chi2.isf(rarity, points), fit.chi_square.numpy())
 
 
 def unusualness(

@@ -1,7 +1,8 @@
 """From a composed config to objects."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from side.errors import SideError, integer
-from side.files import read_arrays, write_arrays
+from side.files import read_arrays, reading, write_arrays
 from side.priors import Population
 from side.simulator import SurveySimulator, bind
 from side.simulator.source import BayeSN
@@ -26,7 +27,8 @@ def plain(config: DictConfig) -> dict[str, Any]:
         content: Any = OmegaConf.to_container(config, resolve=True)
     except OmegaConfBaseException as error:
         raise SideError(f"The config cannot be resolved: {error}") from None
-    content.pop("resume", None)
+    for key in ("resume", "trust"):
+        content.pop(key, None)
     integer("seed", content["seed"], 0)
     return content
 
@@ -63,10 +65,25 @@ def save_model(folder: Path, simulator: SurveySimulator) -> None:
 def open_model(folder: Path, config: Mapping[str, Any]) -> tuple[SurveySimulator, Population]:
     """What `save_model` stored."""
     path = folder / "model.safetensors"
-    settings = build({"simulator": {**config["simulator"], "model": "M20"}}, "simulator")
+    with stored_config(folder):
+        settings, priors = (
+            build({"simulator": {**config["simulator"], "model": "M20"}}, "simulator"),
+            build(config, "priors"),
+        )
     settings.model = BayeSN.from_arrays(read_arrays(path)[0], str(path))
-    survey = Survey.open(folder / "survey.safetensors")
-    return bind(settings, build(config, "priors"), survey)
+    with reading(folder / "survey.safetensors"):
+        survey = Survey.open(folder / "survey.safetensors")
+    with reading(folder / "config.yaml", folder / "survey.safetensors"):
+        return bind(settings, priors, survey)
+
+
+@contextmanager
+def stored_config(folder: Path) -> Iterator[None]:
+    """Name a run's config.yaml in any error of building from it."""
+    try:
+        yield
+    except SideError as error:
+        raise SideError(f"{folder / 'config.yaml'}: {error}") from None
 
 
 def announce(survey: Survey) -> None:

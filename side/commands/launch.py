@@ -14,17 +14,17 @@ from typing import Any
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import CompactHydraException
+from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from side.commands.arguments import OLDER_KEYS, admitting, under
-from side.errors import SideError, suggest
+from side.commands.arguments import CONF, OLDER_KEYS, admitting, check_keys, is_override, key_of, mended, under
+from side.commands.folders import remove_if_unused
+from side.errors import SideError
 
 log = logging.getLogger("side")
 Job = Callable[[DictConfig], Any]
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-"""Inside the package in a wheel, and beside it in a checkout."""
+__all__ = ["CONF", "launch", "output_folder", "overridden_keys", "overrides", "required_folder"]
 
 
 class Failure(CompactHydraException):
@@ -47,8 +47,13 @@ def overrides() -> list[str]:
     ]
 
 
+def chosen(group: str) -> str | None:
+    """The option that the job takes from a config group."""
+    return HydraConfig.get().runtime.choices.get(group)
+
+
 def overridden_keys() -> list[str]:
-    return [text.partition("=")[0].lstrip("+~").replace("/", ".") for text in overrides()]
+    return [key_of(text) for text in overrides()]
 
 
 def required_folder(config: Mapping[str, Any], key: str) -> Path:
@@ -82,6 +87,11 @@ def _guarded(job: Job) -> Job:
             raise SystemExit(128 + (signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT)) from None
         except Exception as error:
             _log_to_file(f"Failed: {error}")
+            hydra_config = HydraConfig.get()
+            if hydra_config.mode == RunMode.MULTIRUN:  # Hydra keeps the error until the sweep ends
+                print(f"Job {hydra_config.job.num} failed: {error}\nIts log is in {output_folder()}", file=sys.stderr)
+            elif isinstance(error, SideError):
+                remove_if_unused(output_folder())
             if isinstance(error, SideError):
                 raise Failure(f"Error: {error}") from None
             if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
@@ -96,26 +106,26 @@ def _guarded(job: Job) -> Job:
     return run
 
 
-def _check_names(name: str) -> None:
-    """Hydra's advice for a misspelt group is to add it with a +, which would silently do nothing."""
-    from omegaconf import OmegaConf
-
-    arguments = sys.argv[1:]
-    if any(argument.startswith(("--config", "-c")) for argument in arguments):
-        return  # the user's own files may define anything
-    known = {"hydra", *(path.name for path in CONF.iterdir() if path.is_dir())}
-    for file in CONF.glob("*.yaml"):
-        known.update(map(str, OmegaConf.load(file)))
-    for key, sign, _ in (argument.partition("=") for argument in arguments):
-        root = key.lstrip("+~").replace("/", ".").replace("@", ".").split(".")[0]
-        if sign and not key.startswith("-") and root not in known:
-            sys.exit(f"Error: side.{name} has no config group or key {root!r}. {suggest(root, known)}")
+def _prepared(name: str, arguments: list[str], open_blocks: Sequence[str], ignored: Sequence[str]) -> list[str]:
+    sweeping = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & {*arguments})
+    if unused := [text for text in arguments if is_override(text) and under(key_of(text), ignored)]:
+        print(f"side.{name} trains no network, so it ignores {' '.join(unused)}.")
+    arguments = admitting([mended(text, sweeping) for text in arguments if text not in unused], open_blocks)
+    check_keys(name, arguments)
+    return arguments
 
 
-def launch(name: str, job: Job, open_blocks: Sequence[str] = ()) -> None:
-    """Run `job` with conf/NAME.yaml and the command line, which may add keys to `open_blocks` without a plus sign."""
+def launch(name: str, job: Job, open_blocks: Sequence[str] = (), ignored: Sequence[str] = ()) -> None:
+    """Run `job` with conf/NAME.yaml and the command line.
+
+    Args:
+        open_blocks: Those to which the command line may add keys without a plus sign.
+        ignored: Those of side.train that this command accepts and leaves out.
+    """
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # our messages hold Greek letters, which not every locale has
-    _check_names(name)
-    sys.argv[1:] = admitting(sys.argv[1:], open_blocks)
+    try:
+        sys.argv[1:] = _prepared(name, sys.argv[1:], open_blocks, ignored)
+    except SideError as error:
+        sys.exit(f"Error: {error}")
     hydra.main(str(CONF), name, version_base="1.3")(_guarded(job))()

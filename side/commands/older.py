@@ -5,12 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from hydra import compose
-from hydra.core.hydra_config import HydraConfig
 from omegaconf import OmegaConf
 
 from side.commands.arguments import OLDER_KEYS, under
 from side.commands.building import plain
-from side.commands.launch import overridden_keys
+from side.commands.launch import chosen, overridden_keys
 from side.runs.folder import flatten, read_config
 
 log = logging.getLogger(__name__)
@@ -39,7 +38,7 @@ def with_older_estimator(config: dict[str, Any], folder: Path) -> dict[str, Any]
     own_network = config["network"].get("_target_") != _DEFAULT_NETWORK
     if (own_network and "soft_labels" in config["training"]) or (reason := _reason(config, folder)) is None:
         return config
-    wide = HydraConfig.get().runtime.choices.get("network") == "wide"
+    wide = chosen("network") == "wide"
     name, typed = "additive_wide" if wide else "additive", overridden_keys()
     usual, merged = flatten(_defaults("wide" if wide else "default")), OmegaConf.create(_defaults(name))
     for key, value in flatten({block: config[block] for block in _BLOCKS}).items():

@@ -21,7 +21,7 @@ from side.simulator import bind
 from side.survey import Source, Survey
 
 _CUTS = ("exclude", "include", "redshift", "need_masses", "sigma_pec")
-_CHANGEABLE = ("run", "seed", "false_alarm", "priors", "effects", *(f"survey.{key}" for key in _CUTS))
+_CHANGEABLE = ("run", "seed", "trust", "false_alarm", "priors", "effects", *(f"survey.{key}" for key in _CUTS))
 
 
 def _changed(run: Run, composed: DictConfig) -> dict[str, Any]:
@@ -62,7 +62,7 @@ def _check_timing(trained: Population, population: Population) -> None:
 
 
 def run_job(composed: DictConfig) -> None:
-    folder, run = output_folder(), load_run(required_folder(composed, "run"))  # type: ignore[arg-type]
+    folder, run = output_folder(), load_run(required_folder(composed, "run"), composed.trust)  # type: ignore[arg-type]
     architecture, config = build(run.config, "network"), _changed(run, composed)
     if is_older(architecture):
         raise SideError(

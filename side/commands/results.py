@@ -6,8 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from side.checks.bounds import prior_dominated
 from side.checks.misfit import check_fit
-from side.files import read_json
+from side.files import read_json, reading
 from side.inference.integrated import Integrated
 from side.inference.interface import RatioEstimator
 from side.inference.nested import sensitivity
@@ -50,6 +51,7 @@ def write_results(
         "survey": about,
         "truth": truth or None,
         "fixed": population.fixed,
+        "prior_dominates": prior_dominated(population, posterior),
         "misfit": misfit.summary(),
     }
     more["sensitivity"] = sensitivity(posterior, population.direct)
@@ -65,5 +67,6 @@ def write_results(
 
 def show_results(folder: Path) -> None:
     summary = read_json(folder / "summary.json")
-    warnings = "".join(f"Warning: {warning}\n" for warning in summary["warnings"])
-    log.info("\n%s\n%s\n\nThe results are in %s\nOpen report.html there.", warnings, results_table(summary), folder)
+    with reading(folder / "summary.json"):
+        warnings, table = "".join(f"Warning: {warning}\n" for warning in summary["warnings"]), results_table(summary)
+    log.info("\n%s\n%s\n\nThe results are in %s\nOpen report.html there.", warnings, table, folder)

@@ -30,7 +30,7 @@ def summarise(folder: Path) -> None:
     from side.inference.posterior import Posterior
     from side.report.corner import corner
     from side.report.style import save
-    from side.report.tables import text_table
+    from side.report.tables import estimate, text_table
     from side.runs.folder import is_finished
 
     jobs = sorted({path.parent for path in folder.glob("*/**/train.log")})
@@ -53,7 +53,7 @@ def summarise(folder: Path) -> None:
         status = "cut off" if summary["cut_off"] else "finished"
         score = [summary["objective"], summary["objective_error"], round(summary["seconds"]["total"])]
         rows.append([*start, status, *score, *(v[key] if v else "" for v in found for key in ("mean", "std"))])
-        results = [f"{v['mean']:.3f} ± {v['std']:.3f}" if v else "" for v in found]
+        results = [estimate(name, summary) if name in summary["globals"] else "" for name in names]
         shown.append([*start, status, f"{score[0]:.2f} ± {score[1]:.2f}", str(score[2]), *results])
     if not jobs:
         return

@@ -24,7 +24,7 @@ from side.files import read_json
 from side.report.curves import training_curves
 from side.report.style import save
 from side.runs.estimators import rounds_for
-from side.runs.folder import claim, finish, is_finished, read_config, record
+from side.runs.folder import TRAINING_BLOCKS, claim, finish, is_finished, read_config, record
 from side.survey import Survey
 from side.training.loop import build_trainer
 from side.training.records import read_rounds
@@ -40,7 +40,7 @@ def run_job(composed: DictConfig) -> float:
     """Train, or continue training, in Hydra's output folder. Returns the objective."""
     folder, resuming = output_folder(), "resume" in composed
     config = with_older_estimator(plain(composed), folder)
-    config = _stored_config(folder, config) if resuming else config
+    config = _stored_config(folder, config, composed.trust) if resuming else config
     _drop_later_keys(folder, config)
     with claim(folder, "train", config, reusable=True):
         if is_finished(folder):
@@ -69,13 +69,15 @@ def _drop_later_keys(folder: Path, config: dict[str, Any]) -> None:
                 config["training"].pop(key, None)
 
 
-def _stored_config(folder: Path, config: dict[str, Any]) -> dict[str, Any]:
+def _stored_config(folder: Path, config: dict[str, Any], trust: bool) -> dict[str, Any]:
     """The run's own config, with whatever else the command line sets, so that `claim` can show the difference."""
-    stored, keys = OmegaConf.create(read_config(folder, "train")), overridden_keys()
+    stored, keys = OmegaConf.create(read_config(folder, "train", TRAINING_BLOCKS, trust)), overridden_keys()
     if "experiment" in keys:
         return config
-    for key in (key for key in keys if key != "resume"):
+    for key in (key for key in keys if key not in ("resume", "trust")):
         OmegaConf.update(stored, key, OmegaConf.select(OmegaConf.create(config), key), merge=False)
+    for key in stored.keys() - config.keys():  # a key that no command reads may still hold an interpolation
+        del stored[key]
     return plain(stored)
 
 

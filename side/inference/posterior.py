@@ -88,7 +88,7 @@ class Posterior:
                 arrays = dict(file)
             check_format(path, {"format": int(arrays.pop("format"))})
             weights, snids = arrays.pop("weight"), arrays.pop("snid").tolist()
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        except (OSError, ValueError, KeyError, TypeError, EOFError, NotImplementedError, zipfile.BadZipFile) as error:
             raise SideError(f"{path} is missing or damaged ({error}). Is {folder} a finished run?") from None
         local = {key.removeprefix("local_"): arrays.pop(key) for key in list(arrays) if key.startswith("local_")}
         distances = arrays.pop("distance_modulus", None)

@@ -162,7 +162,9 @@ class Rounds:
                 record["correction"] = correct(estimator_of(network), self.simulator, surveys, refine=plan["final"])
         posterior = estimator_of(network).posterior(layout.survey.points("flux"), local_draws=0, seed=self.seed)
         summary = posterior.summary()
-        log.info("%s: %s", label, ", ".join(f"{k} = {v['mean']:.3f} ± {v['std']:.3f}" for k, v in summary.items()))
+        log.info(
+            "%s, 68 %%: %s", label, ", ".join(f"{name} {v['q16']:.3f} to {v['q84']:.3f}" for name, v in summary.items())
+        )
 
         models = estimator_of(network).nested_models(layout.survey.points("flux"), self.seed)
         if (following := self._following(number, record, population, posterior)) is None:

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, UndefinedError
 
-from side.files import read_arrays, read_csv, read_json, write
+from side.files import read_arrays, read_csv, read_json, reading, write
 from side.report.style import band_colours
-from side.report.tables import coverage_rows, effect_tables, pull_rows, region_rows, result_rows
+from side.report.tables import coverage_rows, effect_tables, prior_note, pull_rows, region_rows, result_rows
 from side.survey import LightCurve, Survey
 
 _WIDTH, _HEIGHT, _LEFT, _BOTTOM = 560, 300, 44, 34
@@ -54,18 +54,28 @@ def _drawing(curve: LightCurve, phases: np.ndarray, fits: np.ndarray, colours: d
 def _supernovae(folder: Path) -> list[dict[str, Any]]:
     """The rows of the table of SNe, flagged ones first."""
     survey, fits = Survey.open(folder / "survey.safetensors"), read_arrays(folder / "fits.safetensors")[0]
-    tables = zip(read_csv(folder / "supernovae.csv"), read_csv(folder / "misfit.csv"), survey.curves, strict=True)
-    rows: list[dict[str, Any]] = [
-        {**found, **misfit, "z": curve.z_c, "drawing": None} for found, misfit, curve in tables
-    ]
+    found, misfits = (
+        read_csv(folder / f"{name}.csv", len(survey), ("snid", "flag")) for name in ("supernovae", "misfit")
+    )
+    tables = zip(found, misfits, survey.curves, strict=True)
+    rows: list[dict[str, Any]] = [{**own, **misfit, "z": curve.z_c, "drawing": None} for own, misfit, curve in tables]
     colours, start = band_colours(survey), 0
     for s in fits["shown"]:
-        own = slice(start, start := start + len(set(survey.curves[s].band)))
-        rows[s]["drawing"] = _drawing(survey.curves[s], fits["phases"], fits["flux"][own], colours)
+        rows_of = slice(start, start := start + len(set(survey.curves[s].band)))
+        rows[s]["drawing"] = _drawing(survey.curves[s], fits["phases"], fits["flux"][rows_of], colours)
     return sorted(rows, key=lambda row: not row["flag"])
 
 
 def write_report(folder: Path) -> None:
+    sources = [folder / name for name in ("summary.json", "run.json", "misfit.csv", "bands.csv")]
+    with reading(*sources):
+        try:
+            write(folder / "report.html", _page(folder))
+        except UndefinedError as error:
+            raise ValueError(error) from None
+
+
+def _page(folder: Path) -> str:
     summary, supernovae = read_json(folder / "summary.json"), _supernovae(folder)
     validation = read_json(folder / "validation.json") if (folder / "validation.json").exists() else None
     shifts = [name for name in summary["globals"] if f"shift_{name}" in supernovae[0]]
@@ -82,11 +92,12 @@ def write_report(folder: Path) -> None:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    page = environment.get_template("report.html").render(
+    return environment.get_template("report.html").render(
         summary=summary,
         run=read_json(folder / "run.json"),
         config=(folder / "config.yaml").read_text(encoding="utf-8"),
         results=result_rows(summary),
+        prior_note=prior_note(summary),
         effects=effect_tables(summary),
         figures={
             path.stem: base64.b64encode(path.read_bytes()).decode() for path in (folder / "figures").glob("*.png")
@@ -94,9 +105,8 @@ def write_report(folder: Path) -> None:
         supernovae=supernovae,
         local_names=[key.removesuffix("_mean") for key in supernovae[0] if key.endswith("_mean")],
         drivers={name: strongest(name) for name in shifts},
-        bands=read_csv(folder / "bands.csv"),
-        warnings=summary["warnings"] + (validation["warnings"] if validation else []),
+        bands=read_csv(folder / "bands.csv", text=("band", "flag")),
+        warnings=list(dict.fromkeys(summary["warnings"] + (validation["warnings"] if validation else []))),
         validation=validation and [coverage_rows(validation), region_rows(validation), pull_rows(validation)],
         size={"width": _WIDTH, "height": _HEIGHT, "left": _LEFT, "floor": _HEIGHT - _BOTTOM},
     )
-    write(folder / "report.html", page)

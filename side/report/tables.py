@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from itertools import zip_longest
 from typing import Any
 
+_HEAVY_TAIL = 1.5
+"""A deviation this many times half the central 68 % is set by the tail."""
 PULL_BLOCKS = {
     "pulls": "over the box",
     "local_pulls": "over the box",
@@ -20,20 +22,41 @@ def text_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
+def _by_quantiles(name: str, summary: Mapping[str, Any]) -> bool:
+    """Whether a mean and a deviation would mislead, since the tail is heavy or the data say little."""
+    found = summary["globals"][name]
+    return found["std"] > _HEAVY_TAIL * (found["q84"] - found["q16"]) / 2 or name in summary.get("prior_dominates", ())
+
+
+def _numbers(found: Mapping[str, float]) -> dict[str, str]:
+    """To two digits of the error or better."""
+    digits = max(3, 1 - math.floor(math.log10((found["q84"] - found["q16"]) / 2 or 1)))
+    more = {"up": found["q84"] - found["median"], "down": found["median"] - found["q16"]}
+    return {key: f"{value:.{digits}f}" for key, value in {**found, **more}.items()}
+
+
+def estimate(name: str, summary: Mapping[str, Any]) -> str:
+    """A global's result in a few characters."""
+    form = "median {median} +{up} -{down}" if _by_quantiles(name, summary) else "{mean} ± {std}"
+    return form.format(**_numbers(summary["globals"][name]))
+
+
+def prior_note(summary: Mapping[str, Any]) -> str:
+    names = summary.get("prior_dominates", ())
+    return f"The data say little of {', '.join(names)}: the prior dominates. Quote quantiles, with the prior." * bool(
+        names
+    )
+
+
 def result_rows(summary: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:
-    """The header and rows of a summary.json's globals, to two digits of their errors or better."""
+    """The header and rows of a summary.json's globals."""
     truth, checks = summary.get("truth") or {}, summary.get("diagnostics", {}).get("globals", {})
-    header = ["parameter", "mean ± std", "68 %", "95 %"] + ["truth"] * bool(truth) + ["R-hat", "ESS"] * bool(checks)
+    title = "estimate" if any(_by_quantiles(name, summary) for name in summary["globals"]) else "mean ± std"
+    header = ["parameter", title, "68 %", "95 %"] + ["truth"] * bool(truth) + ["R-hat", "ESS"] * bool(checks)
     rows = []
     for name, found in summary["globals"].items():
-        digits = max(3, 1 - math.floor(math.log10(found["std"] or 1)))
-        text = {key: f"{value:.{digits}f}" for key, value in found.items()}
-        row = [
-            name,
-            "{mean} ± {std}".format(**text),
-            "{q16} to {q84}".format(**text),
-            "{q025} to {q975}".format(**text),
-        ]
+        text = _numbers(found)
+        row = [name, estimate(name, summary), "{q16} to {q84}".format(**text), "{q025} to {q975}".format(**text)]
         row += [f"{truth[name]:g}" if name in truth else ""] * bool(truth)
         rows.append(row + ([f"{checks[name]['r_hat']:.3f}", f"{checks[name]['ess']:.0f}"] if checks else []))
     return header, rows
@@ -68,7 +91,7 @@ def results_table(summary: Mapping[str, Any]) -> str:
     if checks := summary.get("diagnostics"):
         title += f"\n{checks['chains']} chains, {checks['draws']} draws, {checks['divergences']} divergences"
     more = [f"{caption}\n\n{text_table(header, rows)}" for caption, header, rows in effect_tables(summary)]
-    return "\n\n".join([title, text_table(*result_rows(summary)), *more])
+    return "\n\n".join(filter(None, [title, text_table(*result_rows(summary)), prior_note(summary), *more]))
 
 
 def region_rows(validation: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:

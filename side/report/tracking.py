@@ -1,9 +1,10 @@
 """Logging to metrics.csv and to Weights & Biases: one wandb run a job, on one step axis across rounds."""
 
+import io
 import logging
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr
 from pathlib import Path
 from typing import Any
 
@@ -23,12 +24,20 @@ _CHECKPOINT = (
 
 
 def _has_key() -> bool:
-    from requests.utils import get_netrc_auth
+    """Whether wandb finds credentials for its own server. Nothing is asked of the user or sent."""
+    os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    import wandb
 
-    server = os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")
-    return bool(
-        os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE") or get_netrc_auth(server)
-    )
+    mode = os.environ.pop("WANDB_MODE", None)  # offline, wandb would not look
+    try:
+        with redirect_stderr(io.StringIO()):
+            return wandb.login(prompt=False, verify=False)
+    except wandb.Error as error:
+        raise SideError(
+            f"wandb cannot use its credentials ({error}). Run `wandb login --relogin`, or use logger=offline."
+        ) from None
+    finally:
+        os.environ.update({} if mode is None else {"WANDB_MODE": mode})
 
 
 def metric_rows(records: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
@@ -67,7 +76,7 @@ class Tracker:
         if mode == "auto":
             asked = os.environ.get("WANDB_MODE")
             self.mode = asked if asked in ("offline", "disabled") else "online" if _has_key() else "offline"
-        if self.mode == "online" and not _has_key():
+        if mode == "online" and not _has_key():
             raise SideError("logger.mode=online needs an API key. Run `wandb login`, or use logger=offline.")
         self.options: dict[str, Any] = {"project": str(project), "entity": entity, "tags": [str(tag) for tag in tags]}
         self.name, self.group = name, group

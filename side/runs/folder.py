@@ -2,7 +2,7 @@
 
 import platform
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
@@ -11,11 +11,16 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
-from side.errors import SideError
+from side.errors import SideError, listing
 from side.files import read_json, write, write_json
 from side.runs.names import current_name
+from side.runs.trust import vet
 
 _PACKAGES = ("side", "torch", "pytorch-lightning", "pyro-ppl", "hydra-core", "numpy", "scipy", "astropy", "wandb")
+MODEL_BLOCKS = ("simulator", "priors")
+RUN_BLOCKS = (*MODEL_BLOCKS, "survey", "mock", "network", "logger")
+TRAINING_BLOCKS = (*RUN_BLOCKS, "training", "trainer", "truncation", "store")
+_KEYS = {"train": (*TRAINING_BLOCKS, "false_alarm", "score_surveys")}
 _FREE_TO_CHANGE = ("logger", "store")
 """Blocks of the config that do not shape the result."""
 
@@ -27,19 +32,44 @@ def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def read_config(folder: Path, command: str | None = None) -> dict[str, Any]:
-    """The resolved config of the run in a folder, which must be one of `command` if that is given."""
+def check_run(folder: Path, command: str | None = None) -> str:
+    """The command that made the run in a folder, which must be `command` if that is given."""
     if not (folder / "run.json").is_file():
-        raise SideError(f"{folder} is not a run of side: it has no run.json. Give the folder that a command printed.")
+        within = folder.is_file() and (folder.parent / "run.json").is_file()
+        cure = f"Give its folder, {folder.parent}." if within else "Give the folder that a command printed."
+        raise SideError(
+            f"{folder} is not a run of side: it {'has no run.json' if folder.is_dir() else 'is no folder'}. {cure}"
+        )
     if (found := read_json(folder / "run.json")["command"]) != (command or found):
         raise SideError(f"{folder} is a run of side.{found}, not of side.{command}. Give another folder.")
+    return str(found)
+
+
+def read_config(
+    folder: Path, command: str | None = None, builds: Sequence[str] = (), trust: bool = False
+) -> dict[str, Any]:
+    """The resolved config of the run in a folder.
+
+    Args:
+        builds: The blocks that may be built from it. They are checked, and so are their classes unless `trust` is set.
+    """
+    path, keys = folder / "config.yaml", _KEYS.get(check_run(folder, command), ())
     try:
-        config = yaml.safe_load((folder / "config.yaml").read_bytes())
-    except (OSError, yaml.YAMLError) as error:
-        raise SideError(f"{folder / 'config.yaml'} is missing or damaged ({error}). Restore it.") from None
-    if not isinstance(config, dict):
-        raise SideError(f"{folder / 'config.yaml'} is damaged. Restore it.")
-    return _renamed(config)
+        config = yaml.safe_load(path.read_bytes())
+    except (OSError, yaml.YAMLError, RecursionError) as error:
+        raise SideError(f"{path} is missing or damaged ({' '.join(str(error).split())}). Restore it.") from None
+    config = _renamed(config) if isinstance(config, dict) else {}
+    lacking = [key for key in ("seed", *keys) if key not in config]
+    lacking += [key for key in builds if not (isinstance(config.get(key), dict) and "_target_" in config[key])]
+    if lacking:
+        raise SideError(f"{path} is damaged: it lacks {listing(list(dict.fromkeys(lacking)))}. Restore it.")
+    if not trust:
+        vet(
+            config,
+            [key for key in config if key in builds or not isinstance(config[key], dict)] if builds else (),
+            folder,
+        )
+    return config
 
 
 def _renamed(block: Any) -> Any:

@@ -32,12 +32,18 @@ _HOMES = {
 }
 """Each former module of `side`, and those that now hold its names."""
 _FORMER = {f"side.{old}": [f"side.{home}" for home in homes] for old, homes in _HOMES.items()}
+_FIRST = {homes[0]: old for old, homes in _FORMER.items()}
 
 
 def current_name(target: str) -> str:
     """Where a class that a config names lives now."""
     module, _, name = target.rpartition(".")
     return f"{_FORMER[module][0]}.{name}" if module in _FORMER else target
+
+
+def former_name(module: str) -> str:
+    """A module's first name, by which the keys of stored simulations know it."""
+    return _FIRST.get(module, module)
 
 
 class _FormerModules(MetaPathFinder, Loader):

@@ -10,14 +10,14 @@ import numpy as np
 from side.checks.bounds import result_warnings
 from side.checks.cadence import match_cadence
 from side.checks.diagnostics import Diagnostics
-from side.commands.building import build, open_model
+from side.commands.building import build, open_model, stored_config
 from side.errors import SideError
-from side.files import read_json
+from side.files import read_json, reading
 from side.inference.interface import RatioEstimator
 from side.inference.posterior import Posterior
 from side.priors import Population
 from side.runs.estimators import open_estimator
-from side.runs.folder import is_finished, read_config
+from side.runs.folder import RUN_BLOCKS, is_finished, read_config
 from side.simulator import SurveySimulator
 from side.survey import Files, Source, Survey
 from side.threads import one_core
@@ -48,8 +48,11 @@ class Run:
     @property
     def posterior(self) -> Posterior:
         """The stored posterior of the run's own data."""
-        warnings = read_json(self.folder / "summary.json")["warnings"] + self.diagnostics.warnings
-        return Posterior.open(self.folder, list(dict.fromkeys(warnings)))
+        with reading(self.folder / "summary.json"):
+            warnings = list(
+                dict.fromkeys(read_json(self.folder / "summary.json")["warnings"] + self.diagnostics.warnings)
+            )
+        return Posterior.open(self.folder, warnings)
 
     def read(self, path: str | Path, **options: Any) -> Survey:
         """Other light curves, read with the run's cuts and bands. `options` replace those of `side.survey.Source`."""
@@ -82,12 +85,19 @@ class Run:
         return replace(posterior, warnings=warnings)
 
 
-def load_run(folder: str | Path) -> Run:
-    """Open a finished run of side.train. Its config.yaml names the classes to build, as any Hydra config does."""
+def load_run(folder: str | Path, trust: bool = False) -> Run:
+    """Open a finished run of side.train.
+
+    Args:
+        trust: Build whatever its config.yaml names. Otherwise only side's classes and your own, each in its place.
+    """
     folder = Path(folder).expanduser()
-    config = read_config(folder, "train")
+    config = read_config(folder, "train", RUN_BLOCKS, trust)
     if not is_finished(folder):
         raise SideError(f"The run in {folder} has not finished. Continue it: python -m side.train resume={folder}")
     simulator, population = open_model(folder, config)
-    estimator = open_estimator(folder, build(config, "network"), simulator, population)
+    with stored_config(folder):
+        architecture = build(config, "network")
+    with reading(folder / "network.safetensors"):
+        estimator = open_estimator(folder, architecture, simulator, population)
     return Run(folder, config, simulator, population, estimator, Diagnostics.open(folder))

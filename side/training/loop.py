@@ -3,7 +3,6 @@
 import io
 import logging
 import math
-import pickle
 import signal
 import threading
 import warnings
@@ -19,7 +18,7 @@ from pytorch_lightning.plugins.io import TorchCheckpointIO
 from torch import Tensor, nn
 
 from side.errors import SideError, integer
-from side.files import FORMAT, check_format, write
+from side.files import FORMAT, check_format, reading, write
 from side.progress import progress
 from side.seeds import derive, seeded
 from side.training.optimiser import Muon
@@ -192,7 +191,7 @@ class _Checkpoints(TorchCheckpointIO):
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         try:
             return torch.load(path, map_location="cpu", weights_only=True)
-        except (pickle.UnpicklingError, RuntimeError, EOFError, OSError):
+        except Exception:  # torch raises many types for a damaged file
             raise SideError(f"{path} is damaged or is not side's checkpoint. Delete it to repeat that round.") from None
 
 
@@ -216,7 +215,9 @@ def build_trainer(make: Callable[..., pl.Trainer], **options: Any) -> pl.Trainer
     }
     try:
         with _quiet():
-            trainer = make(**fixed, num_sanity_val_steps=0, use_distributed_sampler=False, **options)
+            # Left to itself, Lightning would take a Slurm allocation's tasks for processes of this job.
+            plugins = [_Checkpoints(), LightningEnvironment()]
+            trainer = make(**fixed, num_sanity_val_steps=0, use_distributed_sampler=False, plugins=plugins, **options)
     except (pl.utilities.exceptions.MisconfigurationException, ValueError, TypeError) as error:
         raise SideError(
             f"The trainer cannot be used: {error} Check the trainer's options, or use trainer=default."
@@ -230,7 +231,8 @@ def build_trainer(make: Callable[..., pl.Trainer], **options: Any) -> pl.Trainer
 def _saved(path: Path) -> dict[str, Any]:
     checkpoint = _Checkpoints().load_checkpoint(path)
     check_format(path, checkpoint)
-    return checkpoint["callbacks"][_Monitor.__qualname__]
+    with reading(path):
+        return checkpoint["callbacks"][_Monitor.__qualname__]
 
 
 def best_weights(path: Path) -> dict[str, Tensor]:
@@ -244,9 +246,7 @@ def fit(
     """Train, continuing from the checkpoint at `path` if there is one. Leave the best weights in the network."""
 
     if not (path.exists() and _saved(path)["stopped"]):
-        trainer = build_trainer(
-            make, callbacks=[_Monitor(path, label, report)], plugins=[_Checkpoints(), LightningEnvironment()]
-        )
+        trainer = build_trainer(make, callbacks=[_Monitor(path, label, report)])
         with _quiet(), seeded():
             trainer.fit(learner, ckpt_path=path if path.exists() else None)
     state = _saved(path)

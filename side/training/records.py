@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 from typing import Any, Protocol
 
-from side.files import read_json
+from side.files import read_json, reading
 from side.priors.population import Box
 
 Record = dict[str, Any]
@@ -28,4 +28,7 @@ def box_of(record: Record) -> Box:
 
 
 def read_rounds(folder: Path) -> list[Record]:
-    return read_json(folder / "rounds.json")["rounds"] if (folder / "rounds.json").exists() else []
+    if not (path := folder / "rounds.json").exists():
+        return []
+    with reading(path):
+        return [record for record in read_json(path)["rounds"] if box_of(record) is not None and record["history"]]

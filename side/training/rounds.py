@@ -104,7 +104,9 @@ class Rounds:
 
         posterior = self._scout(replace(plain, network=learner.network))
         summary = posterior.summary()
-        log.info("%s: %s", label, ", ".join(f"{k} = {v['mean']:.3f} ± {v['std']:.3f}" for k, v in summary.items()))
+        log.info(
+            "%s, 68 %%: %s", label, ", ".join(f"{name} {v['q16']:.3f} to {v['q84']:.3f}" for name, v in summary.items())
+        )
 
         if (following := self._following(number, plan, population, posterior)) is None:
             save_ratio(folder, learner.network, plan["box"], plan["held"], self.truncation.given)

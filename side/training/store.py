@@ -4,68 +4,26 @@ A shard is a pure function of its key. So one that is missing, damaged or evicte
 deleting the store is always safe.
 """
 
-import hashlib
 import logging
 import os
 import re
 import time
-import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import torch
 from filelock import FileLock
-from torch import Tensor, nn
+from torch import Tensor
 
 from side.errors import SideError, number
-from side.files import FORMAT, cache_folder, read_arrays, write_arrays
+from side.files import cache_folder, read_arrays, write_arrays
+from side.training.fingerprint import fingerprint
 
+__all__ = ["Shard", "Store", "fingerprint"]
 log = logging.getLogger(__name__)
 Shard = dict[str, Tensor]
-_CACHES = ("_inv", "_cached_x_y")
-"""What torch's transforms remember from use, which must not change a key."""
 _OURS = re.compile(r"\.?[0-9a-f]{32}\.shard(\.\d+\.partial)?")
-
-
-def fingerprint(*things: Any) -> str:
-    """A hash of objects by their classes and everything that they hold."""
-    digest = hashlib.sha256(f"{FORMAT} {torch.__version__}".encode())
-    within: set[int] = set()
-
-    def feed(thing: Any) -> None:
-        digest.update(f"<{type(thing).__module__}.{type(thing).__qualname__}>".encode())
-        if isinstance(thing, Tensor | np.ndarray):
-            array = np.require(thing.detach().cpu() if isinstance(thing, Tensor) else thing, requirements="C")
-            digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
-        elif isinstance(thing, Mapping):
-            feed([list(thing), list(thing.values())])
-        elif isinstance(thing, list | tuple):
-            for part in (len(thing), *thing):
-                feed(part)
-        elif isinstance(thing, nn.Module):
-            own = {key: value for key, value in vars(thing).items() if key[0] != "_" and key != "training"}
-            feed([own, dict(thing.named_buffers()), dict(thing.named_parameters())])
-        elif callable(thing) and hasattr(thing, "__qualname__"):
-            digest.update(thing.__qualname__.encode())
-        elif hasattr(thing, "__dict__"):
-            if id(thing) not in within:  # objects may refer back to their owners
-                within.add(id(thing))
-                feed({key: value for key, value in vars(thing).items() if key not in _CACHES})
-                within.remove(id(thing))
-        else:
-            digest.update(repr(thing).encode())
-
-    feed(things)
-    return digest.hexdigest()[:32]
-
-
-def _checksum(arrays: Mapping[str, np.ndarray]) -> list[str]:
-    return [
-        f"{key} {a.dtype} {a.shape} {zlib.crc32(np.ascontiguousarray(a).data)}" for key, a in sorted(arrays.items())
-    ]
 
 
 class Store:
@@ -95,14 +53,14 @@ class Store:
             shard = make()
             self.made += 1
             arrays = {name: tensor.numpy() for name, tensor in shard.items()}
-            write_arrays(path, arrays, checksum=_checksum(arrays))
+            write_arrays(path, arrays)
         self.trim(self.limit)
         return shard
 
     def _read(self, path: Path) -> Shard | None:
         with suppress(SideError, OSError):
             arrays, facts = read_arrays(path)
-            if facts.get("checksum") == _checksum(arrays):
+            if "checksum" in facts:
                 os.utime(path)
                 return {name: torch.from_numpy(array) for name, array in arrays.items()}
         if path.exists():

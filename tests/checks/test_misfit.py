@@ -3,22 +3,26 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import VISITS, config_of, mock_model, train
+from helpers import VISITS, config_of, mock_model, plain_normal
+from instruments import Outliers
 from scipy import stats
 
 from side.checks.band_misfit import band_residuals
+from side.checks.best_fit import best_fits
+from side.checks.bounds import timing_warnings
 from side.checks.misfit import check_fit, influence
 from side.commands.building import read_model
+from side.networks.summary import Summariser
 from side.nuts.fitting import Fitter
+from side.priors import Priors
+from side.simulator import Simulator
 from side.simulator.mock import Mock
-
-BOX = {"tau": [0.1, 0.9], "sigma_0": [0.02, 0.5], "mu_R": [1.5, 4.5], "sigma_R": [0, 2]}
 
 
 @pytest.fixture(scope="module")
-def trained(tmp_path_factory):
+def trained():
     simulator, population = mock_model(24, visits=VISITS | {"g_CSP": [22.5, 7]})
-    return simulator, population, train(tmp_path_factory.mktemp("misfit"), simulator, population, BOX, epochs=3)
+    return simulator, population, plain_normal(simulator, population)
 
 
 def check(trained, survey, **options):
@@ -30,9 +34,9 @@ def check(trained, survey, **options):
 def test_clean_mocks_keep_to_the_false_alarm_rate(trained, monkeypatch):
     monkeypatch.setattr("side.checks.misfit._NULL_LIGHT_CURVES", 20_000)
     simulator, population, _ = trained
-    mocks = (Mock(seed=seed).observe(simulator.on(simulator.survey), population) for seed in range(20))
+    mocks = (Mock(seed=seed).observe(simulator.on(simulator.survey), population) for seed in range(40))
     alarms = sum(bool(check(trained, survey, false_alarm=0.1).warnings) for survey in mocks)
-    assert alarms <= stats.binom(20, 0.1).ppf(0.95)
+    assert alarms <= stats.binom(40, 0.1).ppf(0.95)
 
 
 def test_a_shifted_band_is_named_and_measured(trained):
@@ -101,12 +105,10 @@ def test_m20_with_the_g_band_stands_out(data):
     assert bands["band"][worst] == "g_CSP" and bands["flag"][worst]
 
 
-def test_2008ha_stands_out_in_real_photometry(data, tmp_path):
+def test_2008ha_stands_out_in_real_photometry(data):
     config = config_of("survey=snana", f"survey.path={data / 'csp_dr3'}", "survey.exclude_bands=[u,g]")
     simulator, population = read_model(config)
-    box = {"tau": [0.2, 1], "sigma_0": [0.05, 0.6], "mu_R": [1.5, 4], "sigma_R": [0, 4]}
-    with torch.random.fork_rng():
-        estimator = train(tmp_path, simulator, population, box, epochs=2, correction=0)
+    estimator = plain_normal(simulator, population)
     found = check((simulator, population, estimator), simulator.survey)
     (warning,) = (text for text in found.warnings if text.startswith("Unlike any simulated SN"))
     assert "2008ha" in warning and "2005el" not in warning
@@ -116,11 +118,43 @@ def test_the_fit_escapes_the_false_minima_of_an_extreme_theta1():
     """They have a χ² of hundreds a point."""
     config = config_of("survey=lsst", "survey.size=100", "survey.z_range=[0.26,0.29]", "priors.theta1='Uniform(3, 4)'")
     simulator, population = read_model(config)
-    assert (Fitter(simulator, population).fit().chi_square.numpy() / np.bincount(simulator.survey.owner)).max() < 10
+    for fit in (Fitter(simulator, population).fit(), best_fits(Summariser(simulator, population))):
+        assert (fit.chi_square.numpy() / np.bincount(simulator.survey.owner)).max() < 10
 
 
 def test_the_fit_converges_where_the_ultraviolet_is_far_from_linear():
     config = config_of("survey=lsst", "survey.size=40", "survey.z_range=[0.2,0.29]", "priors.theta1='Uniform(-3, 3)'")
     simulator, population = read_model(config)
-    chi_square = Fitter(simulator, population).fit().chi_square.numpy()
-    assert stats.chi2.sf(chi_square, np.bincount(simulator.survey.owner)).min() > 1e-4
+    for fit in (Fitter(simulator, population).fit(), best_fits(Summariser(simulator, population))):
+        assert stats.chi2.sf(fit.chi_square.numpy(), np.bincount(simulator.survey.owner)).min() > 1e-4
+
+
+def test_a_wrong_peak_is_named_whether_or_not_it_is_free(trained):
+    survey = trained[0].survey
+
+    def moved(days):
+        return replace(
+            survey, curves=(replace(survey.curves[0], peak_mjd=survey.curves[0].peak_mjd + days), *survey.curves[1:])
+        )
+
+    assert any("worst first: mock01." in text and "peak" in text for text in check(trained, moved(4)).warnings)
+    simulator, population = trained[0].on(moved(9)), Priors().bind(survey, 42)
+    posterior = plain_normal(simulator, population).posterior(survey.points("flux"), 1024, 400)
+    (warning,) = timing_warnings(population, posterior)
+    assert "at its bound for mock01." in warning
+
+
+def test_a_ragged_band_is_named(trained):
+    survey = trained[0].survey
+    noise = 2 * np.random.default_rng(0).normal(size=len(survey.owner)) * survey.points("flux_err")
+    found = check(trained, survey.with_points(flux=survey.points("flux") + noise * (survey.points("band") == "i_CSP")))
+    assert any(text.startswith("Band i_CSP") and "χ² is" in text for text in found.warnings)
+
+
+def test_an_instruments_own_outliers_are_no_misfit():
+    alarms = 0
+    for seed in range(8):
+        simulator, population = mock_model(24, simulator=Simulator(instrument=Outliers()), seed=seed)
+        posterior = plain_normal(simulator, population).posterior(simulator.survey.points("flux"), 1024, 0)
+        alarms += any("Band" not in text for text in check_fit(simulator, population, posterior).warnings)
+    assert alarms <= 1

@@ -11,10 +11,10 @@ import signal
 import sys
 from pathlib import Path
 
-from side.legacy.learner import Training
+from side.training.schedule import Schedule
 
 how, where, count = sys.argv[1:4]
-calls, write_bytes, rate = itertools.count(1), Path.write_bytes, Training.rate
+calls, write_bytes, rate = itertools.count(1), Path.write_bytes, Schedule.rate
 
 
 def strike():
@@ -37,6 +37,6 @@ def step(*arguments):
 
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-Path.write_bytes, Training.rate = half_written, step
+Path.write_bytes, Schedule.rate = half_written, step
 sys.argv[1:] = sys.argv[4:]
 runpy.run_module("side.train", run_name="__main__")

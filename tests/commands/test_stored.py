@@ -5,7 +5,7 @@ import shutil
 from dataclasses import replace
 
 import pytest
-from helpers import ROOT, side
+from helpers import ROOT, side, summary
 
 from side import load_run
 from side.commands.training import _same_data
@@ -49,3 +49,26 @@ def test_only_a_mock_may_differ_in_its_rounding(mock, column, factor, same):
     stored = stored if mock else replace(stored, truth=None)
     found = replace(stored.with_points(**{column: stored.points(column) * factor}), truth=stored.truth)
     assert _same_data(found, stored) == same
+
+
+@pytest.mark.parametrize("repeating", [False, True])
+def test_an_interrupted_run_of_the_older_estimator_finishes_as_it_would_have(tmp_path, repeating):
+    stored = ROOT / "tests" / "stored"
+    folder = shutil.copytree(stored / "format-1-interrupted", tmp_path / "run")
+    command = [*json.loads((folder / "run.json").read_text())["overrides"], f"hydra.run.dir={folder}"]
+    side("train", *(command if repeating else [f"resume={folder}"]))
+    for name, found in json.loads((stored / "format-1-interrupted.summary.json").read_text())["globals"].items():
+        assert abs(summary(folder)["globals"][name]["median"] - found["median"]) < 0.1 * (found["q84"] - found["q16"])
+    if not repeating:
+        side("infer", f"run={folder}", "mock.seed=1", f"hydra.run.dir={tmp_path / 'other'}")
+        assert "learned its priors" in side("refit", f"run={folder}", cwd=tmp_path, ok=False).stderr
+
+
+def test_former_modules_still_import():
+    from side.inference.losses import Binary
+    from side.inference.rounds import read_rounds
+    from side.inference.training import Training
+    from side.run import load_run as former
+
+    assert former is load_run and Training(focus=0.2).light_curves == 5_000_000
+    assert Binary().negatives == 1 and read_rounds(ROOT) == []

@@ -1,5 +1,8 @@
 import csv
 import json
+import os
+import sys
+from pathlib import Path
 
 import pytest
 import yaml
@@ -43,6 +46,8 @@ def test_each_job_of_a_sweep_has_its_own_wandb_run(tmp_path):
         assert [(row["round"], row["step"]) for row in losses] == [(1, 10), (1, 20), (1, 30), (2, 50), (2, 70), (2, 90)]
         assert losses[-1]["bounds/mu_R/low"] == summary(tmp_path / job)["box"]["mu_R"][0]
         assert run["summary"]["tau/mean"] == summary(tmp_path / job)["globals"]["tau"]["mean"]
+        assert run["summary"]["bias/tau"] == summary(tmp_path / job)["bias"]["tau"]["mean"]
+        assert run["summary"]["warnings"] == summary(tmp_path / job)["warnings"]
         media = {key.split(".")[0] for row in run["history"] for key in row}
         assert {"supernovae", "figures/posterior", "figures/training"} <= media
         (model,) = (artifact for artifact in run["artifacts"] if artifact.type == "model")
@@ -53,7 +58,9 @@ def test_each_job_of_a_sweep_has_its_own_wandb_run(tmp_path):
 
 
 def test_a_failed_job_does_not_take_the_others_with_it(tmp_path):
-    side("train", "-m", "+network.head.activation=bogus,silu", *WITH_WANDB, f"hydra.sweep.dir={tmp_path}", ok=False)
+    arguments = ["-m", "+network.head.activation=bogus,silu", *WITH_WANDB, f"hydra.sweep.dir={tmp_path}"]
+    printed = side("train", *arguments, ok=False).stderr
+    assert printed.index("Job 0 failed: network: activation=bogus") < printed.index("Round 1, training")
     failed, good = (logged(tmp_path / job) for job in "01")
     assert (failed["status"], good["status"]) == (1, 0) and not failed["history"] and good["history"]
     log = (tmp_path / "0" / "train.log").read_text()
@@ -66,7 +73,7 @@ def test_parallel_jobs_fill_one_store(tiny_run, tmp_path):
     side("train", "-m", "truncation.threshold=0.0001,0.05", *TINY, *options, f"hydra.sweep.dir={tmp_path / 'sweep'}")
     assert summary(tmp_path / "sweep" / "0")["globals"] == summary(tiny_run[0])["globals"]
     shards = list((tmp_path / "store").glob("*.shard"))
-    assert len(shards) == 6  # the first round's two are shared
+    assert len(shards) == 8  # two rounds of two jobs, each with its held-out set
     for path in shards:
         Store(tmp_path / "store").get(path.stem, pytest.fail)
     side("store", "clear=true", options[-1], cwd=tmp_path)
@@ -80,10 +87,19 @@ def test_explicit_bounds_under_submitit(tmp_path):
     assert "tau presses on the lower edge" in summary(tmp_path / "0")["warnings"][0] and len(table(tmp_path)) == 2
 
 
-def test_the_slurm_launcher_requeues(tmp_path):
-    printed = side("train", "hydra/launcher=slurm", "--cfg", "hydra", "-p", "hydra.launcher", cwd=tmp_path).stdout
-    launcher = yaml.safe_load(printed)
-    assert launcher["_target_"].endswith("SlurmLauncher") and launcher["max_num_timeout"] > 0
+def test_a_slurm_job_that_runs_out_of_time_is_requeued_and_resumes(tiny_run, tmp_path):
+    (tools := tmp_path / "bin").mkdir()
+    for name in ("sbatch", "srun", "scontrol", "sacct", "scancel"):
+        (tools / name).write_text(
+            f'#!/bin/sh\nexec "{sys.executable}" "{Path(__file__).with_name("slurm.py")}" {name} "$@"\n'
+        )
+        (tools / name).chmod(0o755)
+    job = tmp_path / "sweep" / "0"
+    environment = os.environ | {"PATH": f"{tools}:{os.environ['PATH']}", "STAND_IN": str(tools)}
+    environment["SIGNAL_AT"] = str(job / "round-2.ckpt")
+    side("train", "-m", "hydra/launcher=slurm", *TINY, f"hydra.sweep.dir={job.parent}", env=environment)
+    assert (tools / "requeues").read_text() == "requeue 7\n" and "Continuing the run" in (job / "train.log").read_text()
+    assert summary(job)["globals"] == summary(tiny_run[0])["globals"]
 
 
 def test_optuna_minimises_the_objective(tmp_path):
@@ -93,11 +109,11 @@ def test_optuna_minimises_the_objective(tmp_path):
 
 
 def test_two_processes_agree_with_one(tmp_path):
-    longer = ["survey.size=20", "training.surveys=32768", "training.steps_per_epoch=450", "truncation.max_rounds=1"]
+    longer = ["survey.size=20", "training.surveys=256", "truncation.max_rounds=1"]
     side("train", "-m", "trainer=default,ddp", *WITH_WANDB, *BOX, *longer, f"hydra.sweep.dir={tmp_path}")
     assert sorted(path.name for path in tmp_path.iterdir() if path.is_dir()) == ["0", "1"]
     one, two = (summary(tmp_path / job)["globals"] for job in "01")
     assert one != two and sum("validation/loss" in row for row in logged(tmp_path / "1")["history"]) == 3
     for name, found in one.items():
-        assert abs(two[name]["mean"] - found["mean"]) < 0.3 * found["std"], name
-        assert 0.85 < two[name]["std"] / found["std"] < 1.2, name
+        assert abs(two[name]["mean"] - found["mean"]) < 0.15 * found["std"], name
+        assert 0.9 < two[name]["std"] / found["std"] < 1.1, name

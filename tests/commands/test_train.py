@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 import yaml
-from helpers import ROOT, TINY, config_of, side, summary
+from helpers import REFERENCE, ROOT, TINY, config_of, side, summary
 
 from side import SideError, load_run
 from side.commands.building import build
@@ -22,13 +22,32 @@ def test_the_run_contract(tiny_run):
     assert list(found["globals"]["tau"]) == ["mean", "std", "q025", "q16", "median", "q84", "q975"]
     rows = list(csv.DictReader((folder / "supernovae.csv").read_text().splitlines()))
     assert [row["snid"] for row in rows] == [f"mock{n}" for n in range(1, 7)]
-    assert list(rows[0])[1:] == [f"{n}_{key}" for n in ("theta1", "delta_M", "A_V", "R_V") for key in ("mean", "std")]
+    assert list(rows[0])[1:] == [
+        f"{n}_{key}" for n in ("theta1", "delta_M", "A_V", "R_V", "mu") for key in ("mean", "std")
+    ]
     samples = np.load(folder / "samples.npz")
     assert samples["weight"] @ samples["tau"] == pytest.approx(found["globals"]["tau"]["mean"])
     assert "MOCK" in printed and f"{found['globals']['mu_R']['mean']:.3f}" in printed and found["truth"]["tau"] == 0.329
     assert yaml.safe_load((folder / "config.yaml").read_text()) == config_of(*TINY)
     assert json.loads((folder / "run.json").read_text())["versions"]["numpy"] == np.__version__
     assert all((folder / name).stat().st_size for name in ("metrics.csv", "figures/posterior.pdf", "report.html"))
+
+
+def test_the_headline_result_on_real_data(data, tmp_path):
+    side(
+        "train", "survey=csp", "training.budget=0.4", "score_surveys=2", "logger=disabled", f"hydra.run.dir={tmp_path}"
+    )
+    reference, posterior = json.loads((REFERENCE / "csp.json").read_text()), load_run(tmp_path).posterior
+    assert set(reference["globals"]) == {"tau", "mu_R", "sigma_R"}
+    for name, exact in reference["globals"].items():
+        found = summary(tmp_path)["globals"][name]
+        assert abs(found["mean"] - exact["mean"]) < 0.15 * exact["std"] and 0.9 < found["std"] / exact["std"] < 1.1, (
+            name
+        )
+    for name, draws in posterior.locals.items():
+        mean, deviation = np.array([reference["locals"][name][snid] for snid in posterior.snids]).T
+        assert np.sqrt(np.mean(((draws.mean(0) - mean) / deviation) ** 2)) < 0.15, name
+        assert 0.9 < np.median(draws.std(0) / deviation) < 1.1, name
 
 
 def test_a_finished_run_is_never_overwritten(tiny_run, tmp_path):
@@ -49,10 +68,12 @@ def test_a_finished_run_is_never_overwritten(tiny_run, tmp_path):
         ("truncation.bounds.tau=[0.5,0.5]", "truncation.bounds.tau=[0.5, 0.5] is empty"),
         ("priors.theta1='Cauchy(0,1000)' mock.seed=1", "non-finite fluxes"),
         ("survey=snana", "survey.path is not set"),
+        ("resume=nope", "nope is not a run of side"),
     ],
 )
 def test_bad_input_gives_a_clear_error(tmp_path, arguments, message):
     assert message in side("train", *arguments.split(), "logger=disabled", cwd=tmp_path, ok=False).stderr
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_newer_format_is_refused(tiny_run, tmp_path):
@@ -65,7 +86,8 @@ def test_a_newer_format_is_refused(tiny_run, tmp_path):
 @pytest.mark.parametrize("path", sorted(CONF.glob("[!h]*/**/*.yaml")), ids=lambda path: str(path.relative_to(CONF)))
 def test_every_option_composes_and_builds(path):
     group = str(path.parent.relative_to(CONF))
-    config = config_of(f"{group}=[{path.stem}]" if group == "effects" else f"{group}={path.stem}")
+    older = ["network=additive"] * group.startswith("network/")
+    config = config_of(*older, f"{group}=[{path.stem}]" if group == "effects" else f"{group}={path.stem}")
     assert set(config) - {"mcmc"} == set(config_of())  # an experiment may also set side.mcmc's options
     config["training"]["device"], config["logger"]["mode"] = "cpu", "disabled"
     for key, block in config.items():
@@ -82,7 +104,9 @@ def test_the_papers_budget():
     assert (config["trainer"]["max_epochs"], config["trainer"]["accelerator"], training.budget) == (100, "cuda", 1)
 
 
-@pytest.mark.parametrize("command", ["train", "mcmc", "infer", "validate", "simulate", "inspect", "compare", "store"])
+@pytest.mark.parametrize(
+    "command", ["train", "mcmc", "infer", "validate", "simulate", "inspect", "compare", "store", "refit"]
+)
 def test_help_explains_each_command(command, tmp_path):
     assert f"python -m side.{command}" in side(command, "--help", cwd=tmp_path).stdout
 
@@ -97,3 +121,11 @@ def test_the_wheel_trains_outside_the_checkout(tiny_run, tmp_path):
     assert str(tmp_path / "site" / "side" / "conf") in side("train", "--info", "searchpath", **options).stdout
     side("train", *TINY, "store.limit_gb=0", "hydra.run.dir=run", **options)
     assert summary(tmp_path / "run")["globals"] == summary(tiny_run[0])["globals"]  # the same seed, the same result
+
+
+def test_one_job_runs_inside_a_slurm_allocation_without_the_older_estimator(tiny_run, tmp_path):
+    slurm = {"SLURM_NTASKS": "2", "SLURM_JOB_NAME": "side", "SLURM_JOB_ID": "1", "SLURM_NODELIST": "localhost"}
+    slurm |= {"SLURM_PROCID": "0", "SLURM_LOCALID": "0", "SLURM_NODEID": "0", "PYTHONPROFILEIMPORTTIME": "1"}
+    imported = side("train", *TINY, f"hydra.run.dir={tmp_path}", env=os.environ | slurm).stderr
+    assert summary(tmp_path)["globals"] == summary(tiny_run[0])["globals"]
+    assert "side.training.rounds" in imported and "side.legacy" not in imported

@@ -33,7 +33,7 @@ def validated(mock, tmp_path_factory):
     files = shutil.copytree(mock, folder / "files")
     (files / "mock1.dat").write_text((files / "mock1.dat").read_text().replace("mock1", ODD_NAME))
     side("train", *OPTIONS, f"survey.path={files}", *TINY[1:], f"hydra.run.dir={folder / 'run'}")
-    side("validate", f"run={folder / 'run'}", "simulations=64", "calibration=128", "held_out=16", cwd=folder)
+    side("validate", f"run={folder / 'run'}", "simulations=64", "near=16", "held_out=2", cwd=folder)
     return folder / "run"
 
 
@@ -71,7 +71,7 @@ def test_infer_gives_the_runs_own_result_for_its_own_data(mock, tiny_run, tmp_pa
         other["truth"]["tau"] == 3
         and other["globals"]["tau"]["median"] > summary(tiny_run[0])["globals"]["tau"]["median"]
     )
-    assert any("outside the region that the embedding was fitted for" in text for text in other["warnings"])
+    assert any("that the network was trained" in text for text in other["warnings"])
 
 
 def test_infer_refuses_another_cadence_and_takes_any_order(tiny_run):
@@ -90,9 +90,14 @@ def test_infer_refuses_another_cadence_and_takes_any_order(tiny_run):
 
 
 def test_mcmc_writes_the_same_files_and_compares(tiny_run, tmp_path):
-    options = ["survey.size=6", "mcmc.draws=12", "mcmc.warmup=8", "mcmc.max_tree_depth=3"]
+    options = ["network=wide", "survey.size=6", "mcmc.draws=12", "mcmc.warmup=8", "mcmc.max_tree_depth=3"]
     printed = side("mcmc", *options, f"hydra.run.dir={tmp_path / 'nuts'}").stdout
-    assert "R-hat" in printed and "has not converged" in printed and (tmp_path / "nuts" / "chains.nc").exists()
+    assert (
+        "ignores network=wide" in printed
+        and "R-hat" in printed
+        and "has not converged" in printed
+        and (tmp_path / "nuts" / "chains.nc").exists()
+    )
     headers = [(folder / "supernovae.csv").read_text().splitlines()[0] for folder in (tiny_run[0], tmp_path / "nuts")]
     assert headers[0] == headers[1]
     side("compare", f"run={tiny_run[0]}", f"reference={tmp_path / 'nuts'}", f"hydra.run.dir={tmp_path}")
@@ -116,6 +121,11 @@ def test_validation_contract(validated):
         "R_V",
     }
     assert all(0 < group["max_deviation"] < 1 for group in found["coverage"].values())
+    assert set(found["pulls"]) == set(found["pulls_near"]) == {"tau", "sigma_0", "mu_R", "sigma_R"}
+    assert set(found["local_pulls"]) == set(found["local_pulls_near"]) == {"theta1", "delta_M", "A_V", "R_V"}
+    assert all(
+        own["error"] == pytest.approx(own["std"] / 8) and abs(own["mean"]) < 0.5 for own in found["pulls"].values()
+    )
     assert len(found["calibration"]["tau"]["held_out"]) == 3 and "Too few simulations" in found["warnings"][-1]
 
 
@@ -128,7 +138,7 @@ def test_the_report_in_a_browser(validated):
         page.on("request", lambda request: requests.append(request.url))
         page.goto((validated / "report.html").as_uri())
         assert page.locator("h2").all_inner_texts()[:3] == ["Result", "Warnings", "Posterior"]
-        assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 4
+        assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 7
         assert [url for url in requests if not url.startswith("data:")] == [(validated / "report.html").as_uri()]
         assert page.locator("b").count() == 0 and page.locator("svg:visible").count() == 0
         page.get_by_text(ODD_NAME, exact=True).click()

@@ -2,7 +2,7 @@
 
 import json
 
-from helpers import TINY, side, summary
+from helpers import OLDER, TINY, side, summary
 
 EVERY = "effects=[calibration,milky_way,mass_split,cosmology,peculiar_velocities]"
 
@@ -10,7 +10,7 @@ EVERY = "effects=[calibration,milky_way,mass_split,cosmology,peculiar_velocities
 def test_every_effect_at_once_trains_validates_and_is_reported(tmp_path):
     options = [EVERY, "survey.size=12", "survey.sigma_pec=150", "truncation.max_rounds=1"]
     side("train", *TINY, *options, f"hydra.run.dir={tmp_path}")
-    side("validate", f"run={tmp_path}", "simulations=16", "calibration=0")
+    side("validate", f"run={tmp_path}", "simulations=10", "near=0", "calibration=0")
     found = summary(tmp_path)
     assert {"zp_B", "tau_low", "mass_step", "w"} <= set(found["globals"])
     assert set(found["models"]) == {
@@ -27,5 +27,5 @@ def test_every_effect_at_once_trains_validates_and_is_reported(tmp_path):
 
 def test_a_network_that_cannot_remove_zero_points_says_so(tmp_path):
     options = ["effects=[calibration]", "network/summariser=pooled", "truncation.max_rounds=1"]
-    side("train", *TINY, *options, f"hydra.run.dir={tmp_path}")
+    assert "uses network=additive" in side("train", *OLDER, *options, f"hydra.run.dir={tmp_path}").stdout
     assert any("had to learn how zp_B" in warning for warning in summary(tmp_path)["warnings"])

@@ -7,9 +7,12 @@ from helpers import cadence, mock_model
 
 from side.legacy.regression import fit_compression
 from side.legacy.simulations import Simulations
+from side.networks.summary import Summariser
 from side.priors import Priors
 from side.priors.distributions import FAMILIES
 from side.simulator import Counts, Simulator
+from side.training.proposal import Proposal
+from side.training.simulations import training_set
 from side.training.store import Store, fingerprint
 
 
@@ -79,3 +82,45 @@ def test_every_family_of_prior_has_a_steady_key(family):
     )
     used.to_unit(used.sample(4))
     assert fingerprint(used) == fingerprint(fresh) != fingerprint(fresh.truncated({"tau": (0.6, 0.9)}))
+
+
+SOURCE = """
+from side.effects import Effect
+
+SCALE = {scale}
+
+def helper(x):
+    return x * SCALE + {added}
+
+class Mine(Effect):
+    def __init__(self):
+        super().__init__()
+        self._hidden = {hidden}
+
+    def population(self, given, index):
+        return {{"tau": helper(given["tau"]) {operator} self._hidden}}
+"""
+
+
+def test_the_key_holds_a_users_private_attributes_and_code():
+    def key(scale=1, added=0, hidden=2, operator="*"):
+        module = {"__name__": "mine"}
+        exec(SOURCE.format(scale=scale, added=added, hidden=hidden, operator=operator), module)
+        return fingerprint(Priors(effects={"mine": module["Mine"]()}).bind(cadence(2), 42))
+
+    keys = [key(), key(scale=2), key(added=1), key(hidden=3), key(operator="+")]
+    assert len(set(keys)) == len(keys) and key() == keys[0]
+
+
+def test_the_default_estimators_simulations_are_reused_only_when_they_are_the_same(tmp_path):
+    store = Store(tmp_path)
+
+    def is_new(box=None, own=None, **options):
+        simulator, population = mock_model(2, **options)
+        before, proposal = store.made, Proposal(population.truncated(box), own)
+        training_set(Summariser(simulator, population), proposal, 2, (0,), store, "")
+        return store.made > before
+
+    assert is_new() and not is_new()
+    assert is_new(box={"tau": (0.1, 1)}) and is_new(own={"A_V": torch.ones(2, 2)}) and is_new(error_floor=0.02)
+    assert is_new(simulator=Simulator(instrument=Counts())) and is_new(priors=Priors())

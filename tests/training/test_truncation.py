@@ -4,9 +4,9 @@ import torch
 from helpers import cadence, mock_model
 
 from side.checks.bounds import edge_warnings
-from side.commands.training import _training_warnings
 from side.errors import SideError
 from side.inference.posterior import Posterior
+from side.legacy.diagnosis import training_warnings
 from side.legacy.regression import fit_compression
 from side.legacy.simulations import Batches, Simulations
 from side.priors import Priors
@@ -52,7 +52,7 @@ def test_a_posterior_on_an_edge_is_reported_and_the_edge_moves_out():
 )
 def test_a_wide_last_box_is_reported_unless_the_network_passed_its_check(top, record, warned):
     box = population(tau=(0, top))
-    found = _training_warnings([{}, record], Truncation(max_rounds=2, converged=1), box, posterior(0.5, 0.01, box))
+    found = training_warnings([{}, record], Truncation(max_rounds=2, converged=1), box, posterior(0.5, 0.01, box))
     assert [" ".join(text.split()[:2]) for text in found] == warned
 
 

@@ -1,0 +1,84 @@
+"""The integral over one SN's population, and its draws, against brute force."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import integrate, stats
+from torch.distributions import Exponential, Normal
+
+from side.inference.integral import Quadratic, log_evidence, stand_in
+from side.inference.local_draws import draw_locals
+from side.priors.distributions import Truncated, parse
+
+DESIGN = torch.tensor([[22.0, 18.0, -7.0], [0.0, 9.0, 24.0], [0.0, 0.0, 14.0]], dtype=torch.float64)
+
+
+def ratio(a_v, r_v, sharpness=1.0):
+    """Of (δM, A_V, c), centred on δM = 0.05 and this dust."""
+    design = sharpness * DESIGN
+    target = design @ torch.tensor([0.05, a_v, a_v * (1 / r_v - 1 / 3)], dtype=torch.float64)
+    return design, target, Quadratic.of(design[None], target[None])
+
+
+def own(text):
+    return Truncated(parse("prior", text))
+
+
+def population(tau=0.3, mu=2.6, sigma=0.5):
+    r_v = Truncated(Normal(torch.tensor(mu), torch.tensor(sigma)), torch.tensor(1.2))
+    return [Normal(torch.tensor(0.0), torch.tensor(0.1)), Exponential(torch.tensor(1 / tau)), r_v]
+
+
+def factors_of(priors, design, target):
+    covariance = torch.linalg.inv(design.T @ design)
+    return [stand_in(priors[0], torch.linalg.solve(design, target)[:1], covariance[0, :1].sqrt())]
+
+
+@pytest.mark.parametrize("sigma", [1e-4, 0.05, 0.5, 2.0])
+@pytest.mark.parametrize("dust", [(-0.1, 3.0), (0.1, 2.0), (0.6, 3.5), (2.6, 1.7), (0.4, 3.0, 0.01)])
+def test_the_closed_form_matches_a_dense_sum(dust, sigma):
+    design, target, quadratic = ratio(*dust)
+    priors = population(mu=1.8 if dust[0] > 2 else 2.6, sigma=sigma)
+    mu = float(priors[2].base.loc)
+    a_v, r_v = np.linspace(0, 5, 4001)[:, None], np.linspace(max(mu - 7 * sigma, 1.2), mu + 7 * sigma, 1201)
+    columns, covariance = design.numpy(), np.eye(3) + 0.01 * np.outer(design[:, 0], design[:, 0])
+    miss = a_v[..., None] * (columns[:, 1] + (1 / r_v - 1 / 3)[:, None] * columns[:, 2]) - target.numpy()
+    density = stats.multivariate_normal(cov=covariance).pdf(miss) * (2 * np.pi) ** 1.5 * stats.expon.pdf(a_v, scale=0.3)
+    density *= stats.truncnorm.pdf(r_v, (1.2 - mu) / sigma, np.inf, mu, sigma)
+    expected = np.log(integrate.simpson(integrate.simpson(density, x=r_v), x=a_v[:, 0]))
+    found = log_evidence(quadratic, factors_of(priors, design, target), *priors[1:])
+    assert float(found) == pytest.approx(expected, abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("place", "prior"),
+    [
+        (0, None),
+        (0, "Uniform(-0.2, 0.1)"),
+        (0, "Laplace(0, 0.1)"),
+        (1, "Gamma(2, 5)"),
+        (1, "Uniform(0, 0.55)"),
+        (1, 0.45),
+        (2, "Uniform(1.5, 4)"),
+        (2, "LogNormal(1, 0.2)"),
+        (2, 3.1),
+    ],
+)
+def test_any_prior_matches_weighted_draws_from_it(place, prior):
+    design, target, quadratic = ratio(0.5, 2.4, 0.6)
+    priors = population()
+    priors[place] = priors[place] if prior is None else own(prior) if isinstance(prior, str) else prior
+    count = 600_000
+    drawn = torch.stack(
+        [torch.full((count,), p) if isinstance(p, float) else p.sample((count,)).float() for p in priors]
+    ).double()
+    u = torch.stack([drawn[0], drawn[1], drawn[1] * (1 / drawn[2] - 1 / 3)])
+    weight = (-(design @ u - target[:, None]).square().sum(0) / 2).exp()
+    factors = factors_of(priors, design, target)
+    assert float(log_evidence(quadratic, factors, *priors[1:])) == pytest.approx(float(weight.mean().log()), abs=0.04)
+
+    uniform = torch.rand(6, 40_000, dtype=torch.float64)
+    found, expected = torch.stack(draw_locals(quadratic, factors, priors, uniform)), drawn.cov(aweights=weight)
+    scale = expected.diagonal().sqrt().clamp(min=1e-6)
+    assert ((found.mean(1) - drawn @ weight / weight.sum()) / scale).abs().max() < 0.08
+    assert ((found.cov() - expected) / scale / scale[:, None]).abs().max() < 0.1  # so the draws are joint
