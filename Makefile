@@ -26,7 +26,7 @@ lint: $(READY)
 	$(BIN)/mypy
 
 bench: $(READY)
-	$(BIN)/python -m benchmarks.speed $(BENCH_OUT)
+	$(BIN)/python -m benchmarks.speed $(BENCH_OUT) $(ARGS)
 
 bench-accuracy: $(READY)
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)

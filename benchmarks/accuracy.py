@@ -13,56 +13,63 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
-import side
-from benchmarks.common import ROOT, environment, measured_by
+from benchmarks import pulls
+from benchmarks.common import ROOT
 from side.files import read_json
 from side.inference.posterior import Posterior
 from side.runs.folder import is_finished
-from side.seeds import seeded
 
 OUT = ROOT / "outputs" / "accuracy"
 
 
 @dataclass(frozen=True)
 class Case:
-    """A training run: its model, its other overrides, what it is compared with, and side.validate's options.
+    """A training run: its model, its other overrides, and what is measured of it.
 
-    The reference is a file in tests/reference, or `nuts` for side.mcmc on the same model.
+    Attributes:
+        reference: A file in tests/reference, or `nuts` for side.mcmc on the same model with the options `nuts`.
+        validate: side.validate's options.
+        mocks: How many to measure pulls on, beside the plain normal's. They are balanced if `balanced` is set.
     """
 
     model: str
     options: str = ""
     reference: str | None = None
+    nuts: str = ""
     validate: str | None = None
+    mocks: int = 0
+    balanced: bool = False
 
 
-_PP = "simulations=2000 calibration=0"
+_FAINT = (
+    "survey=lsst survey.size=100 survey.z_range=[0.3,0.55] survey.first_phase=[-10,5] priors.delta_t=Uniform(-7.5,7.5)"
+    " survey.visits={g_LSST:[23.9,12],r_LSST:[23.9,12],i_LSST:[23.5,12],z_LSST:[23.1,12],y_LSST:[22.2,16]}"
+)
 CASES = {
     "csp": Case("survey=csp", reference="csp", validate=""),
     **{f"csp-seed{seed}": Case("survey=csp", f"seed={seed}", "csp") for seed in (1, 2)},
-    **{f"csp-budget{budget}": Case("survey=csp", f"training.budget={budget}", "csp") for budget in (0.1, 0.3)},
-    "csp-wide": Case("survey=csp", "network=wide", "csp"),
-    "csp-paper": Case("survey=csp", "network=paper", "csp"),
+    **{f"csp-{network}": Case("survey=csp", f"network={network}", "csp") for network in ("wide", "additive", "paper")},
     "csp-bd17": Case("survey=csp survey.zero_points=bd17", reference="csp_bd17"),
-    "csp-75": Case(
-        "survey=csp survey.exclude=[2005A,2006X,2006br,2006eq,2006os,2007S,2007bm,2008O,2008fp,2009I,2009P]",
-        "training.budget=0.3",
+    "foundation": Case("survey=foundation", reference="nuts", nuts="mcmc.draws=1000"),
+    "calibration": Case("experiment=calibration", reference="nuts", nuts="mcmc.draws=1200", validate=""),
+    "mass_split": Case("experiment=mass_split", reference="nuts"),
+    "cosmology": Case("experiment=cosmology survey.size=40", reference="nuts"),
+    "faint": Case(_FAINT, mocks=600),
+    "outliers": Case(
+        "survey=lsst survey.size=100 simulator.instrument._target_=benchmarks.instruments.Outliers", mocks=600
     ),
-    "foundation": Case("survey=foundation", reference="nuts"),
-    **{f"lsst-{size}": Case(f"survey=lsst survey.size={size}", validate=_PP) for size in (100, 1000, 10_000)},
-    "calibration": Case("experiment=calibration", reference="nuts", validate=_PP),
-    "calibration-bd17": Case("experiment=calibration survey.zero_points=bd17"),
-    "mass_split": Case("experiment=mass_split", reference="nuts", validate=_PP),
-    "cosmology": Case("experiment=cosmology", validate=_PP),
+    "lsst-10000": Case("survey=lsst survey.size=10000", mocks=24, balanced=True),
+    "lsst-100000": Case("survey=lsst survey.size=100000"),
 }
 
 
 def finished(command: str, name: str, options: str) -> Path:
     if not is_finished(OUT / name):
         subprocess.run(
-            [sys.executable, "-m", f"side.{command}", *options.split(), f"hydra.run.dir={OUT / name}"], check=True
+            [sys.executable, "-m", f"side.{command}", *options.split(), f"hydra.run.dir={OUT / name}"],
+            check=True,
+            cwd=ROOT,
         )
     return OUT / name
 
@@ -75,7 +82,7 @@ def reference_of(name: str, case: Case) -> dict[str, Any]:
     """The globals' summaries, and [mean, deviation] of each local by SN."""
     if case.reference != "nuts":
         return json.loads((ROOT / "tests" / "reference" / f"{case.reference}.json").read_text())
-    exact = Posterior.open(finished("mcmc", f"{name}-nuts", case.model))
+    exact = Posterior.open(finished("mcmc", f"{name}-nuts", f"{case.model} {case.nuts}"))
     moments = {key: np.column_stack([draws.mean(0), draws.std(0)]) for key, draws in exact.locals.items()}
     return {
         "globals": exact.summary(),
@@ -96,38 +103,11 @@ def local_shifts(posterior: Posterior, exact: dict[str, Any]) -> dict[str, list[
     return found
 
 
-def bias(run: Any, count: int = 1024) -> dict[str, list[float]]:
-    """The mean and the scatter of (posterior mean - truth) / posterior deviation, on mocks near the run's result."""
-    estimator, pulls = run.estimator, []
-    for data, unit, _ in estimator.trials(run.simulator, estimator.resampled(run.posterior, count), block=4):
-        draws = estimator.global_draws(data, 2048)
-        mean = (draws.weight[..., None] * draws.unit).sum(1)
-        pulls.append((mean - unit) / (draws.weight[..., None] * (draws.unit - mean[:, None]) ** 2).sum(1).sqrt())
-    pull = torch.cat(pulls).T
-    return {name: [float(p.mean()), float(p.std())] for name, p in zip(estimator.population.globals, pull, strict=True)}
-
-
-def model_recovery(run: Any, count: int = 24) -> dict[str, dict[str, float]]:
-    """Mean ln Bayes factors against the full model, on mocks from each model's truncated prior."""
-    population, found = run.estimator.population, {}
-    for label, nested in {"full model": None, **population.restrictions}.items():
-        given = population.from_unit(torch.rand(count, len(population.globals)))
-        if nested is not None:
-            given |= {name: given[other] for name, other in nested.ties.items()} | nested.pins
-        models = [run.estimator.nested_models(flux) for flux in run.simulator(population.sample(count, given))]
-        found[label] = {key: float(np.mean([m[key]["ln_bayes_factor"] for m in models])) for key in models[0]}
-    return found
-
-
 def measure(name: str) -> dict[str, Any]:
-    if name == "csp-sbi":
-        worker = environment("sbi", "sbi", on_top=True), Path(__file__).with_name("sbi_worker.py")
-        found = measured_by(*worker, trained("csp-budget0.3"))
-        return found | {"shifts": global_shifts(found["globals"], reference_of("csp", CASES["csp"])["globals"])}
     case = CASES[name]
     folder = trained(name)
     summary = read_json(folder / "summary.json")
-    found = {key: summary[key] for key in ("globals", "truth", "models", "seconds", "peak_memory_gb")}
+    found = {key: summary[key] for key in ("globals", "truth", "models", "bias", "seconds", "peak_memory_gb")}
     if case.reference:
         exact = reference_of(name, case)
         found["shifts"] = global_shifts(summary["globals"], exact["globals"]) | local_shifts(
@@ -136,24 +116,21 @@ def measure(name: str) -> dict[str, Any]:
     if case.validate is not None:
         if not (folder / "validation.json").exists():
             subprocess.run([sys.executable, "-m", "side.validate", f"run={folder}", *case.validate.split()], check=True)
-        found["pp"] = {
-            key: value["max_deviation"] for key, value in read_json(folder / "validation.json")["coverage"].items()
-        }
-        with seeded("benchmark"):
-            found["pulls"] = bias(run := side.load_run(folder))
-            found |= {"model_recovery": model_recovery(run)} if name == "mass_split" else {}
-    return found
+        checked = read_json(folder / "validation.json")
+        found["pp"] = {key: [value["max_deviation"], value["band"]] for key, value in checked["coverage"].items()}
+        found["pulls"] = {key: [own["mean"], own["error"], own["std"]] for key, own in checked["pulls"].items()}
+    return found | (pulls.measure(folder, case.mocks, case.balanced) if case.mocks else {})
 
 
 def main(names: list[str]) -> None:
-    every = [*CASES, "csp-sbi"]
+    every = list(CASES)
     if unknown := set(names) - set(every):
         sys.exit(f"Unknown cases: {', '.join(unknown)}. Choose from: {', '.join(every)}")
     for name in names or every:
         found, path = measure(name), OUT / "accuracy.json"
         earlier = json.loads(path.read_text()) if path.exists() else {}
         path.write_text(json.dumps(earlier | {name: found}, indent=1, default=float))
-        for key in ("shifts", "pp", "pulls"):
+        for key in ("shifts", "pp", "pulls", "plain", "trained"):
             if key in found:
                 print(name, key, "; ".join(f"{k} {np.round(np.array(v, float), 3)}" for k, v in found[key].items()))
 

@@ -6,3 +6,7 @@ defaults:
 
 survey:
   sigma_pec: 150
+mcmc: # the mass matrix needs a long warm-up to learn the ridge of Ωm and w
+  warmup: 400
+  draws: 1500
+  target_accept: 0.9

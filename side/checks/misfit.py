@@ -30,6 +30,8 @@ CURVE_PHASES = np.arange(-10.0, 40.1, 2.0)
 """Where the report draws each fit, rest-frame days from the given peak."""
 MOST_CURVES = 300
 _NULL_LIGHT_CURVES = 200_000
+_FLOOR = 0.1
+"""The share of the typical SN's variances that is added to every SN's."""
 _INFLUENCE_PAIRS = 200_000
 
 
@@ -158,6 +160,8 @@ def unusualness(
         a_v.copy_(torch.asinh(a_v / 0.3))
     centred = (summary - summary[1:].mean(0)).transpose(0, 1)
     covariance = centred[:, 1:].mT @ centred[:, 1:] / count
+    # A faint SN's estimates lie close to a curve, off which any small step would look vast.
+    covariance += _FLOOR * covariance.diagonal(dim1=1, dim2=2).median(0).values.diag()
     white = torch.linalg.solve_triangular(torch.linalg.cholesky(covariance), centred.mT, upper=False)
     if len(white) >= 20:  # outliers inflate the fitted scatter and would hide behind it, so use each survey's bulk
         white = white / (1.4826 * (white - white.median(0).values).abs().median(0).values)

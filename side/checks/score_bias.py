@@ -15,6 +15,7 @@ from side.checks.diagnostics import Bias
 from side.inference.integrated import Integrated
 from side.inference.likelihood import Ratios
 from side.inference.posterior import Posterior
+from side.networks.summary import Summary
 from side.seeds import seeded
 from side.training.balanced import even_uniforms, simulate
 
@@ -22,14 +23,14 @@ _SETS = 8
 """Independent sets of simulations, whose scatter gives the error."""
 
 
-def balanced_mocks(estimator: Integrated, unit: Tensor) -> Ratios:
+def balanced_summary(estimator: Integrated, unit: Tensor) -> Summary:
     """Surveys at globals of shape (surveys, globals), whose locals and noise are evenly spread over all of them."""
     summariser, population = estimator.summariser, estimator.population
     size = len(summariser.names)
     errors, uniform = even_uniforms(summariser, len(unit), size + len(population.local_names)).tensor_split([size], -1)
     values = population.constants(len(unit)) | population.from_unit(unit)
     values |= population.sample_locals(unit, uniform.movedim(-1, 0))
-    return Ratios.of(summariser(simulate(summariser, values, errors)), summariser, estimator.network)
+    return summariser(simulate(summariser, values, errors))
 
 
 def score_bias(estimator: Integrated, posterior: Posterior, seed: int, light_curves: int = 6000) -> Bias:
@@ -41,7 +42,8 @@ def score_bias(estimator: Integrated, posterior: Posterior, seed: int, light_cur
         centre, covariance = x.median(0).values, x.T.cov().view(x.shape[1], -1)
         unit = ndtr(centre).expand(surveys, -1)
         for _ in range(_SETS):
-            slope = estimator.likelihood(balanced_mocks(estimator, unit)).with_slope(unit[:, None])[1]
+            data = Ratios.of(balanced_summary(estimator, unit), estimator.summariser, estimator.network)
+            slope = estimator.likelihood(data).with_slope(unit[:, None])[1]
             scores.append(slope.mean((0, 1)) * (-centre.square() / 2).exp() / math.sqrt(2 * math.pi))
     shifts = (torch.stack(scores) @ covariance / covariance.diagonal().sqrt()).numpy()
     return {

@@ -1,6 +1,6 @@
 """One SN's ratio, integrated over its population:
 
-    Z(Θ) = ∫ r(λ) p(λ | Θ) dλ,      ln r = constant + h·u - u·P·u / 2,      u = (θ1, Δt, δM, A_V, c)
+    Z(Θ) = ∫ r(λ) p(λ | Θ) dλ,      ln r = constant + h·u - u·P·u / 2 + tilt(R_V),      u = (θ1, Δt, δM, A_V, c)
 
 θ1, Δt and δM are integrated as normals. At a fixed R_V, c = A_V (1/R_V - 1/3) is proportional to A_V, so against an
 exponential A_V's integral is an error function. R_V takes Gauss-Legendre nodes within a window that follows both its
@@ -181,9 +181,13 @@ class Dust:
         shift = -prior.rate * deviation
         held = shift.maximum(_FAR_TAIL - sigmas)
         cut = sigmas + held
-        mass = torch.special.erfc(cut * -math.sqrt(0.5)) * deviation / (1 + (held - shift) / -_FAR_TAIL)
+        beyond = held - shift - _FAR_TAIL  # Φ(-t) exp(t² / 2) falls as 1 / (t + 1 / t)
+        mass = torch.special.erfc(cut * -math.sqrt(0.5)) * deviation / (beyond + beyond.reciprocal())
         exponent = torch.addcmul(held * (cut + sigmas), chi, chi, value=-1)
-        return torch.add(mass.log(), exponent, alpha=0.5) + (prior.rate * math.sqrt(math.pi / 2)).log()
+        return (
+            torch.add(mass.log(), exponent, alpha=0.5)
+            + (prior.rate * math.sqrt(math.pi / 2) * -(_FAR_TAIL + 1 / _FAR_TAIL)).log()
+        )
 
     @torch.no_grad()
     def r_v_window(self, prior: Distribution) -> tuple[Tensor, Tensor]:
@@ -232,14 +236,30 @@ class Dust:
         return away + origin.float(), torch.addcmul(log_weight + away + norm.float(), sigmas, sigmas, value=-0.5)
 
 
-def log_evidence(quadratic: Quadratic, factors: Sequence[Factor], a_v: Prior, r_v: Prior, nodes: int = NODES) -> Tensor:
+def log_tilt(r_v: Tensor, tilt: Tensor | None) -> Tensor | float:
+    """α t + β t² for t = R_V - 3, which stops growing at R_V = 6. `tilt` has α and β along its first axis."""
+    if tilt is None:
+        return 0.0
+    t = (r_v - PIVOT_R_V).clamp(max=PIVOT_R_V)
+    return torch.addcmul(tilt[0], tilt[1], t) * t
+
+
+def log_evidence(
+    quadratic: Quadratic,
+    factors: Sequence[Factor],
+    a_v: Prior,
+    r_v: Prior,
+    tilt: Tensor | None = None,
+    nodes: int = NODES,
+) -> Tensor:
     """ln Z, for the factors of the coordinates before A_V, and the priors of the dust."""
     for factor in factors:
         quadratic = integrate_first(quadratic, factor)
     dust = Dust.of(quadratic)
     if not isinstance(r_v, Distribution):
-        return dust.constant + dust.log_given(torch.tensor(r_v), a_v)
+        return dust.constant + dust.log_given(torch.tensor(r_v), a_v) + log_tilt(torch.tensor(r_v), tilt)
     log_r, log_mass = dust.r_v_nodes(r_v, nodes)
-    terms = log_mass + dust.log_given((log_r * (1 / math.log(2))).exp2(), a_v)
+    at_nodes = (log_r * (1 / math.log(2))).exp2()
+    terms = log_mass + dust.log_given(at_nodes, a_v) + log_tilt(at_nodes, tilt)
     top = terms.detach().amax(0)
     return dust.constant + top + ((terms - top).clamp(min=-60) * (1 / math.log(2))).exp2().sum(0).log()

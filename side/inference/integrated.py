@@ -33,7 +33,7 @@ _POOR_SHARE = 0.04
 """So they do when the weighted draws are worth less than this share of their number."""
 _GLOBAL_PAIRS, _LOCAL_PAIRS = 3_000_000, 2_000_000
 """Of an SN and a draw, in a posterior. A large survey's is nearly normal, and needs few draws."""
-_LEAST_DRAWS, _LEAST_LOCAL_DRAWS = 2048, 200
+_LEAST_DRAWS, _LEAST_LOCAL_DRAWS, _CHAIN_DRAWS = 1024, 200, 2048
 _CURVES_AT_ONCE = 2**12
 _FLAT = 10.0
 """The deviation of δM, mag, that stands for a flat prior."""
@@ -125,7 +125,7 @@ class Integrated(RatioEstimator):
             if flat:
                 terms.factors[-1] = Factor(torch.zeros(()), torch.tensor(_FLAT**2))
                 terms.priors[-3] = torch.distributions.Normal(0.0, _FLAT)
-            drawn = draw_locals(terms.quadratic, terms.factors, terms.priors, uniform)
+            drawn = draw_locals(terms.quadratic, terms.factors, terms.priors, uniform, terms.tilt)
             found = {name: draws[0] for name, draws in zip(names, drawn, strict=True)}
             normals = self._nuisances(data, values, rows, found, ndtri(uniform[2 * len(names) : -1, 0]))
             found |= {name: normals[..., place] for name, place in self.prior.added_locals.items()}
@@ -181,12 +181,14 @@ class Integrated(RatioEstimator):
         design, target = rows[..., :size], rows[..., -1]
         if SHARED in values:
             target = target - rows[..., size:-1] @ values[SHARED][0].mean(0).double()
-        centre, precision = summariser.mean[-size:], summariser.width[-size:] ** -2
-        gain = torch.linalg.solve(design.mT @ design + precision.diag(), design.mT)
-        found = [(centre + (gain @ (target - design @ centre)[..., None])[..., 0]).float()[None]]
-        for part in unit.split(max(2**20 // population.size, 1)):
-            u = summariser.coordinates(population.sample_locals(part)).double() - centre
-            noisy = torch.einsum("sij,nsj->nsi", design, u) + torch.randn(u.shape)
+        parts = unit.split(max(2**20 // population.size, 1))
+        true = torch.cat([summariser.coordinates(population.sample_locals(part)) for part in parts])
+        centre, spread = true.mean(0).double(), true.std(0).double()  # the population is the estimates' prior
+        scaled = design * spread[:, None]
+        gain = spread[..., None] * torch.linalg.solve(scaled.mT @ scaled + torch.eye(size), scaled.mT)
+        found = [(centre + (gain @ (target[..., None] - design @ centre[..., None]))[..., 0]).float()[None]]
+        for u in true.split(len(parts[0])):
+            noisy = torch.einsum("sij,nsj->nsi", design, u - centre) + torch.randn(u.shape)
             found.append((centre + torch.einsum("sij,nsj->nsi", gain, noisy)).float())
         free = [name for name in population.local_names if name != "delta_t"]
         return free, torch.cat(found)[..., [summariser.names.index(name) for name in free]]
@@ -225,11 +227,11 @@ class Integrated(RatioEstimator):
         data, population, count = self.observe(flux), self.prior, self._global_count(draws)
         with seeded(seed, "posterior"):
             many = len(population.globals) > MANY_GLOBALS
-            (unit,), (weight,), _ = self.global_draws(data, min(count, _LEAST_DRAWS) if many else count)
+            (unit,), (weight,), _ = self.global_draws(data, min(count, _CHAIN_DRAWS) if many else count)
             independent = None
             if many or effective_size(weight) < _POOR_SHARE * len(weight):
                 start = ndtri(unit[resample(weight, len(weight))].clamp(1e-12, 1 - 1e-12))
-                chains = hamiltonian(self.likelihood(data).with_slope, start, max(count // 8, _LEAST_DRAWS))
+                chains = hamiltonian(self.likelihood(data).with_slope, start, max(count // 8, _CHAIN_DRAWS))
                 independent = min(float(effective_sample_size(chains, 1, 0).abs().min()), chains.shape[:2].numel())
                 unit, weight = chains.flatten(0, 1), torch.ones(chains.shape[:2].numel(), dtype=torch.float64)
             weight, local = weight / weight.sum(), {}

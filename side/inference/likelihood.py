@@ -31,6 +31,7 @@ class Ratios:
 
     Attributes:
         rows: Those of u, over the columns (u, x, y).
+        tilt: The coefficients of R_V's own term.
         own_shared: Each SN's rows of x, over the columns (x, y).
         shared: The Gram matrix of those, summed over the SNe.
         nuisances: The plain normal's rows of the effects' nuisances, over the columns (nuisances, u, x, y).
@@ -39,6 +40,7 @@ class Ratios:
     """
 
     rows: Tensor
+    tilt: Tensor
     own_shared: Tensor
     shared: Tensor
     nuisances: Tensor
@@ -56,15 +58,16 @@ class Ratios:
             own = summary.map(lambda tensor: tensor[:, start : start + step])
             reading, rows = read(own, summariser), own.rows.double()
             local, shared = rows[..., first:end, first:], rows[..., end:, end:]
+            tilt = torch.zeros(*rows.shape[:2], 2)
             if network is not None:
-                local, log_scale = network(reading.features, local)
+                local, tilt, log_scale = network(reading.features, local)
                 shared = shared * log_scale.exp()[..., None, None]
-            return local, shared, rows[..., :first, :], reading.mean, reading.alone
+            return local, tilt, shared, rows[..., :first, :], reading.mean, reading.alone
 
         step = max(_CURVES // surveys, 1)
         parts = zip(*in_threads(part, range(0, supernovae, step)), strict=True)
-        rows, shared, *rest = (torch.cat(column, 1) for column in parts)
-        return cls(rows, shared, shared.flatten(1, 2).mT @ shared.flatten(1, 2), *rest)
+        rows, tilt, shared, *rest = (torch.cat(column, 1) for column in parts)
+        return cls(rows, tilt, shared, shared.flatten(1, 2).mT @ shared.flatten(1, 2), *rest)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -88,6 +91,7 @@ class Terms:
     quadratic: Quadratic
     factors: list[Factor]
     priors: list[Prior]
+    tilt: Tensor
 
 
 @dataclass(frozen=True)
@@ -111,12 +115,13 @@ class Likelihood:
         target = rows[:, None, ..., -1]
         if SHARED in values:
             target = target - torch.einsum("bnk,bsrk->bnsr", values[SHARED].double(), rows[..., len(names) : -1])
-        return Terms(Quadratic.of(rows[:, None, ..., : len(names)], target), factors, priors)
+        tilt = self.ratios.tilt[surveys, None, index].movedim(-1, 0).contiguous()
+        return Terms(Quadratic.of(rows[:, None, ..., : len(names)], target), factors, priors, tilt)
 
     def log_terms(self, values: Values, index: Index, surveys: slice = slice(None)) -> Tensor:
         """ln Z of some SNe, shape (surveys, draws, SNe), without what their shared rows say."""
         terms = self.terms(values, index, surveys)
-        found = log_evidence(terms.quadratic, terms.factors, *terms.priors[-2:])
+        found = log_evidence(terms.quadratic, terms.factors, terms.priors[-2], terms.priors[-1], terms.tilt)
         return found.expand(*next(iter(values.values())).shape[:2], -1).nan_to_num(-1e30)
 
     def _shared(self, values: Values, gram: Tensor) -> Tensor:

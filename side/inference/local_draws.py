@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Exponential
 from torch.special import ndtr, ndtri
 
-from side.inference.integral import Dust, Factor, Prior, Quadratic, as_normal, integrate_first, tilted
+from side.inference.integral import Dust, Factor, Prior, Quadratic, as_normal, integrate_first, log_tilt, tilted
 from side.simulator.derivatives import colour_term
 
 _CELLS = 40
@@ -38,7 +38,11 @@ def _a_v(dust: Dust, r_v: Tensor, prior: Prior, uniform: Tensor) -> Tensor:
 
 
 def draw_locals(
-    quadratic: Quadratic, factors: Sequence[Factor], priors: Sequence[Prior], uniform: Tensor
+    quadratic: Quadratic,
+    factors: Sequence[Factor],
+    priors: Sequence[Prior],
+    uniform: Tensor,
+    tilt: Tensor | None = None,
 ) -> list[Tensor]:
     """One draw of each coordinate, with R_V in the place of c.
 
@@ -53,7 +57,8 @@ def draw_locals(
     dust = Dust.of(last._replace(pull=last.pull.expand(-1, *uniform.shape[1:])))
     if isinstance(priors[-1], Distribution):
         log_r, log_mass = dust.r_v_nodes(priors[-1], _CELLS, midpoints=True)
-        r_v = _from_cells(log_r, log_mass + dust.log_given(log_r.exp(), priors[-2]), uniform[0]).double().exp()
+        log_ratio = dust.log_given(log_r.exp(), priors[-2]) + log_tilt(log_r.exp(), tilt)
+        r_v = _from_cells(log_r, log_mass + log_ratio, uniform[0]).double().exp()
     else:
         r_v = torch.full_like(uniform[0], priors[-1])
     a_v = _a_v(dust, r_v, priors[-2], uniform[1])

@@ -14,11 +14,14 @@ import torch
 from torch import Tensor
 from torch.distributions import Exponential, Normal
 
-from side.inference.integral import Factor, Quadratic, log_evidence
+from side.inference.integral import Factor, Quadratic, log_evidence, log_tilt
 from side.priors.distributions import Truncated
 from side.simulator.derivatives import colour_term
 
 _NODES = 16
+_FAILED = 20.0
+"""Beyond this many nats the loss grows only as its logarithm. A right ratio gets there once in ten million, but a fit
+in a false minimum can be 100,000 nats off, and one of those would outweigh a whole training set."""
 
 
 class Batch(NamedTuple):
@@ -32,7 +35,7 @@ class Batch(NamedTuple):
             exp(a A_V - b A_V² / 2).
         least_r_v: Where the proposal of R_V is cut, shape (curves,).
         shared: How many of the shared coordinates the curve measures, and their χ² at the truth, shape (curves, 2).
-        plain: The plain normal's loss, shape (curves,).
+        plain: The plain normal's ln of the integral, and its loss, shape (curves, 2).
     """
 
     features: Tensor
@@ -44,8 +47,8 @@ class Batch(NamedTuple):
     plain: Tensor
 
 
-def local_loss(rows: Tensor, batch: Batch) -> Tensor:
-    """For a ratio with these rows, in nats a light curve relative to the plain normal. Shape (curves,)."""
+def _terms(rows: Tensor, batch: Batch, tilt: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """-ln r at the truth, and ln of its integral over the proposal."""
     rows, truth, (first, second) = rows.double(), batch.truth.double(), batch.proposal.double().permute(1, 2, 0)
     u = torch.cat([truth[:, :-1], colour_term(truth[:, -2], truth[:, -1])[:, None]], -1)
     misses = (rows[..., :-1] * u[:, None]).sum(-1) - rows[..., -1]
@@ -59,7 +62,24 @@ def local_loss(rows: Tensor, batch: Batch) -> Tensor:
     factors = [Factor(mean, variance) for mean, variance in zip(first[:-2], second[:-2], strict=True)]
     r_v = Truncated(Normal(first[-1], second[-1].sqrt(), validate_args=False), batch.least_r_v)
     unit = Exponential(batch.plain.new_ones(()), validate_args=False)
-    return misses.square().sum(-1) / 2 + log_evidence(quadratic, factors, unit, r_v, _NODES) - batch.plain
+    at_truth = misses.square().sum(-1) / 2 - log_tilt(truth[:, -1], tilt)
+    return at_truth, log_evidence(quadratic, factors, unit, r_v, tilt, _NODES)
+
+
+def _tamed(loss: Tensor) -> Tensor:
+    return loss.clamp(max=_FAILED) + _FAILED * (loss / _FAILED).clamp(min=1).log()
+
+
+def with_plain(batch: Batch) -> Batch:
+    """The batch, with `plain` worked out."""
+    at_truth, log_integral = _terms(batch.rows, batch)
+    return batch._replace(plain=torch.stack([log_integral, _tamed(at_truth)], -1).float())
+
+
+def local_loss(rows: Tensor, batch: Batch, tilt: Tensor | None = None) -> Tensor:
+    """For a ratio with these rows, in nats a light curve relative to the plain normal. Shape (curves,)."""
+    at_truth, log_integral = _terms(rows, batch, None if tilt is None else tilt.T)
+    return _tamed(at_truth + log_integral - batch.plain[:, 0]) - batch.plain[:, 1]
 
 
 def shared_loss(log_scale: Tensor, batch: Batch) -> Tensor:

@@ -1,10 +1,14 @@
 """One SN's likelihood-to-evidence ratio in its own coordinates u, with ε and the noise marginalised.
 
-    ln r(u, x; d) = -|T (U_u (u, x) - y_u) - b|² / 2 - e^(2t) |U_x x - y_x|² / 2 + a function of d
+    ln r(u, x; d) = -|T (U_u (u, x) - y_u) - b|² / 2 + tilt(R_V) - e^(2t) |U_x x - y_x|² / 2 + a function of d
 
 [U | y] is the normal of `side.networks.summary`, whose rows for u and for the shared x are taken apart. The triangular
-T, the shift b and the scale t come from one network for all SNe. They start at no change, and keep the form that
-`side.inference.integral` integrates.
+T, the shift b, the tilt and the scale t come from one network for all SNe. They start at no change, and keep the form
+that `side.inference.integral` integrates.
+
+At the loss's minimum, each term of ln r has the same mean over the posteriors as over the truths. The normal has the
+terms that τ and σ0 are inferred from: A_V, δM and δM². The tilt adds R_V and R_V², for μ_R and σ_R. Without them, a
+misfit of the normal too small for one SN's loss to see biases μ_R by 0.4 σ in 10,000 SNe.
 """
 
 from collections.abc import Callable
@@ -21,6 +25,8 @@ from side.networks.summary import Summariser, Summary
 _CLIP = 6.0
 """Inputs are held within this many deviations of the training set's mean, so the network never runs away."""
 _MOST_LOG_SCALE = 4.0
+_TILT_UNIT = 0.1
+"""One SN says little of R_V, so a tilt matters when it is this much smaller than the other outputs."""
 
 
 class Reading(NamedTuple):
@@ -74,7 +80,7 @@ class LocalRatio(nn.Module):
         self.size = size = len(summariser.names)
         inputs = 3 * size + size * (size - 1) // 2 + (3 if summariser.noise.exact_likelihood else 6)
         self.head = head(inputs)
-        self.out = nn.Linear(self.head.outputs, size + size * size + 1)
+        self.out = nn.Linear(self.head.outputs, size + size * size + 3)
         nn.init.zeros_(self.out.weight)
         nn.init.zeros_(self.out.bias)
         everything = torch.tensor([[-torch.inf], [torch.inf]]).repeat(1, size)
@@ -93,16 +99,16 @@ class LocalRatio(nn.Module):
         self.seen = torch.stack(truth.aminmax(dim=0))
         self.fitted = torch.stack(features[:, : self.size].aminmax(dim=0))
 
-    def forward(self, features: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """The corrected rows of u, shape (..., coordinates, columns), and t, shape (...)."""
+    def forward(self, features: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The corrected rows of u (..., coordinates, columns), the tilt's coefficients (..., 2), and t (...)."""
         size = self.size
         outputs = self.out(self.head(((features - self.centre) / self.spread).clamp(-_CLIP, _CLIP)))
-        shift, mixing, scale = outputs.split([size, size * size, 1], -1)
+        shift, mixing, tilt, scale = outputs.split([size, size * size, 2, 1], -1)
         mixing = mixing.unflatten(-1, (size, size))
         diagonal = mixing.diagonal(dim1=-2, dim2=-1).clamp(-_MOST_LOG_SCALE, _MOST_LOG_SCALE).exp()
         rows = (diagonal[..., None] * (mixing.triu(1) + torch.eye(size, device=rows.device))).to(rows) @ rows
         rows = torch.cat([rows[..., :-1], rows[..., -1:] + shift[..., None]], -1)
-        return rows, scale[..., 0].clamp(-_MOST_LOG_SCALE, _MOST_LOG_SCALE)
+        return rows, _TILT_UNIT * tilt, scale[..., 0].clamp(-_MOST_LOG_SCALE, _MOST_LOG_SCALE)
 
 
 @dataclass(frozen=True)

@@ -23,8 +23,11 @@ class RatioLearner(Learner):
 
     def losses(self, batch: Mapping[str, Tensor]) -> dict[str, Tensor]:
         curves = Batch(**batch)
-        rows, log_scale = self.network(curves.features, curves.rows)
-        return {"local": local_loss(rows, curves).mean(), "shared": shared_loss(log_scale, curves).mean().double()}
+        rows, tilt, log_scale = self.network(curves.features, curves.rows)
+        return {
+            "local": local_loss(rows, curves, tilt).mean(),
+            "shared": shared_loss(log_scale, curves).mean().double(),
+        }
 
     def rate(self) -> float:
         steps = self.batches.steps

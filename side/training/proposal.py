@@ -1,6 +1,6 @@
 """Where the locals of training simulations are drawn.
 
-Half come from the populations in the box, a little widened, so that the network stays valid for any SN that they can
+Half come from the populations in the box, so that the network stays valid for any SN that they can
 draw. The others come from each SN's own region, where its ratio is not negligible: that is the truncation of the
 locals. The loss knows each simulation's proposal, so neither choice biases the ratio.
 """
@@ -17,10 +17,8 @@ from side.priors import Population
 from side.priors.distributions import Truncated, centre_and_spread, limits, quantile
 
 OWN_SHARE = 0.5
-_WIDER = 1.5
-"""The factor on the spread of δM, A_V and R_V. A ratio is learned poorly over a range narrower than its own width."""
 _CENTRES = {"theta1": (-4.0, 4.0), "delta_M": (-5.0, 5.0), "R_V": (1.0, 8.0)}
-_SPREADS = {"theta1": (0.5, 3.0), "delta_M": (0.05, 1.0), "A_V": (0.1, 2.0), "R_V": (0.5, 2.0)}
+_SPREADS = {"theta1": (0.5, 3.0), "delta_M": (0.05, 1.0), "A_V": (0.1, 2.0), "R_V": (0.3, 2.0)}
 """Limits that keep a fixed local varied, so that a refit can free it, and the Cauchy tails of a prior physical."""
 _LEAST_R_V = (0.6, 1.2)
 
@@ -64,7 +62,7 @@ class Proposal:
                 values[name] = quantile(priors[name], u)
             elif name == "A_V":
                 top = torch.tensor(population.fixed[name]) if prior is None else quantile(prior, torch.tensor(0.9))
-                mean = (_WIDER * top / 2.3).clamp(*_SPREADS[name]).expand(shape)  # an exponential's 90 % is 2.3 means
+                mean = (top / 2.3).clamp(*_SPREADS[name]).expand(shape)  # an exponential's 90 % is 2.3 means
                 values[name], pair = -mean * (-u).log1p(), (-1 / mean, 0 * mean)
                 if own is not None:
                     centre, spread = own
@@ -76,7 +74,7 @@ class Proposal:
                 centre, spread = (
                     torch.tensor([population.fixed[name], 0]) if prior is None else centre_and_spread(prior)
                 )
-                spread = (spread * (1 if name == "theta1" else _WIDER)).clamp(*_SPREADS[name]).expand(shape)
+                spread = spread.clamp(*_SPREADS[name]).expand(shape)
                 centre = centre.clamp(*_CENTRES[name]).expand(shape)
                 if own is not None:
                     centre = own[0].where(is_own, centre)

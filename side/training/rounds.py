@@ -39,8 +39,8 @@ from side.training.store import Store
 from side.training.truncation import Truncation, prior_mass
 
 log = logging.getLogger(__name__)
-_LEAST_SURVEYS = 32
-"""However large the survey, since the error that its SNe share grows as √(SNe / light curves)."""
+_LEAST_SURVEYS, _MOST_CURVES = 32, 1_000_000
+"""A large survey gets so many surveys, up to so many light curves: the error that its SNe share grows with its size."""
 _SCOUTING_DRAWS, _SCOUTING_LOCAL_DRAWS = 4096, 64
 
 
@@ -166,7 +166,8 @@ class Rounds:
     ) -> tuple[RatioLearner, int]:
         """A new network with its streams of batches, and how many surveys it is trained on."""
         training, share = self.training, share * self.training.budget
-        surveys = share * (training.surveys or max(training.light_curves / self.population.size, _LEAST_SURVEYS))
+        curves = max(training.light_curves, min(_LEAST_SURVEYS * self.population.size, _MOST_CURVES))
+        surveys = share * (training.surveys or curves / self.population.size)
 
         def batches(count: float, name: str, steps: float | None) -> Batches:
             stream, label = (self.seed, name, number), f"Round {number}, simulating for {name}"

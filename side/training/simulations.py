@@ -9,7 +9,7 @@ from torch.utils.data import IterableDataset
 
 from side.errors import SideError
 from side.inference.integral import stand_in
-from side.networks.loss import Batch, local_loss
+from side.networks.loss import Batch, with_plain
 from side.networks.ratio import read
 from side.networks.summary import Summariser
 from side.progress import progress
@@ -18,6 +18,8 @@ from side.training.balanced import even_uniforms, simulate
 from side.training.proposal import Proposal
 from side.training.store import Shard, Store, fingerprint
 
+_RECIPE = 1
+"""Part of the store's key. Raise it when the summary or the content of a shard changes."""
 _SHARD_CURVES = 2**15
 _MEASURED = 0.1
 """A shared coordinate counts as measured by a light curve if its row is at least this long."""
@@ -29,7 +31,9 @@ def training_set(
     """So many light curves for each SN, from the store where it has them."""
     shards = math.ceil(surveys / max(_SHARD_CURVES // proposal.population.size, 1))
     count, simulator = math.ceil(surveys / shards), summariser.simulator
-    key = fingerprint(simulator.flux, simulator.survey.points("flux_err"), summariser.noise, proposal, stream, count)
+    key = fingerprint(
+        _RECIPE, simulator.flux, simulator.survey.points("flux_err"), summariser.noise, proposal, stream, count
+    )
 
     def make(index: int) -> Shard:
         with seeded(*stream, index):
@@ -66,8 +70,7 @@ def draw(summariser: Summariser, proposal: Proposal, surveys: int) -> Batch:
     counts = torch.stack([measured.sum(-1), (shared[..., -1].square() * measured).sum(-1)], -1)
     truth, zeros = torch.stack([values[name] for name in names], -1), torch.zeros(rows.shape[:2])
     columns = (reading.features, rows, truth, described, zeros + proposal.least_r_v, counts, zeros)
-    batch = Batch(*(column.flatten(0, 1) for column in columns))
-    return batch._replace(plain=local_loss(batch.rows, batch).float())
+    return with_plain(Batch(*(column.flatten(0, 1) for column in columns)))
 
 
 class Batches(IterableDataset):

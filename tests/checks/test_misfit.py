@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import torch
 from helpers import VISITS, config_of, mock_model, plain_normal
-from instruments import Outliers
 from scipy import stats
 
+from benchmarks.instruments import Outliers
 from side.checks.band_misfit import band_residuals
 from side.checks.best_fit import best_fits
 from side.checks.bounds import timing_warnings

@@ -112,7 +112,7 @@ class Shifted(torch.nn.Module):
 
     def forward(self, features, rows):
         rows = torch.cat([rows[..., :-1], rows[..., -1:] + self.shift * rows[..., -3:-2]], -1)
-        return rows, torch.zeros(rows.shape[:-2])
+        return rows, torch.zeros(*rows.shape[:-2], 2), torch.zeros(rows.shape[:-2])
 
 
 @pytest.mark.parametrize("shift", [0.0, 0.012])

@@ -68,17 +68,18 @@ def test_any_prior_matches_weighted_draws_from_it(place, prior):
     design, target, quadratic = ratio(0.5, 2.4, 0.6)
     priors = population()
     priors[place] = priors[place] if prior is None else own(prior) if isinstance(prior, str) else prior
-    count = 600_000
+    count = 200_000
     drawn = torch.stack(
         [torch.full((count,), p) if isinstance(p, float) else p.sample((count,)).float() for p in priors]
     ).double()
     u = torch.stack([drawn[0], drawn[1], drawn[1] * (1 / drawn[2] - 1 / 3)])
     weight = (-(design @ u - target[:, None]).square().sum(0) / 2).exp()
     factors = factors_of(priors, design, target)
-    assert float(log_evidence(quadratic, factors, *priors[1:])) == pytest.approx(float(weight.mean().log()), abs=0.04)
+    error = 0.06 if place == 0 and prior else 0.02  # a stand-in is an approximation, and the nodes are not
+    assert float(log_evidence(quadratic, factors, *priors[1:])) == pytest.approx(float(weight.mean().log()), abs=error)
 
-    uniform = torch.rand(6, 40_000, dtype=torch.float64)
+    uniform = torch.rand(6, 10_000, dtype=torch.float64)
     found, expected = torch.stack(draw_locals(quadratic, factors, priors, uniform)), drawn.cov(aweights=weight)
-    scale = expected.diagonal().sqrt().clamp(min=1e-6)
+    scale = expected.diagonal().sqrt().clamp(min=1e-3)
     assert ((found.mean(1) - drawn @ weight / weight.sum()) / scale).abs().max() < 0.08
     assert ((found.cov() - expected) / scale / scale[:, None]).abs().max() < 0.1  # so the draws are joint

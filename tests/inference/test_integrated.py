@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import torch
 from helpers import VISITS, mock_model, plain_normal, train_ratio
-from instruments import Outliers
 from scipy import stats
 
+from benchmarks.instruments import Outliers
 from side.checks.validation import Validator
 from side.effects import Calibration, Cosmology, Effect, MassSplit, PeculiarVelocities
 from side.inference import integrated
@@ -125,9 +125,10 @@ def test_balanced_simulations_are_draws_of_the_simulator():
     values = {name: value.expand(count, *value.shape[1:]) for name, value in population.sample(1, TABLE_1).items()}
     balanced = simulate(summariser, values, even_uniforms(summariser, count, 4))
     plain = simulator(values | {"epsilon": torch.randn(count, 2, 42)})
-    whiten = torch.linalg.cholesky(plain.T.cov().double()).inverse()
-    white = (balanced - plain.mean(0)).double() @ whiten.T
-    assert white.mean(0).abs().max() < 0.1 and (white.T.cov() - torch.eye(len(whiten))).abs().max() < 0.14
+    for rows in simulator.survey.slices:
+        whiten = torch.linalg.cholesky(plain[:, rows].T.cov().double()).inverse()
+        white = (balanced - plain.mean(0))[:, rows].double() @ whiten.T
+        assert white.mean(0).abs().max() < 0.1 and (white.T.cov() - torch.eye(len(whiten))).abs().max() < 0.14
 
 
 @pytest.mark.parametrize("own", [None, {"A_V": torch.tensor([[1.0], [0.2]]), "theta1": torch.tensor([[1.0], [0.3]])}])
