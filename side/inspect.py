@@ -7,7 +7,7 @@ from omegaconf import DictConfig
 from side.commands.arguments import TRAINING_KEYS
 from side.commands.launch import launch, output_folder
 from side.errors import SideError, integer
-from side.files import write_csv
+from side.files import write, write_csv
 from side.report.tables import text_table
 
 log = logging.getLogger("side")
@@ -16,6 +16,7 @@ _PAGE = 24
 
 
 def inspect(composed: DictConfig) -> None:
+    from side.checks.wavelengths import untrained_warnings
     from side.commands.building import announce, build, plain
     from side.report.lightcurves import photometry
     from side.report.style import save
@@ -29,16 +30,25 @@ def inspect(composed: DictConfig) -> None:
     journal, mock = survey.journal, build(config, "mock")
     if mock.enabled and not journal.problems:
         survey = mock.observe(*bind(settings, build(config, "priors"), survey))
+    elif not mock.enabled:
+        journal.warnings += untrained_warnings(survey, settings.model)
 
-    kept = dict(zip(survey.snids, survey.curves, strict=True))
+    kept = {(curve.sample.partition("+")[0], curve.snid): curve for curve in survey.curves}
     reasons = {snid: reason for reason, snids in journal.left_out.items() for snid in snids}
-    rows = []
-    for curve in (kept.get(curve.snid, curve) for curve in curves):
-        counts = [journal.read[curve.snid], len(curve) if curve.snid in kept else 0]
-        bands = " ".join(sorted(set(curve.band))) if curve.snid in kept else ""
-        note = "" if curve.snid in kept else reasons.get(curve.snid, "see the problems")
-        rows.append([curve.snid, *(getattr(curve, fact) for fact in _FACTS), *counts, curve.host_logmass, bands, note])
-    header = ["snid", *_FACTS, "n_read", "n_kept", "host_logmass", "bands", "left_out"]
+    rows, listed = [], set()
+    for read in curves:
+        key, path = (read.sample, read.snid), f"{read.sample}/{read.snid}".removeprefix("/")
+        fate = journal.fates.get(path, "")
+        curve = kept.get((read.sample, fate.removeprefix("renamed ")) if fate.startswith("renamed ") else key)
+        if key in listed and (curve is not None or read.snid in reasons):
+            continue  # one SN in several files
+        listed.add(key)
+        counts = [max(journal.read[path], len(curve or ())), len(curve or ())]
+        note = "" if curve else fate or reasons.get(read.snid, "see the problems")
+        shown, bands = curve or read, " ".join(sorted(set(curve.band))) if curve else ""
+        own = [shown.snid, *(getattr(shown, fact) for fact in _FACTS), *counts, shown.host_logmass, bands, note]
+        rows.append([*own, shown.sample or shown.survey])
+    header = ["snid", *_FACTS, "n_read", "n_kept", "host_logmass", "bands", "left_out", "survey"]
     write_csv(folder / "survey.csv", header, rows)
     cells = [
         ["" if v is None else f"{round(v, 5):.10g}" if isinstance(v, float) else str(v) for v in row] for row in rows
@@ -51,6 +61,8 @@ def inspect(composed: DictConfig) -> None:
         )
     drawn = min(most, len(survey))
     log.info("survey.csv and plots of %d of the %d SNe (see plot=N) are in %s", drawn, len(survey), folder)
+    if journal.problems:
+        write(folder / "problems.txt", "".join(f"{text}\n" for text in journal.problems))
     journal.raise_problems(most=None)
 
 

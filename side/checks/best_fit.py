@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from side.networks.summary import Summariser
+from side.simulator import SurveySimulator
 from side.simulator.derivatives import Group
+from side.simulator.shifts import Shifts
 
 
 @dataclass(frozen=True)
@@ -51,12 +53,8 @@ def best_fits(summariser: Summariser) -> Fit:
     return Fit(best, flux.double(), error.double(), ((data - flux) / error).double(), jacobian, cost)
 
 
-def fitted_flux(summariser: Summariser, best: Tensor) -> np.ndarray:
-    """FLUXCAL at every point of the summariser's survey, for parameters of shape (SNe, parameters)."""
-    flux = torch.empty(int(summariser.counts.sum()))
-
-    def work(group: Group, _: slice, which: Tensor) -> None:
-        flux[group.points[group.real]] = group.linearise(which, best[group.supernovae].float())[0][group.real]
-
-    summariser.each_batch(1, work)
-    return flux.numpy()
+@torch.no_grad()
+def fitted_flux(summariser: Summariser, other: SurveySimulator, shifts: Shifts, best: Tensor) -> np.ndarray:
+    """FLUXCAL at every point of another cadence, for fits of shape (its SNe, parameters)."""
+    group = Group(other.flux, shifts, np.arange(len(best)), summariser.delta_t)
+    return group.linearise(group.supernovae, best.float())[0][group.real].numpy()

@@ -5,7 +5,6 @@ summary among simulations. Real photometry scatters more than its errors say. So
 band is named only if it also stands out from the rest of its survey.
 """
 
-import copy
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -118,7 +117,7 @@ def check_fit(
     residuals, bands = band_residuals(survey, fit, fitter.mean, fitter.width, level)
     warnings += band_warnings(bands)
     shown = np.sort(np.lexsort((-chi2 / points, ~(odd | poor)))[:MOST_CURVES])
-    return Misfit(table, bands, residuals, _curves(fitter, held, fit, shown), warnings, false_alarm)
+    return Misfit(table, bands, residuals, _curves(fitter, fit, shown), warnings, false_alarm)
 
 
 def _as_if_normal(simulator: SurveySimulator, fit: Fit, points: np.ndarray, seed: int) -> np.ndarray:
@@ -185,10 +184,13 @@ def influence(estimator: RatioEstimator, survey: Survey, posterior: Posterior) -
     return dict(zip(values, (torch.cat(shifts) / (whole @ draws.square()).sqrt()).T.numpy(), strict=True))
 
 
-def _curves(fitter: Summariser, held: dict[str, float], fit: Fit, shown: np.ndarray) -> dict[str, np.ndarray]:
+def _curves(fitter: Summariser, fit: Fit, shown: np.ndarray) -> dict[str, np.ndarray]:
     """The best fits of some SNe at `CURVE_PHASES`: one row for each of their bands, in order of name."""
-    smooth = fitter.simulator.on(fitter.simulator.survey.on_grid(CURVE_PHASES, shown))
-    population = copy.copy(fitter.shifts.population)
-    population.size, population.effects = len(shown), smooth.effects
-    flux = fitted_flux(Summariser(smooth, population, at=held), fit.best[shown])
+    survey, shifts = fitter.simulator.survey, fitter.shifts
+    smooth = fitter.simulator.settings.bind(survey.on_grid(CURVE_PHASES, shown))
+    # The effects are known only at the observed points, so each band takes its first point's.
+    firsts = np.concatenate(
+        [survey.slices[s].start + np.unique(survey.curves[s].band, return_index=True)[1] for s in shown]
+    )
+    flux = fitted_flux(fitter, smooth, shifts.at_points(firsts.repeat(len(CURVE_PHASES))), fit.best[shown])
     return {"shown": shown, "phases": CURVE_PHASES, "flux": flux.reshape(-1, len(CURVE_PHASES))}

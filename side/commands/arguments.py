@@ -27,9 +27,9 @@ _LISTS = (
     "effects",
     "runs",
     "logger.tags",
-    *(f"survey.{key}" for key in ("exclude", "include", "exclude_bands", "bands")),
+    *(f"survey.{key}" for key in ("exclude", "include", "exclude_bands", "bands", "add", "types", "reject_flags")),
 )
-_PATHS = ("run", "resume", "reference", "path", "overrides", "filters", "dir", "folder", "model")
+_PATHS = ("run", "resume", "reference", "path", "overrides", "filters", "kcor", "covariance", "dir", "folder", "model")
 """The last parts of keys whose values are paths."""
 _OPEN = (
     "trainer",
@@ -38,6 +38,7 @@ _OPEN = (
     "truncation.bounds",
     "mock.truth",
     "survey.visits",
+    "survey.samples",
     "simulator.instrument",
 )
 """Blocks that may rightly take keys which their files lack."""

@@ -11,6 +11,7 @@ from hydra.errors import InstantiationException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from side.checks.wavelengths import untrained_warnings
 from side.errors import SideError, integer
 from side.files import read_arrays, reading, write_arrays
 from side.priors import Population
@@ -53,6 +54,8 @@ def read_model(config: Mapping[str, Any]) -> tuple[SurveySimulator, Population]:
         mock.observe(simulator, population)
     elif not survey.points("flux").any():
         raise SideError(f"Every flux of the survey {survey.name} is zero: it is only a cadence. Set mock.enabled=true.")
+    else:
+        survey.journal.warnings += untrained_warnings(survey, settings.model)
     return simulator, population
 
 

@@ -23,6 +23,8 @@ from side.report.tables import results_table
 from side.simulator import SurveySimulator
 
 log = logging.getLogger(__name__)
+_MOST_PANELS = 12
+"""With more globals, the corner plot leaves out those that act on fluxes."""
 
 
 def write_results(
@@ -44,6 +46,7 @@ def write_results(
         held = {name: found["mean"] for name, found in posterior.summary().items()}
         plain = Integrated(Summariser(simulator, population, at=held), population)
         posterior = replace(posterior, distances=plain.distances(survey.points("flux"), posterior, seed=config["seed"]))
+    posterior = replace(posterior, surveys=survey.samples)
     truth = {name: float(value) for name, value in (survey.truth or {}).items() if name in posterior.globals}
     about = {"name": survey.name, "mock": bool(survey.truth), "supernovae": len(survey), "points": len(survey.owner)}
     about["left_out"] = survey.journal.cuts()
@@ -51,14 +54,27 @@ def write_results(
         "survey": about,
         "truth": truth or None,
         "fixed": population.fixed,
-        "prior_dominates": prior_dominated(population, posterior),
+        "prior_dominates": [name for name in prior_dominated(population, posterior) if not name.startswith("zp_mode_")],
         "misfit": misfit.summary(),
     }
-    more["sensitivity"] = sensitivity(posterior, population.direct)
+    derived = {
+        name: draws for effect in population.effects for name, draws in effect.derived(posterior.globals).items()
+    }
+    more["derived"] = replace(posterior, globals=derived).summary()
+    named = {name: draws for name, draws in posterior.globals.items() if not name.startswith("zp_mode_")} | derived
+    more["sensitivity"] = sensitivity(
+        replace(posterior, globals=named), [n for n in named if n in (*population.direct, *derived)]
+    )
     posterior.save(folder, {**facts, **more, "seed": config["seed"]})
     label = "NUTS" if estimator is None else "posterior"
     if posterior.globals:
-        save(corner({label: posterior}, truth, population), folder / "figures", "posterior")
+        shown = {name: draws for name, draws in posterior.globals.items() if name not in population.direct}
+        crowded = len(posterior.globals) > _MOST_PANELS and shown
+        save(
+            corner({label: replace(posterior, globals=shown) if crowded else posterior}, truth, population),
+            folder / "figures",
+            "posterior",
+        )
     save(hubble_diagram(simulator, population, posterior), folder / "figures", "hubble")
     if {"A_V", "R_V"} & posterior.locals.keys():
         save(dust_plot(population, posterior), folder / "figures", "dust")

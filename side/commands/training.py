@@ -5,6 +5,7 @@ import resource
 import shlex
 import sys
 import time
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -32,8 +33,12 @@ from side.training.store import fingerprint
 from side.training.truncation import pressing
 
 log = logging.getLogger(__name__)
-_LATER_KEYS = {"large_survey"}
-"""Those of the `training` block that stored runs may lack."""
+_LATER_KEYS = (
+    "training.large_survey",
+    "priors.effects.calibration.covariance",
+    *(f"survey.{key}" for key in ("kcor", "wavelengths", "types", "reject_flags", "vpec", "duplicates")),
+)
+"""Those that stored runs may lack."""
 
 
 def run_job(composed: DictConfig) -> float:
@@ -63,10 +68,12 @@ def run_job(composed: DictConfig) -> float:
 def _drop_later_keys(folder: Path, config: dict[str, Any]) -> None:
     """A run that began before a key existed continues without it, unless the command sets it."""
     if (folder / "run.json").exists():
-        stored = read_config(folder, "train").get("training", {})
-        for key in _LATER_KEYS - stored.keys():
-            if f"training.{key}" not in overridden_keys():
-                config["training"].pop(key, None)
+        stored, typed = read_config(folder, "train"), overridden_keys()
+        for key in (key for key in _LATER_KEYS if key not in typed):
+            *path, last = key.split(".")
+            old, new = (reduce(lambda block, name: block.get(name) or {}, path, each) for each in (stored, config))
+            if last not in old:
+                new.pop(last, None)
 
 
 def _stored_config(folder: Path, config: dict[str, Any], trust: bool) -> dict[str, Any]:

@@ -2,7 +2,16 @@
 
 from side.effects.calibration import Calibration, MilkyWay
 from side.effects.cosmology import Cosmology, PeculiarVelocities
-from side.effects.host_mass import MassSplit
+from side.effects.host_mass import MassSplit, MassStep
 from side.priors.effect import Effect, Restriction
 
-__all__ = ["Calibration", "Cosmology", "Effect", "MassSplit", "MilkyWay", "PeculiarVelocities", "Restriction"]
+__all__ = [
+    "Calibration",
+    "Cosmology",
+    "Effect",
+    "MassSplit",
+    "MassStep",
+    "MilkyWay",
+    "PeculiarVelocities",
+    "Restriction",
+]

@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 import torch
 from extinction import fitzpatrick99
+from scipy.linalg import block_diag
 from torch import Tensor
 
-from side.errors import SideError, number, suggest
+from side.effects.covariance import KEY, read_covariance
+from side.errors import SideError, listing, number, suggest
 from side.priors.effect import Effect, Restriction
 from side.simulator.propagation import MILKY_WAY_R_V
 from side.survey import Survey
+from side.survey.bands import Band
 
 _SIBLINGS = re.compile(r"(\w)_(CSP2?|CSP_\d+|RC[12]?|RCDP|WIRC)")
 """CSP's several filters of one letter, which were calibrated together."""
@@ -25,33 +28,69 @@ class Calibration(Effect):
         sigma: The standard deviation of each offset's normal prior, mag.
         sigmas: Other values, by offset. 0 holds an offset at zero.
         ties: The offset that a band takes, where that should not be its own or its siblings'.
+        covariance: Between offsets, as `read_covariance` takes it. A band's offset is found there by its name, by
+            `ties`, or by the label that its survey gives it. Those offsets are then derived from independent unit
+            normals `zp_mode_N`, which are the globals.
     """
 
     member: Tensor
 
     def __init__(
-        self, sigma: float = 0.02, sigmas: Mapping[str, float] | None = None, ties: Mapping[str, str] | None = None
+        self,
+        sigma: float = 0.02,
+        sigmas: Mapping[str, float] | None = None,
+        ties: Mapping[str, str] | None = None,
+        covariance: str | Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__()
         key = "priors.effects.calibration"
         self.sigma, self.ties = number(f"{key}.sigma", sigma, 0, 1), dict(ties or {})
         self.sigmas = {name: number(f"{key}.sigmas.{name}", value, 0, 1) for name, value in (sigmas or {}).items()}
+        self.covariance = None if covariance is None else read_covariance(covariance)
 
     def prepare(self, survey: Survey) -> None:
         bands = sorted(survey.bands, key=lambda name: survey.bands[name].centre)
-        group = {
-            band: str(self.ties.get(band) or (found[1] if (found := _SIBLINGS.fullmatch(band)) else band))
-            for band in bands
-        }
+        labels, matrix = self.covariance or ([], np.empty((0, 0)))
+        group = {name: self._offset(survey.bands[name], labels) for name in bands}
         for option, known in (("ties", group.keys()), ("sigmas", set(group.values()))):
             for name in getattr(self, option).keys() - known:
                 raise SideError(
                     f"priors.effects.calibration.{option}: the survey has no {name}. {suggest(name, known)}"
                 )
-        self.widths = {f"zp_{name}": width for name in group.values() if (width := self.sigmas.get(name, self.sigma))}
+        shared = [name for name in dict.fromkeys(group.values()) if name in labels and name not in self.sigmas]
+        if labels and not shared:
+            raise SideError(
+                f"{KEY} has none of the survey's offsets ({listing(list(dict.fromkeys(group.values())))}). Give each"
+                f" band one of its labels ({listing(labels, 6)}) in priors.effects.calibration.ties."
+            )
+        alone = [name for name in dict.fromkeys(group.values()) if name not in shared]
+        self.widths = {f"zp_{name}": width for name in alone if (width := self.sigmas.get(name, self.sigma))}
+        text = f"{listing(list(self.widths))} are not in {KEY}, and have independent priors."
+        if labels and self.widths and text not in survey.journal.warnings:
+            survey.journal.warnings.append(text)
+        at = [labels.index(name) for name in shared]
+        variances, axes = np.linalg.eigh(matrix[np.ix_(at, at)])
+        modes = (axes * np.sign(axes[np.abs(axes).argmax(0), range(len(at))]) if at else axes) * variances.clip(
+            0
+        ) ** 0.5
+        self.offsets = [*self.widths, *(f"zp_{name}" for name in shared)]
+        self.mixing = block_diag(np.eye(len(self.widths)), modes.T[::-1])
+        self.widths |= {f"zp_mode_{number + 1}": 1.0 for number in range(len(shared))}
         self.direct = tuple(self.widths)
-        offsets = np.array([f"zp_{group[band]}" for band in survey.points("band")])
-        self.keep(member=(np.array(self.direct, dtype=str)[:, None] == offsets).astype(float))
+        own = np.array([f"zp_{group[band]}" for band in survey.points("band")])
+        self.keep(member=self.mixing @ (np.array(self.offsets, dtype=str)[:, None] == own))
+
+    def _offset(self, band: Band, labels: list[str]) -> str:
+        if band.name in self.ties:
+            return "_".join(str(self.ties[band.name]).split())
+        if (label := band.offset.replace(" ", "_")) in labels:
+            return label
+        prefix = f"{band.sample}_" * bool(band.sample)
+        return prefix + found[1] if (found := _SIBLINGS.fullmatch(band.name.removeprefix(prefix))) else band.name
+
+    def derived(self, free: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        found = self.mixing.T @ np.array([free[name] for name in self.direct]) if self.direct else ()
+        return {name: draws for name, draws in zip(self.offsets, found, strict=True) if name not in self.direct}
 
     @property
     def pure_shifts(self) -> tuple[str, ...]:  # type: ignore[override]

@@ -85,7 +85,9 @@ class PeculiarVelocities(Effect):
     def prepare(self, survey: Survey) -> None:
         z = survey.each("z_c")
         self.keep(
-            owner=survey.owner, z=z, spread=np.hypot(survey.sigma_pec / SPEED_OF_LIGHT, survey.each("z_err") / (1 + z))
+            owner=survey.owner,
+            z=z,
+            spread=np.hypot(survey.velocity_scatter / SPEED_OF_LIGHT, survey.each("z_err") / (1 + z)),
         )
 
     def population(self, given: Mapping[str, Tensor], index: Index) -> dict[str, Tensor]:

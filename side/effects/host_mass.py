@@ -64,3 +64,32 @@ class MassSplit(Effect):
             "step only": Restriction(ties=ties),
             "dust only": Restriction(pins),
         }
+
+
+class MassStep(Effect):
+    """`mass_step` alone, as in `MassSplit`. An SN of unknown host mass lies half-way between the two classes."""
+
+    pure_shifts = ("mass_step",)
+    side: Tensor
+
+    def __init__(self, split: float = 10.0, step: Any = "Uniform(-0.2, 0.2)") -> None:
+        super().__init__()
+        self.split, self.step = number("priors.effects.mass_step.split", split, 1, 20), step
+
+    def prepare(self, survey: Survey) -> None:
+        mass = survey.each("host_logmass")
+        self.keep(side=np.where(np.isnan(mass), 0.0, 0.5 - (mass >= self.split)))
+
+    def priors(self, table: Mapping[str, Any]) -> dict[str, Any]:
+        if not ((self.side > 0).any() and (self.side < 0).any()):
+            raise SideError(
+                f"A mass step needs hosts on both sides of priors.effects.mass_step.split={self.split}. Move it, or"
+                " give host_logmass in survey.overrides."
+            )
+        return {"mass_step": self.step}
+
+    def population(self, given: Mapping[str, Tensor], index: Index) -> dict[str, Tensor]:
+        return {"offset": given["offset"] + given["mass_step"] * self.side[index]}
+
+    def restrictions(self) -> dict[str, Restriction]:
+        return {"no step": Restriction({"mass_step": 0.0})}

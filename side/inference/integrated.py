@@ -240,7 +240,12 @@ class Integrated(RatioEstimator):
                 local = {name: found[name].numpy() for name in (*population.local_names, *population.added_locals)}
         values = {name: value.numpy() for name, value in population.from_unit(unit).items()}
         result = Posterior(
-            values, weight.numpy(), self.summariser.simulator.survey.snids, local, independent=independent
+            values,
+            weight.numpy(),
+            self.summariser.simulator.survey.snids,
+            local,
+            independent=independent,
+            surveys=self.summariser.simulator.survey.samples,
         )
         return (
             replace(result, distances=self.distances(flux, result, local_draws, seed))

@@ -27,6 +27,7 @@ class Posterior:
         locals: Equally weighted draws by name, shape (local draws, SNe).
         warnings: Reasons to doubt it.
         distances: The mean and deviation of each SN's photometric distance modulus, shape (2, SNe).
+        surveys: Each SN's survey, if there are several.
         independent: How many independent draws they are worth, if they come from chains.
     """
 
@@ -37,6 +38,7 @@ class Posterior:
     warnings: list[str] = field(default_factory=list)
     distances: np.ndarray | None = None
     independent: float | None = None
+    surveys: list[str] | None = None
 
     @property
     def effective_size(self) -> float:
@@ -66,13 +68,14 @@ class Posterior:
             columns |= {f"{name}_mean": draws.mean(0, dtype=float), f"{name}_std": draws.std(0, dtype=float)}
         if self.distances is not None:
             columns |= {"mu_mean": self.distances[0], "mu_std": self.distances[1]}
-        return columns
+        return columns | ({"survey": self.surveys} if self.surveys else {})
 
     def save(self, folder: Path, facts: Mapping[str, Any]) -> None:
         """Write samples.npz, supernovae.csv and, last, summary.json with these further facts."""
         content = io.BytesIO()
         arrays = {"format": FORMAT, "weight": self.weights, "snid": np.array(self.snids), **self.globals}
         arrays |= {} if self.distances is None else {"distance_modulus": self.distances}
+        arrays |= {"survey_of_sn": np.array(self.surveys)} if self.surveys else {}
         np.savez(content, **arrays, **{f"local_{name}": draws for name, draws in self.locals.items()})  # type: ignore[arg-type]
         write(folder / "samples.npz", content.getvalue())
         table = self.table()
@@ -91,5 +94,5 @@ class Posterior:
         except (OSError, ValueError, KeyError, TypeError, EOFError, NotImplementedError, zipfile.BadZipFile) as error:
             raise SideError(f"{path} is missing or damaged ({error}). Is {folder} a finished run?") from None
         local = {key.removeprefix("local_"): arrays.pop(key) for key in list(arrays) if key.startswith("local_")}
-        distances = arrays.pop("distance_modulus", None)
-        return cls(arrays, weights, snids, local, warnings or [], distances)
+        distances, surveys = arrays.pop("distance_modulus", None), arrays.pop("survey_of_sn", np.empty(0)).tolist()
+        return cls(arrays, weights, snids, local, warnings or [], distances, surveys=surveys or None)

@@ -83,6 +83,10 @@ class Effect(nn.Module):
         """
         return None
 
+    def derived(self, free: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Further quantities to report, from draws of the free globals."""
+        return {}
+
     def covariates(self) -> list[Tensor]:
         """Facts of each SN on which `population` depends, each of shape (SNe,), for `network=additive` to see."""
         return []

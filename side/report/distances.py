@@ -10,20 +10,28 @@ from torch import Tensor
 
 from side.inference.posterior import Posterior
 from side.priors import Population
-from side.report.style import COLOURS, label, panels
+from side.report.style import COLOURS, label, literal, panels
 from side.seeds import seeded
 from side.simulator import SurveySimulator
 
 _WITH_BARS = 1500
 """More SNe than this are drawn as dots."""
 _BINS = 10
+_PALETTE = [colour for colour in COLOURS if colour not in (COLOURS[1], "#000000")]
 
 
-def _points(axis: Any, x: np.ndarray, y: np.ndarray, **errors: np.ndarray) -> None:
-    if len(x) <= _WITH_BARS:
-        axis.errorbar(x, y, **errors, fmt="o", markersize=2.5, elinewidth=0.5, color=COLOURS[0], alpha=0.6)
-    else:
-        axis.plot(x, y, ",", color=COLOURS[0], alpha=0.5, rasterized=True)
+def _points(axis: Any, x: np.ndarray, y: np.ndarray, samples: list[str] | None, **errors: np.ndarray) -> None:
+    """Coloured by survey. An SN that several saw goes with the first."""
+    names = np.array([name.partition("+")[0] for name in samples or [""] * len(x)])
+    for number, name in enumerate(dict.fromkeys(names.tolist())):
+        own, style = names == name, {"color": _PALETTE[number % len(_PALETTE)], "alpha": 0.6, "label": literal(name)}
+        if len(x) <= _WITH_BARS:
+            bars = {key: values[own] for key, values in errors.items()}
+            axis.errorbar(
+                x[own], y[own], **bars, fmt="os^"[number // len(_PALETTE) % 3], markersize=2.5, elinewidth=0.5, **style
+            )
+        else:
+            axis.plot(x[own], y[own], ".", markersize=1, rasterized=True, **style)
 
 
 def _free(posterior: Posterior, count: int) -> dict[str, Tensor]:
@@ -46,26 +54,26 @@ def hubble_diagram(simulator: SurveySimulator, population: Population, posterior
     residual, error = hubble_residuals(simulator, population, posterior)
     figure, ((top,), (bottom,)) = panels(2, 1, 7.5, 2.5, sharex=True, height_ratios=(3, 2))
     order = np.argsort(z)
-    _points(top, z, mu, yerr=mu_error)
+    _points(top, z, mu, posterior.surveys, yerr=mu_error)
     model = mu - residual - 5 * np.log10((1 + simulator.survey.each("z")) / (1 + z))
     top.plot(z[order], model[order], color="k", linewidth=0.9, label="the model's cosmology")
     top.set(xscale="log", ylabel=r"photometric $\mu$ [mag]")
-    top.legend(frameon=False, fontsize=9)
+    top.legend(frameon=False, fontsize=9, ncols=2)
 
-    _points(bottom, z, residual, yerr=error)
+    _points(bottom, z, residual, posterior.surveys, yerr=error)
     bottom.axhline(0, color="k", linewidth=0.9)
     bins = np.array_split(order, min(_BINS, max(len(z) // 8, 1)))
     means = [
         (np.median(z[b]), np.average(residual[b], weights=error[b] ** -2), (error[b] ** -2).sum() ** -0.5) for b in bins
     ]
-    bottom.errorbar(
+    binned = bottom.errorbar(
         *zip(*means, strict=True), fmt="s", markersize=4, color=COLOURS[1], label="weighted means", zorder=3
     )
     bottom.set(xlabel="cosmological redshift", ylabel="residual [mag]")
     bottom.set_title(f"rms {np.sqrt(np.mean(residual**2)):.3f} mag", fontsize=9, loc="right")
     bottom.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     bottom.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
-    bottom.legend(frameon=False, fontsize=8)
+    bottom.legend(handles=[binned], frameon=False, fontsize=8)
     return figure
 
 
@@ -88,6 +96,6 @@ def dust_plot(population: Population, posterior: Posterior) -> Figure:
     if len(names) == 2:
         a_v, r_v = (posterior.locals[name] for name in names)
         axes[2].axhspan(*np.quantile(drawn["R_V"], [0.16, 0.84]), color=COLOURS[1], alpha=0.2, linewidth=0)
-        _points(axes[2], a_v.mean(0), r_v.mean(0), xerr=a_v.std(0), yerr=r_v.std(0))
+        _points(axes[2], a_v.mean(0), r_v.mean(0), posterior.surveys, xerr=a_v.std(0), yerr=r_v.std(0))
         axes[2].set(xlabel=label("A_V"), ylabel=label("R_V"))
     return figure

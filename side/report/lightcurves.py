@@ -21,12 +21,13 @@ def photometry(survey: Survey, start: int, stop: int) -> Figure:
     columns = min(len(curves), 4)
     figure, axes = panels(-(-len(curves) // columns), columns, max(3.0, 6 / columns), 2.1 if len(curves) > 4 else 3.2)
     for axis, curve in zip(axes.flat, curves, strict=False):
+        sample = f" ({curve.sample or curve.survey})" if survey.samples else ""
         for name in set(curve.band):
             own = curve.take(curve.band == name)
             handles[name] = axis.errorbar(
                 own.phase, own.flux, own.flux_err, fmt="o", markersize=2.5, elinewidth=0.7, color=colours[name]
             )
-        axis.set_title(literal(f"{curve.snid}, z = {curve.z:.4f}"), fontsize=9)
+        axis.set_title(literal(f"{curve.snid}{sample}, z = {curve.z:.4f}"), fontsize=9)
         axis.axvline(0, color="0.7", linewidth=0.7)
     for axis in axes.flat[len(curves) :]:
         axis.set_visible(False)

@@ -55,7 +55,7 @@ def _supernovae(folder: Path) -> list[dict[str, Any]]:
     """The rows of the table of SNe, flagged ones first."""
     survey, fits = Survey.open(folder / "survey.safetensors"), read_arrays(folder / "fits.safetensors")[0]
     found, misfits = (
-        read_csv(folder / f"{name}.csv", len(survey), ("snid", "flag")) for name in ("supernovae", "misfit")
+        read_csv(folder / f"{name}.csv", len(survey), ("snid", "flag", "survey")) for name in ("supernovae", "misfit")
     )
     tables = zip(found, misfits, survey.curves, strict=True)
     rows: list[dict[str, Any]] = [{**own, **misfit, "z": curve.z_c, "drawing": None} for own, misfit, curve in tables]

@@ -76,6 +76,8 @@ def effect_tables(summary: Mapping[str, Any]) -> list[tuple[str, list[str], list
         if any(model["sampling_error_only"] for model in models.values()):
             caption += " The errors leave out the network's own."
         tables.append((caption, ["", "full model", *models], rows))
+    if derived := summary.get("derived"):
+        tables.append(("Derived from the globals.", *result_rows({"globals": derived})))
     if found := summary.get("sensitivity"):
         rows = [[name, *(f"{value:+.2f}" for value in values.values())] for name, values in found.items()]
         tables.append(

@@ -154,7 +154,7 @@ class Tracker:
         self.summarise(
             folder, facts | {key: summary[key] for key in ("objective", "objective_error", "warnings", "cut_off")}
         )
-        data = [[value if key == "snid" else float(value) for key, value in row.items()] for row in rows]
+        data = [[value if key in ("snid", "survey") else float(value) for key, value in row.items()] for row in rows]
         self.wandb.log({"supernovae": wandb.Table(columns=list(rows[0]), data=data)})
         artifact = wandb.Artifact(f"checkpoint-{self.wandb.id}", type="model")
         for name in (name for name in _CHECKPOINT if (folder / name).exists()):

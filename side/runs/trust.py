@@ -27,6 +27,7 @@ _KINDS = {
     "priors.effects.*.*": [_DISTRIBUTION, _MODULE],
     "priors.effects.*": ["side.effects:Effect"],
     "priors.*": [_DISTRIBUTION],
+    "survey.samples.*": ["side.survey:Source"],
     "survey": ["side.survey:Source"],
     "mock": ["side.simulator.mock:Mock"],
     "network": ["build"],

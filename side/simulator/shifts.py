@@ -6,8 +6,10 @@ x are a few coordinates that all SNe share, and n are an SN's own unit normals. 
 they stand. Any other dependence on the globals is spanned by the patterns that it makes over its prior.
 """
 
+import copy
 from collections.abc import Mapping
 
+import numpy as np
 import torch
 from scipy.linalg import qr
 from torch import Tensor
@@ -52,6 +54,12 @@ class Shifts:
             if draws and (found := effect.magnitudes(values, own[:, None].expand(-1, population.size, -1))) is not None:
                 total = total + found.float()
         return total
+
+    def at_points(self, rows: np.ndarray) -> "Shifts":
+        """The same shifts for a cadence whose points are like these of the survey's."""
+        other = copy.copy(self)
+        other.held, other.slopes, other.patterns = self.held[rows], self.slopes[rows], self.patterns[rows]
+        return other
 
     def _linear_patterns(self) -> Tensor:
         names = self.population.direct

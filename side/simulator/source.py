@@ -7,7 +7,7 @@ W0, W1 and ε are natural cubic splines over one grid of knots.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,8 @@ from side import assets
 from side.errors import SideError
 from side.survey.readers.text import read_yaml
 
-MODELS = ("M20", "T21", "W22")
+MODELS = {"M20": (3500.0, 18500.0), "T21": (3500.0, 9500.0), "W22": (3500.0, 18500.0), "G26": (2800.0, 10800.0)}
+"""The rest wavelengths, Å, that each was trained on. The knots of M20 and W22 reach further than any of their data."""
 MODEL_KEYS = ("M0", "L_KNOTS", "TAU_KNOTS", "W0", "W1", "L_SIGMA_EPSILON")
 FIRST_DAY, LAST_DAY = -19, 85
 """The phases of the template's first and last daily spectra. Beyond them it stays constant."""
@@ -34,6 +35,7 @@ class BayeSN:
         phases: Knots in rest-frame days, shape (T,).
         w0: Shape (L, T), mag. So is `w1`.
         epsilon_factor: Cholesky factor of ε at the inner wavelengths, wavelength running fastest.
+        trained: The rest wavelengths of its training, Å, if they are known.
     """
 
     m0: float
@@ -42,12 +44,13 @@ class BayeSN:
     w0: np.ndarray
     w1: np.ndarray
     epsilon_factor: np.ndarray
+    trained: tuple[float, float] | None = None
 
     @classmethod
     def load(cls, model: str | Path) -> BayeSN:
         """One of the packaged models by name, or a user's BAYESN.YAML."""
         if model in MODELS:
-            return cls.from_arrays(assets.arrays(str(model)), str(model))
+            return replace(cls.from_arrays(assets.arrays(str(model)), str(model)), trained=MODELS[str(model)])
         path = Path(str(model)).expanduser()
         path = path / "BAYESN.YAML" if path.is_dir() else path
         if not path.is_file():

@@ -16,27 +16,10 @@ from typing import Any
 import numpy as np
 
 from side import assets
-from side.errors import SideError, choice, is_number, suggest
+from side.errors import SideError, choice, is_number, number, suggest
+from side.survey.kcor import read_kcor
 from side.survey.lightcurve import SPEED_OF_LIGHT, ZERO_POINT
 from side.survey.readers.text import data_lines, parse_number, read_yaml
-
-_CSP = {name: f"{name}_CSP" for name in "ugriB"} | {"Y": "Y_RC", "J": "J_RC1", "H": "H_RC"}
-_CSP_SNANA = {"n": "V_CSP", "m": "V_CSP_3014", "o": "V_CSP_3009", "j": "J_RC2", "y": "Y_WIRC"}
-_CSP_SNOOPY = {"V": "V_CSP", "V0": "V_CSP_3014", "V1": "V_CSP_3009", "Jrc2": "J_RC2"} | {
-    f"{name}dw": f"{name}_WIRC" for name in "YJH"
-}
-BAND_MAPS = {
-    "csp": _CSP | _CSP_SNANA | _CSP_SNOOPY,
-    "foundation": {name: f"{name}_PS1" for name in "griz"},
-    "ps1": {name: f"{name}_PS1" for name in "grizy"},
-    "des": {name: f"{name}_DES" for name in "ugrizy"} | {"Y": "y_DES"},
-    "lsst": {name: f"{name}_LSST" for name in "ugrizy"} | {"Y": "y_LSST"},
-    "none": {},
-}
-"""A survey's own band names, and the filters that they mean."""
-
-MAP_OF_SURVEY = {"CSP": "csp", "FOUNDATION": "foundation", "PS1MD": "ps1", "PS1": "ps1", "DES": "des", "LSST": "lsst"}
-"""The map that a file's SURVEY key selects."""
 
 ZERO_POINT_SYSTEMS = {
     "bayesn": {},
@@ -46,6 +29,11 @@ ZERO_POINT_SYSTEMS = {
 """Departures from bayesn 0.4.0, which ties CSP's optical bands to BD+17."""
 ZERO_POINT_SYSTEMS["bd17"] = ZERO_POINT_SYSTEMS["bayesn"]
 
+STRAYING = 0.05
+"""A band counts as beyond some wavelengths when more than this share of its transmission is."""
+_TOP_HATS = {"c_ATLAS": (4200.0, 6500.0), "o_ATLAS": (5600.0, 8200.0)}
+"""Filters whose curves side does not have, by their nominal edges (Tonry et al. 2018)."""
+_FILTER_KEYS = {"path", "lam_unit", "magsys", "magzero", "magupdate", "magcal"}
 _ANGSTROMS = {"aa": 1.0, "nm": 10.0, "micron": 1e4}
 
 
@@ -56,12 +44,16 @@ class Band:
     Attributes:
         wavelength: Observer-frame Å, increasing.
         reference: ∫ F T λ dλ of a source with FLUXCAL = 1, for F in erg/s/cm²/Å.
+        sample: Its survey within a joint one.
+        offset: Its label in a covariance of calibrations, if it has one.
     """
 
     name: str
     wavelength: np.ndarray
     transmission: np.ndarray
     reference: float
+    sample: str = ""
+    offset: str = ""
 
     @cached_property
     def edges(self) -> tuple[float, float]:
@@ -75,6 +67,15 @@ class Band:
         area = np.trapezoid(self.transmission, self.wavelength)
         return float(np.trapezoid(self.transmission * self.wavelength, self.wavelength) / area)
 
+    def share_outside(self, low: float, high: float) -> float:
+        """How much of its transmission lies beyond these observer-frame Å."""
+        below, upto = np.interp([low, high], self.wavelength, self._cumulative)
+        return float(1 - (upto - below) / self._cumulative[-1])
+
+    @cached_property
+    def _cumulative(self) -> np.ndarray:
+        return np.cumsum(self.transmission * np.gradient(self.wavelength))
+
     def at(self, wavelength: np.ndarray) -> np.ndarray:
         return np.interp(wavelength, self.wavelength, self.transmission, left=0, right=0)
 
@@ -85,14 +86,34 @@ class BandLibrary:
     Args:
         zero_points: The name of a system, or band: [standard, magnitude] for each band to change.
         filters: A file in bayesn's filter YAML format.
+        kcor: One of SNANA's kcor FITS files. Its filters take the place of the packaged ones.
+        offsets: For its filters' letters, their labels in a covariance of calibrations.
+
+    Attributes:
+        packaged: The names that still mean side's own filters.
     """
 
-    def __init__(self, zero_points: str | Mapping[str, Sequence[Any]] = "bayesn", filters: str | None = None) -> None:
+    def __init__(
+        self,
+        zero_points: str | Mapping[str, Sequence[Any]] = "bayesn",
+        filters: str | None = None,
+        kcor: str | None = None,
+        offsets: Mapping[str, str] | None = None,
+    ) -> None:
         self._curves = dict(assets.arrays("filters"))
         self._standards = dict(assets.arrays("standards"))
         self._zero_points = json.loads((assets.FOLDER / "zero_points.json").read_text())
         if not isinstance(zero_points, Mapping):
             self._zero_points |= ZERO_POINT_SYSTEMS[choice("survey.zero_points", zero_points, ZERO_POINT_SYSTEMS)]
+        for name, (low, high) in _TOP_HATS.items():
+            self._curves[name] = np.array([[low - 10, low + 10, high - 10, high + 10], [0, 1, 1, 0]])
+            self._zero_points[name] = ["ab", 0.0]
+        self.packaged, self.warnings = set(self._curves), list[str]()
+        self._kcor: dict[str, str] = {}
+        self._offsets: dict[str, str] = {}
+        self._systems: dict[str, str] = {}
+        if kcor is not None:
+            self._add_kcor(Path(kcor).expanduser(), offsets or {})
         if filters is not None:
             self._add_file(Path(filters).expanduser())
         for name, entry in zero_points.items() if isinstance(zero_points, Mapping) else ():
@@ -104,11 +125,50 @@ class BandLibrary:
     def names(self) -> list[str]:
         return list(self._curves)
 
+    @property
+    def has_kcor(self) -> bool:
+        return bool(self._kcor)
+
+    def kcor_name(self, label: str) -> str | None:
+        """The kcor file's filter for a label: its whole name, or the letter that ends it."""
+        return self._kcor.get(label) or (self._kcor.get(label[-1:]) if label[-2:-1] in ("/", "-") else None)
+
     def band(self, name: str) -> Band:
         if name not in self._curves:
             raise SideError(f"Unknown band {name}. {suggest(name, self._curves)}")
-        wavelength, transmission = self._curves[name]
+        if name in _TOP_HATS and name in self.packaged:
+            self.warnings.append(
+                f"The filter {name} is only a top hat between its nominal edges, which can be hundredths of a magnitude"
+                " off. Give its measured curve in survey.filters."
+            )
         standard, magnitude = self._zero_points[name]
+        reference = self._photons(name, standard) * 10 ** (0.4 * (magnitude - ZERO_POINT))
+        return Band(name, *self._curves[name], reference, offset=self._offsets.get(name, ""))
+
+    def conversion(self, band: Band, system: str) -> float:
+        """What takes a flux in this magnitude system to the band's own.
+
+        A band that is tied to the same standard needs none: its offset is how that survey's system misses the ideal.
+        """
+        standard = self._zero_points[band.name][0]
+        if system in ("", "csp", "native", "natural") or system == self._systems.get(standard, standard) != "bd17":
+            return 1.0
+        if system not in ("ab", *self._standards):
+            raise SideError(
+                f"the magnitude system {system!r} is not understood. Use ab, vega or bd17, or leave it blank."
+            )
+        key = (band.name, system)
+        if key not in self._conversions:
+            self._conversions[key] = self._photons(*key) * 10 ** (-0.4 * ZERO_POINT) / band.reference
+        return self._conversions[key]
+
+    @cached_property
+    def _conversions(self) -> dict[tuple[str, str], float]:
+        return {}
+
+    def _photons(self, name: str, standard: str) -> float:
+        """∫ F T λ dλ of a standard in a filter."""
+        wavelength, transmission = self._curves[name]
         grid = np.linspace(wavelength[0], wavelength[-1], 20_000)
         if standard == "ab":
             spectrum = 10 ** (-0.4 * 48.6) * SPEED_OF_LIGHT * 1e13 / grid**2
@@ -118,8 +178,16 @@ class BandLibrary:
             if low < known[0] or high > known[-1]:
                 raise SideError(f"The standard {standard} does not cover band {name}. Give the band another one.")
             spectrum = np.interp(grid, known, values)
-        photons = np.trapezoid(spectrum * np.interp(grid, wavelength, transmission) * grid, grid)
-        return Band(name, wavelength, transmission, float(photons * 10 ** (0.4 * (magnitude - ZERO_POINT))))
+        return float(np.trapezoid(spectrum * np.interp(grid, wavelength, transmission) * grid, grid))
+
+    def _add_kcor(self, path: Path, offsets: Mapping[str, str]) -> None:
+        for found in read_kcor(path):
+            name, standard = found.name.replace("/", "-"), f"{found.primary} of {path.name}"
+            self._kcor |= {found.name: name, name: name}
+            self._kcor.setdefault(found.name[-1], name)
+            self._curves[name], self._zero_points[name] = found.curve, [standard, found.magnitude]
+            self._standards[standard], self._systems[standard] = found.spectrum, found.primary.lower()
+            self._offsets[name] = offsets.get(found.name[-1], "")
 
     def _set_zero_point(self, where: str, name: str, entry: Any) -> None:
         standards = ["ab", *self._standards]
@@ -140,7 +208,17 @@ class BandLibrary:
                 unit = choice(f"{where}.lam_unit", str(entry.get("lam_unit", "AA")).lower(), _ANGSTROMS)
                 curves[str(name)] = _read_curve(path.parent / os.path.expandvars(file.expanduser()), _ANGSTROMS[unit])
                 if kind == "filters":
-                    self._set_zero_point(where, str(name), [entry.get("magsys"), entry.get("magzero")])
+                    self._add_filter(where, str(name), entry)
+
+    def _add_filter(self, where: str, name: str, entry: Mapping[str, Any]) -> None:
+        """Newer files of bayesn's add `magupdate` and `magcal` to the standard's magnitude."""
+        if unknown := sorted(map(str, entry.keys() - _FILTER_KEYS)):
+            self.warnings.append(f"{where}: {', '.join(unknown)} is not understood, and is not applied.")
+        system, magnitude = entry.get("magsys"), entry.get("magzero")
+        system = system if not isinstance(system, str) or system in self._standards else system.lower()
+        added = sum(number(f"{where}.{key}", entry.get(key, 0)) for key in ("magupdate", "magcal"))
+        self._set_zero_point(where, name, [system, magnitude + added if is_number(magnitude) else magnitude])  # type: ignore[operator]
+        self.packaged.discard(name)
 
 
 def _read_curve(path: Path, angstroms: float) -> np.ndarray:

@@ -27,7 +27,7 @@ class Files(Source):
         if self.path is None or self.path == "":
             raise SideError("survey.path is not set. Add survey.path=PATH, naming a folder, a .LIST or a file.")
         paths = self.path if isinstance(self.path, list | tuple) else [self.path]
-        skip = [Path(file).expanduser() for file in (self.overrides, self.filters) if file]
+        skip = [Path(file).expanduser() for file in (*self.override_tables, self.filters, self.kcor) if file]
         return [curve for path in paths for curve in read_path(Path(str(path)).expanduser(), journal, skip)]
 
 

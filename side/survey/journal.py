@@ -1,5 +1,6 @@
 """What happened while a survey was read: problems, warnings and everything left out."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,6 +19,8 @@ class Journal:
         read: Points read, by SN.
         points_left_out: Number of points, by reason.
         left_out: Names of whole SNe, by reason.
+        fates: In a joint survey, what became of each SAMPLE/SN that is not kept under its own name.
+        lenient: Readers mark faulty rows for the cuts to judge, and do not refuse them.
     """
 
     problems: list[str] = field(default_factory=list)
@@ -25,6 +28,8 @@ class Journal:
     read: dict[str, int] = field(default_factory=dict)
     points_left_out: Counter[str] = field(default_factory=Counter)
     left_out: dict[str, list[str]] = field(default_factory=dict)
+    fates: dict[str, str] = field(default_factory=dict)
+    lenient: bool = field(default=False, compare=False)
 
     @contextmanager
     def catching(self) -> Iterator[None]:
@@ -34,19 +39,51 @@ class Journal:
         except SideError as error:
             self.problems.append(str(error))
 
-    def leave_out(self, snid: str, reason: str) -> None:
+    def leave_out(self, snid: str, reason: str, sample: str = "") -> None:
         self.left_out.setdefault(reason, []).append(snid)
+        if sample:
+            self.fates[f"{sample}/{snid}"] = reason
+
+    def absorb(self, other: "Journal", sample: str) -> None:
+        """Add the journal of one sample of a joint survey."""
+        self.problems += [f"{sample}: {text}" for text in other.problems]
+        self.warnings += [f"{sample}: {text}" for text in other.warnings]
+        self.points_left_out.update(other.points_left_out)
+        self.read |= {f"{sample}/{snid}": count for snid, count in other.read.items()}
+        for reason, snids in other.left_out.items():
+            for snid in snids:
+                self.leave_out(snid, reason, sample)
 
     def cuts(self) -> list[str]:
         """One line for each reason that removed something."""
         lines = [f"{count} points left out: {reason}" for reason, count in self.points_left_out.items() if count]
-        return lines + [f"{len(sne)} SNe left out: {why} ({listing(sne, 40)})" for why, sne in self.left_out.items()]
+        return lines + [f"{len(sne)} SNe left out: {why} ({listing(sne, 20)})" for why, sne in self.left_out.items()]
 
     def raise_problems(self, most: int | None = 20) -> None:
         if len(self.problems) == 1:
             raise SideError(self.problems[0])
-        if self.problems:
-            lines = [f"{len(self.problems)} problems in the survey:", *self.problems[:most]]
-            if most and len(self.problems) > most:
-                lines.append("... python -m side.inspect, with the same options, lists them all.")
+        if causes := by_cause(self.problems):
+            lines = [f"{len(self.problems)} problems in the survey:", *causes[:most]]
+            if len(causes[:most]) < len(self.problems):
+                lines.append("python -m side.inspect, with the same options, writes each of them to problems.txt.")
             raise SideError("\n  ".join(lines))
+
+
+_SUBJECT = re.compile(r"(.+?)(, (line|row) \d+)?(: | has | is | names | \()")
+_PARTICULARS = re.compile(r"\S*[/\\\d]\S*|'[^']*'|\([^)]*\)")
+_FEW = 3
+
+
+def by_cause(messages: list[str]) -> list[str]:
+    """Messages that differ only in names and numbers become one, with their count and a few of the names."""
+    groups: dict[str, list[tuple[str, str]]] = {}
+    for text in dict.fromkeys(messages):
+        found = None if text.startswith(("Unknown", "survey.", "In SURVEY")) else _SUBJECT.match(text)
+        cause = _PARTICULARS.sub("", text[found.end(1) :]) if found else text
+        groups.setdefault(cause, []).append((found[1].rpartition("/")[2] if found else "", text))
+    lines = []
+    for group in groups.values():
+        names = list(dict.fromkeys(name for name, _ in group[1:]))
+        alike = f"{group[0][1]} The same for {len(group) - 1} more: {listing(names, 5)}."
+        lines += [text for _, text in group] if len(group) <= _FEW else [alike]
+    return lines

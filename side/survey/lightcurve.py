@@ -34,6 +34,16 @@ class LightCurve:
         errors_final: The errors are exact, as in a mock, and take no floor.
         survey: The survey that the file names.
         origin: The file, for messages.
+        sample: Its survey's name within a joint one.
+        sigma_pec: Its own scatter of peculiar velocity, km/s, in place of the survey's.
+        z_cmb: The redshift in the CMB frame, from which `vpec` (km/s) was taken out to give `z_c`.
+        vpec_sign: -1 if `vpec` has SNANA's old sign, 1 if it has today's, and None if the file does not say.
+        ra: Degrees, as is `dec`. They and `iauc`, the IAU's name, tell when two files hold one SN.
+        sn_type: The file's own code for its class.
+        simulated: The file says that it is a simulation.
+        unwanted: Why its source does not want it, if so.
+        marks: Until the cuts, what else is known of each point: its `flags`, its magnitude `system`, whether it is an
+            `upper_limit`, and its row's `fault`.
     """
 
     snid: str
@@ -51,6 +61,18 @@ class LightCurve:
     errors_final: bool = False
     survey: str = ""
     origin: str = ""
+    sample: str = ""
+    sigma_pec: float | None = None
+    z_cmb: float | None = None
+    vpec: float | None = None
+    vpec_sign: int | None = None
+    ra: float | None = None
+    dec: float | None = None
+    iauc: str = ""
+    sn_type: str = ""
+    simulated: bool = False
+    unwanted: str = ""
+    marks: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.mjd)
@@ -64,4 +86,5 @@ class LightCurve:
     def take(self, rows: np.ndarray) -> LightCurve:
         """The same SN with only the points that a mask or an index selects."""
         columns = {name: getattr(self, name)[rows] for name in ("mjd", "band", "flux", "flux_err")}
-        return replace(self, **columns, pointing={name: values[rows] for name, values in self.pointing.items()})
+        blocks = {block: {k: v[rows] for k, v in getattr(self, block).items()} for block in ("pointing", "marks")}
+        return replace(self, **columns, **blocks)

@@ -1,30 +1,79 @@
-"""The per-SN table whose values replace those in the light-curve files."""
+"""Per-SN tables whose values replace those in the light-curve files."""
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from side.errors import SideError, listing
+from side.survey.duplicates import name_key
+from side.survey.facts import corrected, known_facts
 from side.survey.journal import Journal
 from side.survey.lightcurve import LightCurve
-from side.survey.readers.columns import FACTS, known_facts
-from side.survey.readers.table import parse_columns, row_facts, rows_by_name
+from side.survey.readers.columns import FACTS
+from side.survey.readers.table import Columns, parse_columns, row_facts, rows_by_name
 from side.survey.readers.text import read_lines
 
+SURVEY_IDS = {
+    "SDSS": 1, "SNLS": 4, "CSP": 5, "DES": 10, "PS1MD": 15, "ASASSN": 18, "LOWZ": 50, "KAIT": 51, "SWIFT": 56,
+    "KAITM": 57, "CFA1": 61, "CFA2": 62, "CFA3S": 63, "CFA3K": 64, "CFA4P1": 65, "CFA4P2": 66, "HST": 100,
+    "SNAP": 101, "CANDELS": 106, "FOUNDATION": 150,
+}  # fmt: skip
+"""SNANA's IDSURVEY for each SURVEY key, or for the subsurvey in its brackets."""
 
-def apply_overrides(path: Path, curves: list[LightCurve], journal: Journal, strict: bool = True) -> list[LightCurve]:
-    """Replace peaks, redshifts, MWEBV and host masses. A blank cell keeps the file's value.
+
+def overridden(curve: LightCurve, raw: dict[str, Any], use_vpec: bool = True) -> LightCurve:
+    """The curve with these values. z_c follows a new z_cmb or VPEC, with the other of the two as it was."""
+    facts = known_facts(raw)
+    if raw.get("vpec_err", -1) >= 0:
+        facts.setdefault("sigma_pec", raw["vpec_err"])
+    if not use_vpec:
+        facts.pop("vpec", None)
+    curve = replace(curve, **facts, **({"vpec_sign": 1} if facts.keys() & {"vpec", "z_c"} else {}))
+    if "z_c" in facts or not facts.keys() & {"z_cmb", "vpec"}:
+        return curve
+    return curve if curve.z_cmb is None else replace(curve, z_c=corrected(curve.z_cmb, curve.vpec))
+
+
+def _own_rows(columns: Columns, rows: list[int], curve: LightCurve) -> list[int]:
+    """A table with IDSURVEY has a row for each survey that saw an SN. The curve's own is taken, or the first."""
+    if "survey_id" not in columns.cells:
+        return rows
+    wanted = str(SURVEY_IDS.get(curve.survey.upper().rstrip(")").rpartition("(")[2]))
+    return [next((row for row in rows if columns.cells["survey_id"][row] == wanted), rows[0])]
+
+
+def apply_overrides(
+    path: Path,
+    curves: list[LightCurve],
+    journal: Journal,
+    strict: bool = True,
+    use_vpec: bool = True,
+    alone: bool = True,
+) -> list[LightCurve]:
+    """Replace peaks, redshifts, velocities, MWEBV and host masses. A blank cell keeps the file's value.
 
     Args:
         strict: Warn of columns that are not used.
+        alone: No other table is given, so one with nothing to use is an error.
     """
     columns = parse_columns(read_lines(path), str(path), ["snid"])
-    if not columns.cells.keys() & set(FACTS):
+    if alone and not columns.cells.keys() & {*FACTS, "sn_type"}:
         raise SideError(f"{path} overrides nothing. Add a column: {', '.join(FACTS)}.")
-    if "vpec" in columns.cells and "z_cmb" not in columns.cells:
-        raise SideError(f"{path}: a vpec column corrects a z_cmb column. Add that, or give z_c itself.")
     if strict and columns.unknown:
         journal.warnings.append(f"{path}: the columns {listing(columns.unknown)} are not used.")
-    table = {snid: known_facts(row_facts(columns, rows)) for snid, rows in rows_by_name(columns).items()}
-    if absent := sorted(table.keys() - {curve.snid for curve in curves}):
+    if "z_total_err" in columns.cells:
+        journal.warnings.append(
+            f"{path}: zHDerr already holds the peculiar velocity, so survey.sigma_pec is not added."
+        )
+    table, own = rows_by_name(columns), {curve.snid for curve in curves}
+    near = {name_key(name): name for name in table if name not in own}
+    used, found = set(), []
+    for curve in curves:
+        name = curve.snid if curve.snid in table else near.get(name_key(curve.snid)) or near.get(name_key(curve.iauc))
+        if name is not None:
+            used.add(name)
+            curve = overridden(curve, row_facts(columns, _own_rows(columns, table[name], curve)), use_vpec)
+        found.append(curve)
+    if absent := sorted(table.keys() - used):
         journal.warnings.append(f"{path} names SNe that have no light curve: {listing(absent)}.")
-    return [replace(curve, **table.get(curve.snid, {})) for curve in curves]  # type: ignore[arg-type]
+    return found

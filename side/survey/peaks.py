@@ -3,7 +3,6 @@
 The estimate is good to a day or two. It only centres the phase cut and the prior of Δt, which is then inferred.
 """
 
-from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -13,10 +12,15 @@ from side.survey.bands import Band
 from side.survey.journal import Journal
 from side.survey.lightcurve import LightCurve
 
-TOLERANCE = 10.0
-"""Rest-frame days by which a given peak may differ from the estimate: Δt's prior, and the estimate's own error."""
+TOLERANCE, WITHOUT_RISE = 6.5, 10.0
+"""Rest-frame days by which a given peak may differ from the estimate. With the rise seen, that is good to a day, and
+this keeps a peak within Δt's prior. From the decline alone it is only good to a few."""
+_NEAR, _CLEARLY = 3.0, 12.0
+"""A given peak stays unless every date within so many days of it is worse than the best by so much χ²."""
 _STRETCHES = np.array([0.7, 0.85, 1.0, 1.15])
-_OFFSETS = np.arange(-60.0, 30.0, 1.0)
+_OFFSETS = np.arange(-60.0, 30.0, 0.75)
+_FADING = 60.0
+"""Days in which an SN fades by a factor e, after the template ends."""
 _SCATTER = 0.1
 """How far real SNe stray from the template, as a fraction of the flux."""
 
@@ -34,31 +38,46 @@ def _misfit(curve: LightCurve, bands: dict[str, Band], dates: np.ndarray) -> np.
     assert curve.z is not None
     names, which = np.unique(curve.band, return_inverse=True)
     templates = np.stack([_template(bands[name], round(curve.z, 2)) for name in names])
-    day = ((curve.mjd - dates[:, None]) / (1 + curve.z) / _STRETCHES[:, None, None] + 20).clip(0, 104.999)
+    phase = (curve.mjd - dates[:, None]) / (1 + curve.z) / _STRETCHES[:, None, None]
+    day = (phase + 20).clip(0, 104.999)
     flat = day.astype(int) + 106 * which
     model = templates.take(flat) + (day % 1) * (templates.take(flat + 1) - templates.take(flat))
+    model *= np.exp(-((phase - 85).clip(0) / _FADING))
     weight = 1 / (curve.flux_err**2 + (_SCATTER * curve.flux) ** 2)
     member = np.eye(len(names))[which] * weight[:, None]
     amplitude = (((model * curve.flux) @ member) / (model**2 @ member + 1e-300)).clip(0)
     return (5 * np.log1p((curve.flux - amplitude[..., which] * model) ** 2 * weight / 4)).sum(-1).min(0)
 
 
-def settle_peak(curve: LightCurve, bands: dict[str, Band], always: bool, journal: Journal) -> LightCurve:
-    """Keep the given peak, unless it is missing or the photometry clearly prefers a distant one."""
+def _brightest_season(curve: LightCurve) -> float:
+    """The brightest date in the month with the most detections. No lone spike can choose it."""
+    order = np.argsort(curve.mjd)
+    mjd, flux, sigmas = curve.mjd[order], curve.flux[order], (curve.flux / curve.flux_err)[order]
+    strength = np.concatenate([[0], np.log1p(sigmas.clip(0) ** 2 / 9).cumsum()])
+    starts, ends = np.searchsorted(mjd, mjd - 15), np.searchsorted(mjd, mjd + 15, side="right")
+    best = np.argmax(strength[ends] - strength[starts])
+    month = slice(starts[best], ends[best])
+    return float(mjd[month][np.argmax(flux[month] * sigmas[month].clip(0, 3))])
+
+
+def settle_peak(curve: LightCurve, bands: dict[str, Band], always: bool, journal: Journal) -> float:
+    """The given peak, unless it is missing or the photometry clearly prefers a distant one."""
     assert curve.z is not None
-    significance = curve.flux / np.hypot(curve.flux_err, 0.2 * curve.flux)
-    anchor = curve.mjd[np.argmax(significance * np.minimum(significance, 3) * curve.flux.clip(0))]
-    near = curve.take(np.abs(curve.mjd - anchor) < 120 * (1 + curve.z))
-    dates = anchor + _OFFSETS * (1 + curve.z)
-    misfit = _misfit(near, bands, dates)
+    given, dilation = None if always else curve.peak_mjd, 1 + curve.z
+    anchor = _brightest_season(curve)
+    own = np.empty(0) if given is None else given + np.linspace(-_NEAR, _NEAR, 7) * dilation
+    dates = np.concatenate([own, anchor + _OFFSETS * dilation])
+    near = (np.abs(curve.mjd[:, None] - [anchor, given or anchor]) < 120 * dilation).any(1)
+    misfit = _misfit(curve.take(near), bands, dates)
     best = round(float(dates[misfit.argmin()]), 2)
     if curve.peak_mjd is None:
         journal.warnings.append(f"{curve.snid} has no peak date. Estimated {best} from its photometry.")
-    elif not always:
-        reachable = np.abs(dates - curve.peak_mjd) <= TOLERANCE * (1 + curve.z)
-        if misfit[reachable].min(initial=np.inf) < misfit.min() + 4:
-            return curve
+    elif given is not None:
+        rising = (curve.mjd < best - 2 * dilation) & (curve.mjd > best - 25 * dilation)
+        tolerance = TOLERANCE if rising.any() else WITHOUT_RISE
+        if abs(best - given) <= tolerance * dilation or misfit[: len(own)].min() < misfit.min() + _CLEARLY:
+            return given
         journal.warnings.append(
-            f"{curve.snid}: the peak date {curve.peak_mjd} does not fit its photometry. Estimated {best} instead."
+            f"{curve.snid}: the peak date {given} does not fit its photometry. Estimated {best} instead."
         )
-    return replace(curve, peak_mjd=best)
+    return best

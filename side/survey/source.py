@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 
 from side.errors import SideError, choice, integer, interval, listing, number, suggest
-from side.survey.bands import BAND_MAPS, MAP_OF_SURVEY, Band, BandLibrary
-from side.survey.journal import Journal
+from side.survey import facts, rows
+from side.survey.bands import STRAYING, Band, BandLibrary
+from side.survey.duplicates import could_be_one, merged, same_objects, told_apart
+from side.survey.journal import Journal, by_cause
 from side.survey.lightcurve import FLUX_PER_MAG, LightCurve
+from side.survey.naming import BAND_MAPS, Namer
 from side.survey.overrides import apply_overrides
 from side.survey.peaks import settle_peak
 from side.survey.readers.text import MAX_SUPERNOVAE
@@ -26,6 +29,7 @@ class Source:
 
     Attributes:
         like: An earlier survey on the same cadence. Its peaks are used, and the files need not hold what it excluded.
+        part_of: The joint survey that this is a sample of, whose cuts may name other samples' SNe and bands.
     """
 
     name: str = "survey"
@@ -40,11 +44,18 @@ class Source:
     min_points: int = 2
     need_masses: bool = False
     peaks: str = "auto"
-    overrides: str | None = None
+    overrides: str | Sequence[str] | None = None
     band_map: str | Mapping[str, str] = "auto"
     zero_points: str | Mapping[str, Sequence[Any]] = "bayesn"
     filters: str | None = None
     like: Survey | None = None
+    kcor: str | None = None
+    wavelengths: Sequence[float] | None = None
+    types: Sequence[str] | None = None
+    reject_flags: int | Sequence[int] | None = None
+    vpec: str = "auto"
+    duplicates: str = "auto"
+    part_of: "Source | None" = None
 
     def __post_init__(self) -> None:
         number("survey.sigma_pec", self.sigma_pec, 0)
@@ -53,13 +64,34 @@ class Source:
         choice("survey.peaks", self.peaks, ("auto", "given", "estimate"))
         for end in interval("survey.phase", self.phase):
             number("survey.phase", end, -19, 85)
-        if self.redshift is not None:
-            interval("survey.redshift", self.redshift)
+        for key in ("redshift", "wavelengths"):
+            if getattr(self, key) is not None:
+                interval(f"survey.{key}", getattr(self, key))
+        object.__setattr__(
+            self, "vpec", choice("survey.vpec", "off" if self.vpec is False else self.vpec, facts.VPEC_OPTIONS)
+        )
+        choice("survey.duplicates", self.duplicates, ("auto", "merge", "first"))
+        if self.reject_flags is not None:
+            bits = self.reject_flags if isinstance(self.reject_flags, list | tuple) else [self.reject_flags]
+            mask = np.bitwise_or.reduce([0, *(integer("survey.reject_flags", bit, 0, 2**62) for bit in bits)])
+            object.__setattr__(self, "reject_flags", int(mask))
         if not isinstance(self.band_map, Mapping):
             choice("survey.band_map", self.band_map, ("auto", *BAND_MAPS))
-        for key in ("exclude", "include", "exclude_bands", "bands"):
+        for key in ("exclude", "include", "exclude_bands", "bands", "types"):
             if (value := getattr(self, key)) is not None:  # Hydra makes numbers of names such as 1338843
                 object.__setattr__(self, key, tuple(map(str, value if isinstance(value, list | tuple) else [value])))
+
+    @property
+    def override_tables(self) -> list[str]:
+        given = self.overrides if isinstance(self.overrides, list | tuple) else [self.overrides]
+        return [str(table) for table in given if table is not None]
+
+    @property
+    def phase_reason(self) -> str:
+        return f"phase outside {self.phase[0]:g} to {self.phase[1]:g} d"
+
+    def library(self) -> BandLibrary:
+        return BandLibrary(self.zero_points, self.filters, self.kcor)
 
     def read(self, journal: Journal) -> list[LightCurve]:
         """The light curves as their files have them."""
@@ -73,174 +105,203 @@ class Source:
 
     def examine(self, wavelengths: tuple[float, float]) -> tuple[list[LightCurve], Survey]:
         """Every light curve read, and the survey of those kept, whose journal lists the problems."""
-        journal, library = Journal(), BandLibrary(self.zero_points, self.filters)
-        curves = _distinct(self.read(journal), journal)
-        if self.overrides is not None:
-            with journal.catching():
-                curves = apply_overrides(Path(self.overrides).expanduser(), curves, journal)
-        if self.like is not None:
-            peaks = {curve.snid: curve.peak_mjd for curve in self.like.curves}
-            curves = [replace(curve, peak_mjd=peaks.get(curve.snid, curve.peak_mjd)) for curve in curves]
-        chosen = self._name_bands(self._choose(curves, journal), library, journal)
-        labels = {name for curve in chosen for name in set(curve.band)}
+        journal, library = Journal(lenient=True), self.library()
+        curves = self._with_facts(self.read(journal), journal)
+        self.check_names({curve.snid for curve in curves}, journal)
+        chosen = self._choose(curves, journal)
+        named = self._name_bands(chosen, library, journal)
+        labels = {name for curve in named for name in set(curve.band)}
         bands = {name: library.band(name) for name in library.names if name in labels}
-        usable = (curve for curve in _complete(chosen, journal) if bands.keys() >= set(curve.band))
-        cut = (self._cut(curve, bands, wavelengths, journal) for curve in usable)
-        kept = tuple(curve for curve in cut if curve is not None)
-        if not kept and not journal.problems:
-            reasons = "; ".join(journal.cuts() + journal.warnings) or "none were found"
+        kept = []
+        for curve in facts.complete(self._once_each_file(named, journal), journal):
+            with journal.catching():
+                if bands.keys() >= set(curve.band) and (cut := self._cut(curve, bands, library, wavelengths, journal)):
+                    kept.append(cut)
+        journal.warnings += library.warnings + facts.doubts(kept, self.types is not None)
+        journal.warnings += rows.flag_warnings(kept) if self.reject_flags is None else []
+        return curves, self.survey_of([replace(curve, marks={}) for curve in kept], bands, journal)
+
+    def survey_of(self, curves: list[LightCurve], bands: Mapping[str, Band], journal: Journal) -> Survey:
+        if not curves and not journal.problems and self.part_of is None:
+            reasons = "; ".join(journal.cuts() + by_cause(journal.warnings)) or "none were found"
             journal.problems.append(f"No SNe are left in the survey: {reasons}. Check survey.path and the cuts.")
-        used = {name: bands[name] for name in sorted({str(name) for curve in kept for name in set(curve.band)})}
-        return curves, Survey(self.name, kept, used, self.sigma_pec, self.error_floor, journal=journal)
+        journal.warnings, journal.lenient = by_cause(journal.warnings), False
+        used = {name: bands[name] for name in sorted({str(name) for curve in curves for name in set(curve.band)})}
+        return Survey(self.name, tuple(curves), used, self.sigma_pec, self.error_floor, journal=journal)
 
     def subset(self, survey: Survey) -> Survey:
         """A survey that is already loaded, after these cuts of whole SNe and with this σ_pec."""
         journal = copy.deepcopy(survey.journal)
-        earlier = [snid for snids in journal.left_out.values() for snid in snids]
-        curves = replace(self, min_points=1)._choose(list(survey.curves), journal, earlier)
-        if not curves:
-            journal.problems.append(f"No SNe are left in the survey: {'; '.join(journal.cuts())}. Loosen the cuts.")
+        self.check_names({*survey.snids, *(snid for snids in journal.left_out.values() for snid in snids)}, journal)
+        curves = replace(self, min_points=1)._choose(list(survey.curves), journal)
+        bands = self.survey_of(curves, survey.bands, journal).bands
         journal.raise_problems()
         kept = np.isin(survey.snids, [curve.snid for curve in curves])
         truth = survey.truth and {name: value[kept] if value.ndim else value for name, value in survey.truth.items()}
-        return replace(survey, curves=tuple(curves), sigma_pec=self.sigma_pec, truth=truth, journal=journal)
+        return replace(
+            survey, curves=tuple(curves), bands=bands, sigma_pec=self.sigma_pec, truth=truth, journal=journal
+        )
 
-    def _choose(self, curves: list[LightCurve], journal: Journal, also_known: Sequence[str] = ()) -> list[LightCurve]:
-        """Cuts of whole SNe. They come first, so that an excluded SN need not be complete."""
-        known = {*also_known, *(curve.snid for curve in curves)}
+    def check_names(self, known: set[str], journal: Journal) -> None:
+        """Note each SN that a cut names, and that is neither known nor in a file that could not be read."""
+        unread = bool(journal.problems)
         for key in ("exclude", "include") if self.like is None else ():
-            for snid in (snid for snid in getattr(self, key) or () if snid not in known):
-                journal.problems.append(f"survey.{key}: there is no SN {snid}. {suggest(snid, known)}")
-        excluded, included = set(self.exclude), known if self.include is None else set(self.include)
-        chosen = []
+            others = getattr(self.part_of, key, None) or ()
+            for snid in (snid for snid in getattr(self, key) or () if snid not in known and snid not in others):
+                hint = "It may be in a file that could not be read." if unread else suggest(snid, known)
+                journal.problems.append(f"survey.{key}: there is no SN {snid}. {hint}")
+
+    def _with_facts(self, curves: list[LightCurve], journal: Journal) -> list[LightCurve]:
+        """The curves with their velocities read as asked, and with every override."""
+        if len(curves) > MAX_SUPERNOVAE:
+            raise SideError(f"The survey has more than the limit of {MAX_SUPERNOVAE:,} SNe. Analyse a part of them.")
+        curves = told_apart(curves, journal)
+        for curve in curves:
+            journal.read.setdefault(curve.snid, len(curve))
+        curves, tables = [facts.with_velocities(curve, self.vpec) for curve in curves], self.override_tables
+        for table in tables:
+            with journal.catching():
+                path = Path(table).expanduser()
+                curves = apply_overrides(path, curves, journal, use_vpec=self.vpec != "off", alone=len(tables) == 1)
+        if unused := [curve.snid for curve in curves if curve.vpec and curve.vpec_sign and curve.z_cmb is None]:
+            journal.warnings.append(
+                f"VPEC is not applied to {listing(unused)}: it corrects a z_cmb, and there is none."
+            )
+        peaks = {} if self.like is None else {curve.snid: curve.peak_mjd for curve in self.like.curves}
+        return [replace(curve, peak_mjd=peaks[curve.snid]) if curve.snid in peaks else curve for curve in curves]
+
+    def _choose(self, curves: list[LightCurve], journal: Journal) -> list[LightCurve]:
+        """Cuts of whole SNe. They come first, so that an excluded SN need not be complete."""
+        excluded, included, chosen = set(self.exclude), set(self.include or ()), []
         for curve in curves:
             z = curve.z_c or curve.z
-            if curve.snid in excluded or curve.snid not in included:
-                journal.leave_out(
-                    curve.snid, "in survey.exclude" if curve.snid in excluded else "not in survey.include"
-                )
-            elif len(curve) < self.min_points:
-                journal.leave_out(curve.snid, f"fewer than {self.min_points} points")
-            elif self.need_masses and curve.host_logmass is None:
-                journal.leave_out(curve.snid, "no host mass")
-            elif self.redshift and z and not self.redshift[0] <= z <= self.redshift[1]:
-                journal.leave_out(curve.snid, "outside survey.redshift")
+            reasons = {
+                "in survey.exclude": curve.snid in excluded,
+                "not in survey.include": self.include is not None and curve.snid not in included,
+                curve.unwanted: curve.unwanted,
+                f"fewer than {self.min_points} points": len(curve) < self.min_points,
+                "not in survey.types": self.types is not None and curve.sn_type not in self.types,
+                "no host mass": self.need_masses and curve.host_logmass is None,
+                "no redshift for survey.redshift": self.redshift and not z,
+                "outside survey.redshift": self.redshift and z and not self.redshift[0] <= z <= self.redshift[1],
+            }
+            if reason := next((text for text, applies in reasons.items() if applies), None):
+                journal.leave_out(curve.snid, reason)
             else:
                 chosen.append(curve)
         return chosen
 
+    def _once_each_file(self, curves: list[LightCurve], journal: Journal) -> list[LightCurve]:
+        """One curve for each SN that is in several files, under one name or two."""
+        cure = "Set survey.duplicates=merge to join their points, or survey.duplicates=first to keep the first."
+        found: dict[str, LightCurve] = {}
+        for first, *rest in ([curves[i] for i in group] for group in same_objects(curves)):
+            for other in rest:
+                if self.duplicates == "auto" and other.snid == first.snid:
+                    journal.problems.append(f"{first.snid} is in both {first.origin} and {other.origin}. {cure}")
+                elif other.snid != first.snid or self.duplicates == "first":
+                    journal.leave_out(
+                        other.snid, "merged with its other name" if self.duplicates == "merge" else "a second copy"
+                    )
+                if self.duplicates == "auto" and other.snid != first.snid:
+                    journal.warnings.append(
+                        f"{other.snid} is the same SN as {first.snid}, by its IAUC name or position and its peak. Only"
+                        f" the first is kept. {cure}"
+                    )
+            curve = merged([first, *rest]) if rest and self.duplicates == "merge" else first
+            if (other := found.setdefault(curve.snid, curve)) is not curve and not could_be_one(other, curve):
+                journal.problems.append(
+                    f"{curve.snid} is in both {other.origin} and {curve.origin}, with another peak or redshift. Rename"
+                    " one, or give each survey a name of its own with survey=joint."
+                )
+        return list(found.values())
+
     def _name_bands(self, curves: list[LightCurve], library: BandLibrary, journal: Journal) -> list[LightCurve]:
         """Give each point its filter's name, and apply the cuts by band, which take either name."""
-        filters, seen, named = set(library.names), set[str](), []
-        unknown: dict[str, list[str]] = {}
+        by_survey: dict[str, set[str]] = {}
+        for curve in curves:
+            by_survey.setdefault(curve.survey, set()).update(curve.band.tolist())
+        namer, filters, seen = Namer(self.band_map, library, by_survey), set(library.names), set[str]()
+        names, wanted = {}, {}
+        for survey, label in ((survey, label) for survey, labels in by_survey.items() for label in labels):
+            name = names[survey, label] = namer.name(label, survey)
+            seen |= (spellings := {label, name, f"{self.name}_{name}"})
+            wanted[survey, label] = not spellings & {*self.exclude_bands} and (
+                self.bands is None or bool(spellings & {*self.bands})
+            )
+            if wanted[survey, label]:
+                namer.note_use(label, name, survey)
+        named, unknown = [], dict[str, list[str]]()
         for curve in curves:
             labels, which = np.unique(curve.band, return_inverse=True)
-            mapping = self._band_map(curve)
-            names = [mapping.get(label, label) for label in labels.tolist()]
-            pairs = [{label, name} for label, name in zip(labels.tolist(), names, strict=True)]
-            seen.update(*pairs)
-            wanted = [not p & {*self.exclude_bands} and (self.bands is None or bool(p & {*self.bands})) for p in pairs]
-            missing = [name for name, use in zip(names, wanted, strict=True) if use and name not in filters]
-            for name in missing:
-                unknown.setdefault(name, []).append(curve.origin or curve.snid)
-            keep = np.array(wanted)[which]
-            for i in np.flatnonzero(np.logical_not(wanted)):
-                journal.points_left_out[f"band {names[i]} is excluded"] += int((which == i).sum())
-            named.append(replace(curve, band=np.array(names)[which]).take(keep))
-        for name, origins in unknown.items():
-            journal.problems.append(
-                f"Unknown band {name!r} in {listing(origins, 2)}. {suggest(name, filters)} Name its filter in"
-                " survey.band_map, add a curve with survey.filters, or put it in survey.exclude_bands."
-            )
-        for key in ("exclude_bands", "bands") if self.like is None else ():
+            keys = [(curve.survey, label) for label in labels.tolist()]
+            for i, key in enumerate(keys):
+                if not wanted[key]:
+                    journal.points_left_out[f"band {names[key]} is excluded"] += int((which == i).sum())
+                elif names[key] not in filters:
+                    unknown.setdefault(names[key], []).append(curve.origin or curve.snid)
+            band, keep = np.array([names[key] for key in keys])[which], np.array([wanted[key] for key in keys])[which]
+            named.append(replace(curve, band=band).take(keep))
+        journal.problems += _unknown_bands(unknown, filters) + namer.problems()
+        journal.warnings += namer.warnings()
+        for key in ("exclude_bands", "bands") if self.like is None and self.part_of is None else ():
             for name in (name for name in getattr(self, key) or () if name not in seen | filters):
                 journal.problems.append(f"survey.{key}: unknown band {name}. {suggest(name, seen or filters)}")
-        plain = {name for curve in named if self.band_map == "auto" for name in set(curve.band) if len(name) == 1}
-        if plain and self.filters is None:
-            journal.warnings.append(
-                f"The bands {', '.join(sorted(plain))} are taken as the standard Johnson-Cousins or 2MASS filters. If"
-                " they are a survey's own, set survey.band_map."
-            )
         return named
 
-    def _band_map(self, curve: LightCurve) -> Mapping[str, str]:
-        if isinstance(self.band_map, Mapping):
-            own = {str(label): str(name) for label, name in self.band_map.items()}
-            return BAND_MAPS[MAP_OF_SURVEY.get(curve.survey.upper(), "none")] | own
-        return BAND_MAPS[MAP_OF_SURVEY.get(curve.survey.upper(), "none") if self.band_map == "auto" else self.band_map]
-
     def _cut(
-        self, curve: LightCurve, bands: dict[str, Band], wavelengths: tuple[float, float], journal: Journal
+        self,
+        curve: LightCurve,
+        bands: dict[str, Band],
+        library: BandLibrary,
+        model: tuple[float, float],
+        journal: Journal,
     ) -> LightCurve | None:
+        """The points of one SN that are analysed, for a model that covers these rest wavelengths."""
         assert curve.z is not None
+        curve, dilation = rows.measurements(curve, self.reject_flags, journal), 1 + curve.z  # type: ignore[arg-type]
         for name in sorted(set(curve.band)):
-            low, high = (edge / (1 + curve.z) for edge in bands[name].edges)
-            if low < wavelengths[0] or high > wavelengths[1]:
-                journal.points_left_out[f"band {name} is beyond the model's wavelengths"] += int(
-                    sum(curve.band == name)
+            low, high = (edge / dilation for edge in bands[name].edges)
+            if low < model[0] or high > model[1]:
+                curve = rows.without(
+                    curve, curve.band == name, f"band {name} is beyond the model's wavelengths", journal
                 )
-                curve = curve.take(curve.band != name)
-        if len(curve) >= self.min_points:
-            if curve.peak_mjd is None and self.peaks == "given":
-                journal.problems.append(
-                    f"{curve.snid} has no peak. Add it to survey.overrides, or set survey.peaks=auto."
-                )
-                return None
-            if (
-                self.peaks != "given"
-                and not (self.like and curve.peak_mjd)
-                and not (curve.errors_final and curve.peak_mjd and self.peaks == "auto")
+            elif (
+                self.wavelengths and bands[name].share_outside(*(end * dilation for end in self.wavelengths)) > STRAYING
             ):
-                curve = settle_peak(curve, bands, self.peaks == "estimate", journal)
-            inside = (curve.phase >= self.phase[0]) & (curve.phase <= self.phase[1])
-            journal.points_left_out[f"phase outside {self.phase[0]:g} to {self.phase[1]:g} d"] += int((~inside).sum())
-            curve = curve.take(inside)
+                curve = rows.without(curve, curve.band == name, f"band {name} is beyond survey.wavelengths", journal)
+        curve = rows.in_own_systems(curve, bands, library)
+        if len(sound := rows.sound(curve)) >= self.min_points:
+            if curve.peak_mjd is None and self.peaks == "given":
+                raise SideError(f"{curve.snid} has no peak. Add it to survey.overrides, or set survey.peaks=auto.")
+            trusted = curve.peak_mjd and (self.like or (curve.errors_final and self.peaks == "auto"))
+            if self.peaks != "given" and not trusted:
+                curve = replace(curve, peak_mjd=settle_peak(sound, bands, self.peaks == "estimate", journal))
+            curve = rows.without(
+                curve, (curve.phase < self.phase[0]) | (curve.phase > self.phase[1]), self.phase_reason, journal
+            )
+        rows.raise_faults(curve)
         if len(curve) < self.min_points:
             journal.leave_out(curve.snid, f"fewer than {self.min_points} points after cuts")
             return None
-        rows = set(zip(curve.mjd.tolist(), curve.band.tolist(), curve.flux.tolist(), strict=True))
-        if len(rows) < len(curve) and curve.flux.any():
+        distinct = set(zip(curve.mjd.tolist(), curve.band.tolist(), curve.flux.tolist(), strict=True))
+        if len(distinct) < len(curve) and curve.flux.any():
             journal.warnings.append(
-                f"{curve.snid} has exactly repeated rows ({len(curve) - len(rows)}), which count twice."
+                f"{curve.snid} has exactly repeated rows ({len(curve) - len(distinct)}), which count twice."
             )
         floor = 0 if curve.errors_final else self.error_floor * FLUX_PER_MAG * np.abs(curve.flux)
         curve = replace(curve, flux_err=np.maximum(curve.flux_err, floor))
         return curve.take(np.lexsort((curve.mjd, curve.band)))
 
 
-def _distinct(curves: list[LightCurve], journal: Journal) -> list[LightCurve]:
-    if len(curves) > MAX_SUPERNOVAE:
-        raise SideError(f"The survey has more than the limit of {MAX_SUPERNOVAE:,} SNe. Analyse a part of them.")
-    first: dict[str, LightCurve] = {}
-    for curve in curves:
-        journal.read.setdefault(curve.snid, len(curve))
-        if (other := first.setdefault(curve.snid, curve)) is not curve:
-            journal.problems.append(
-                f"{curve.snid} is in both {other.origin} and {curve.origin}. Keep or merge into one."
-            )
-    return list(first.values())
-
-
-def _complete(curves: list[LightCurve], journal: Journal) -> list[LightCurve]:
-    """The SNe that have usable redshifts and MWEBV. One redshift stands in for the other, with a warning."""
-    for lacking, other, words in (("z_c", "z", "cosmological"), ("z", "z_c", "heliocentric")):
-        if names := [c.snid for c in curves if getattr(c, lacking) is None and getattr(c, other) is not None]:
-            journal.warnings.append(
-                f"No {words} redshift for {listing(names)}, so {other} stands in. Give {lacking} in survey.overrides."
-            )
-    complete = []
-    for curve in (replace(c, z=c.z or c.z_c, z_c=c.z_c or c.z) for c in curves):
-        limits = {"z": (1e-5, 10), "z_c": (1e-5, 10), "z_err": (0, 1), "mwebv": (0, 10)}
-        faults = [
-            f"no {name.upper() if name == 'mwebv' else name}" if value is None else f"an impossible {name} of {value:g}"
-            for name, (low, high) in limits.items()
-            if (value := getattr(curve, name)) is None or not low <= value <= high
-        ]
-        if faults:
-            journal.problems.append(
-                f"{curve.snid} ({curve.origin}) has {' and '.join(faults)}. Give the value in an override table"
-                " (survey.overrides=FILE, with the columns snid, z, z_c, mwebv), or put the SN in survey.exclude."
-            )
-        else:
-            complete.append(curve)
-    return complete
+def _unknown_bands(origins: Mapping[str, list[str]], filters: set[str]) -> list[str]:
+    cure = (
+        "Name its filter in survey.band_map, give the survey's kcor file in survey.kcor, add a curve with"
+        " survey.filters, or put it in survey.exclude_bands."
+    )
+    if len(origins) > 3:
+        files = list(dict.fromkeys(origin for own in origins.values() for origin in own))
+        return [f"Unknown bands {listing(sorted(origins), 40)} in {listing(files, 2)}. For each: {cure}"]
+    return [
+        f"Unknown band {name!r} in {listing(own, 2)}. {suggest(name, filters)} {cure}" for name, own in origins.items()
+    ]

@@ -55,9 +55,20 @@ class Survey:
         return np.repeat(np.arange(len(self)), np.array([len(curve) for curve in self.curves], dtype=int))
 
     @cached_property
+    def samples(self) -> list[str] | None:
+        """Each SN's survey, if there are several."""
+        names = [curve.sample or curve.survey or self.name for curve in self.curves]
+        return names if len(set(names)) > 1 or any(curve.sample for curve in self.curves) else None
+
+    @cached_property
+    def velocity_scatter(self) -> np.ndarray:
+        """Each SN's σ_pec, km/s."""
+        return np.nan_to_num(self.each("sigma_pec"), nan=self.sigma_pec)
+
+    @cached_property
     def sigma_mu(self) -> np.ndarray:
         """Each SN's distance error from its redshift, mag (eq. 20)."""
-        redshift_error = np.hypot(self.sigma_pec / SPEED_OF_LIGHT, self.each("z_err"))
+        redshift_error = np.hypot(self.velocity_scatter / SPEED_OF_LIGHT, self.each("z_err"))
         return 5 / np.log(10) * redshift_error / self.each("z_c")
 
     def each(self, fact: str) -> np.ndarray:
@@ -86,8 +97,10 @@ class Survey:
         return replace(self, curves=tuple(curves), truth=None)
 
     def describe(self) -> str:
+        counts = ", ".join(f"{name} {count}" for name, count in Counter(self.samples or ()).most_common(20))
+        parts = f" ({counts})" * bool(counts)
         kind = "MOCK photometry" if self.truth else "photometry"
-        return f"{self.name}: {kind} of {len(self)} SNe, {len(self.owner):,} points in {len(self.bands)} bands"
+        return f"{self.name}: {kind} of {len(self)} SNe, {len(self.owner):,} points in {len(self.bands)} bands{parts}"
 
     def save(self, path: Path) -> None:
         """Store everything, so that a run opens without the files that it was read from."""
@@ -98,13 +111,14 @@ class Survey:
         for name in {name for curve in self.curves for name in curve.pointing}:
             parts = [curve.pointing.get(name, np.full(len(curve), np.nan)) for curve in self.curves]
             arrays[f"pointing/{name}"] = np.concatenate(parts)
-        facts = [f.name for f in fields(LightCurve) if f.name not in (*_COLUMNS, "pointing")]
+        facts = [f.name for f in fields(LightCurve) if f.name not in (*_COLUMNS, "pointing", "marks")]
         write_arrays(
             path,
             arrays,
             settings={"name": self.name, "sigma_pec": self.sigma_pec, "error_floor": self.error_floor},
             curves=[{"points": len(c), **{name: getattr(c, name) for name in facts}} for c in self.curves],
             references={name: band.reference for name, band in self.bands.items()},
+            calibrations={name: {"sample": band.sample, "offset": band.offset} for name, band in self.bands.items()},
             journal=vars(self.journal),
         )
 
@@ -115,7 +129,11 @@ class Survey:
         def under(prefix: str) -> dict[str, np.ndarray]:
             return {key.removeprefix(prefix): value for key, value in arrays.items() if key.startswith(prefix)}
 
-        bands = {k: Band(k, v[0], v[1], facts["references"][k]) for k, v in sorted(under("curve/").items())}
+        more = facts.get("calibrations", {})
+        bands = {
+            k: Band(k, v[0], v[1], facts["references"][k], **more.get(k, {}))
+            for k, v in sorted(under("curve/").items())
+        }
         arrays["band"] = np.array(list(bands))[arrays["band"]]
         pointing, curves, start = under("pointing/"), [], 0
         for header in facts["curves"]:

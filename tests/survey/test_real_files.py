@@ -41,7 +41,7 @@ def test_published_surveys(data, name, supernovae, points):
 def test_rows_match_sncosmo(data, samples):
     curves = [
         curve
-        for folder in (*filter(lambda p: p.is_dir(), data.iterdir()), samples / "snana_text")
+        for folder in (data / "csp_dr3", data / "csp_tm22", data / "foundation", samples / "snana_text")
         for curve in read(folder)
     ]
     assert len(curves) == 134 + 86 + 157 + 19

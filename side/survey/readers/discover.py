@@ -12,16 +12,17 @@ from side.survey.lightcurve import LightCurve
 from side.survey.readers.snana_fits import read_snana_fits
 from side.survey.readers.snana_text import parse_snana
 from side.survey.readers.snoopy import parse_snoopy
-from side.survey.readers.table import find_header, light_curves, parse_columns, parse_ecsv
+from side.survey.readers.table import find_header, parse_ecsv, parse_table
 from side.survey.readers.text import MAX_SUPERNOVAE, data_lines, parse_number, read_lines
+from side.survey.rows import raise_faults
 
-_DATA_SUFFIXES = (".dat", ".txt", ".text", ".snana", ".snpy", ".csv", ".tsv", ".ecsv", ".fits")
+_DATA_SUFFIXES = (".dat", ".txt", ".text", ".snana", ".snpy", ".csv", ".tsv", ".ecsv", ".fits", ".list", ".lc")
 _IGNORE_TOLERANCE = 0.06 + 1e-6
 """Days by which .IGNORE files round their dates."""
 
 
 class UnknownFormat(SideError):
-    """A text file that does not look like photometry of any kind."""
+    """A file that does not look like photometry of any kind."""
 
 
 def _suffix(path: Path) -> str:
@@ -30,9 +31,25 @@ def _suffix(path: Path) -> str:
 
 def read_file(path: Path, journal: Journal) -> list[LightCurve]:
     """The light curves in one file. Text formats are told apart by content, not by name."""
+    curves = []
+    for curve in _parse(path, journal):
+        with journal.catching():
+            if not journal.lenient:
+                raise_faults(curve)
+            curves.append(curve)
+    return curves
+
+
+def _parse(path: Path, journal: Journal) -> list[LightCurve]:
     if _suffix(path) == ".fits":
+        if not re.search(r"(?i)(head|phot)\.fits(\.gz)?$", path.name):
+            raise UnknownFormat(
+                f"{path}: SNANA FITS comes as NAME_HEAD.FITS and NAME_PHOT.FITS. A kcor file goes in survey.kcor."
+            )
         return read_snana_fits(path, journal)
-    lines, origin, name = read_lines(path), str(path), Path(path.name.removesuffix(".gz")).stem
+    lines, origin, name = read_lines(path), str(path), Path(path.name.removesuffix(".gz")).stem.removesuffix("_lc")
+    if _is_salt2(lines):
+        raise SideError(f"{path} is in SALT2's own format, which is not supported. Convert it with sncosmo.write_lc.")
     starts = [line.lstrip()[:24].upper() for line in lines[:2000]]
     if any(start.startswith("# %ECSV") for start in starts[:5]):
         return parse_ecsv(lines, origin, name, journal)
@@ -41,11 +58,31 @@ def read_file(path: Path, journal: Journal) -> list[LightCurve]:
     if any(re.fullmatch(r"FILTER\s+\S+\s*", start) for start in starts[:50]):
         return [parse_snoopy(lines, origin)]
     if find_header(lines, ["mjd"]) or find_header(lines, ["band"]):
-        return light_curves(parse_columns(lines, origin, ["mjd", "band"]), origin, name, journal)
+        return parse_table(lines, origin, name, journal)
     raise UnknownFormat(
         f"{path} is not SNANA text (no SNID: line), SNooPy text (no filter line) or a table (no header with MJD and"
         " BAND). Convert it to one of them."
     )
+
+
+def _is_salt2(lines: list[str]) -> bool:
+    return any(line.strip().lower() == "#end" for line in lines[:200]) and any(line[:1] == "@" for line in lines[:200])
+
+
+def _lists(path: Path, entries: list[Path], journal: Journal) -> list[Path]:
+    """The lists to follow: the one given, or the one named after the folder, or all if none repeats another."""
+    given = entries if path.is_dir() else [path]
+    lists = [file for file in given if _suffix(file) == ".list" and not _is_salt2(read_lines(file))]
+    if len(lists) < 2:
+        return lists
+    if own := [file for file in lists if file.name.lower().partition(".list")[0] == path.resolve().name.lower()]:
+        others = listing([file.name for file in lists if file != own[0]])
+        journal.warnings.append(f"{path} has several lists. {own[0].name} is followed, and not {others}.")
+        return own[:1]
+    files = [file for listed in lists for file in _listed(listed)]
+    if len(set(files)) < len(files) or not all(file.exists() for file in files):
+        raise SideError(f"{path} has several lists: {listing([file.name for file in lists])}. Give one as survey.path.")
+    return lists
 
 
 def read_path(path: Path, journal: Journal, skip: Collection[Path] = ()) -> list[LightCurve]:
@@ -58,9 +95,8 @@ def read_path(path: Path, journal: Journal, skip: Collection[Path] = ()) -> list
         raise SideError(f"survey.path: {path} does not exist. Give a folder, a .LIST file or a file of light curves.")
     folder = path if path.is_dir() else path.parent
     entries = sorted(entry for entry in folder.iterdir() if not entry.name.startswith("."))
-    lists = [path] if _suffix(path) == ".list" else [e for e in entries if _suffix(e) == ".list" and path.is_dir()]
-    if lists:
-        curves = _read_files([file for listed in lists for file in _listed(listed)], journal)
+    if lists := _lists(path, entries, journal):
+        curves = _read_files(list(dict.fromkeys(file for listed in lists for file in _listed(listed))), journal)
     elif path.is_dir():
         curves = _read_folder(entries, journal, skip)
     else:
@@ -122,6 +158,7 @@ def _apply_ignore(path: Path, curves: list[LightCurve], journal: Journal) -> lis
             continue
         curve = curves[index[words[1]]]
         distance = np.where(curve.band == words[3], np.abs(curve.mjd - parse_number(words[2], where, "MJD")), np.inf)
+        distance = np.nan_to_num(distance, nan=np.inf)
         if distance.min(initial=np.inf) > _IGNORE_TOLERANCE:
             unmatched.append(str(number))
             continue

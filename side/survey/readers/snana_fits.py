@@ -8,16 +8,18 @@ from pathlib import Path
 import numpy as np
 
 from side.errors import SideError
+from side.survey.facts import light_curve
 from side.survey.journal import Journal
-from side.survey.lightcurve import LightCurve
-from side.survey.readers.columns import FACTS, empty_photometry, light_curve, locate, photometry
+from side.survey.lightcurve import ZERO_POINT, LightCurve
+from side.survey.readers.columns import FACTS, locate, meaning_warning, not_understood
+from side.survey.readers.photometry import empty_photometry, photometry
 from side.survey.readers.text import MAX_FITS_BYTES, MAX_SUPERNOVAE, check_name, read_bytes
 
 _SEPARATOR = -777
 
 
-def read_fits_table(path: Path) -> tuple[dict[str, np.ndarray], str]:
-    """The plain columns of a file's first table, in native byte order, and the survey that it names."""
+def read_fits_table(path: Path) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+    """The plain columns of a file's first table, in native byte order, and the keys of its headers."""
     from astropy.io import fits
 
     content = read_bytes(path, MAX_FITS_BYTES)
@@ -32,7 +34,8 @@ def read_fits_table(path: Path) -> tuple[dict[str, np.ndarray], str]:
                 for name, values in columns.items()
                 if values.ndim == 1 and values.dtype.kind in "SUiuf"
             }
-            return native, str(file[0].header.get("SURVEY", "")).strip()
+            keys = {**file[1].header, **file[0].header}
+            return native, {k: str(v).strip() for k, v in keys.items() if not re.match(r"T(UNIT|ZERO|SCAL)\d", k)}
     except Exception as error:  # astropy raises many types for a damaged file
         raise SideError(f"{path} is not a readable FITS table ({error}). Copy or make it again.") from None
 
@@ -43,7 +46,8 @@ def read_snana_fits(head_path: Path, journal: Journal) -> list[LightCurve]:
     phot_path = next((p for p in (head_path.with_name(stem + end) for end in ("", ".gz")) if p.exists()), None)
     if phot_path is None or phot_path == head_path:
         raise SideError(f"{head_path}: SNANA FITS comes as NAME_HEAD.FITS and NAME_PHOT.FITS. Put both in one folder.")
-    (head, survey), (phot, _) = read_fits_table(head_path), read_fits_table(phot_path)
+    (head, head_keys), (phot, phot_keys) = read_fits_table(head_path), read_fits_table(phot_path)
+    keys = head_keys | phot_keys
     if missing := [name for name in ("SNID", "PTROBS_MIN", "PTROBS_MAX") if name not in head]:
         raise SideError(f"{head_path} lacks the columns {', '.join(missing)}. Is it an SNANA HEAD file?")
     if len(head["SNID"]) > MAX_SUPERNOVAE:
@@ -53,7 +57,14 @@ def read_snana_fits(head_path: Path, journal: Journal) -> list[LightCurve]:
         values = list(table.values())
         return {name: values[i] for name, i in locate(list(table), str(path)).items()}
 
-    facts = {k: v for k, v in by_quantity(head, head_path).items() if k in FACTS and v.dtype.kind != "U"}
+    doubtful = [key for key, text in keys.items() if not_understood(key, [text])]
+    doubtful += [
+        name for name, values in (head | phot).items() if not_understood(name, values[:: len(values) // 999 + 1])
+    ]
+    journal.warnings += meaning_warning(str(head_path), doubtful)
+    named = by_quantity(head, head_path)
+    facts = {k: v for k, v in named.items() if k in (*FACTS, "ra", "dec") and v.dtype.kind != "U"}
+    labels = {"survey": keys.get("SURVEY", ""), "simulated": any(name.startswith("SIM_") for name in head)}
     columns = by_quantity(phot, phot_path)
     if "mjd" not in columns:
         raise SideError(f"{phot_path} has no MJD column. Is it an SNANA PHOT file?")
@@ -69,11 +80,14 @@ def read_snana_fits(head_path: Path, journal: Journal) -> list[LightCurve]:
         points = empty_photometry()
         if len(rows):
             own = {name: values[rows] for name, values in columns.items()}
-            points = photometry(own, lambda row: f"{phot_path}, row {rows[row] + 1}", str(phot_path))
+            scale = named["zp_fluxcal"][index] if "zp_fluxcal" in named else keys.get("ZP_FLUXCAL", ZERO_POINT)
+            points = photometry(
+                own, lambda row: f"{phot_path}, row {rows[row] + 1}", str(phot_path), {"zp_fluxcal": scale}
+            )
         known = {name: float(values[index]) for name, values in facts.items() if np.isfinite(values[index])}
-        return light_curve(
-            check_name(str(head["SNID"][index]).strip(), where), points, known, survey=survey, origin=where
-        )
+        identity = {name: str(named[name][index]) for name in ("iauc", "sn_type") if name in named}
+        snid = check_name(str(head["SNID"][index]).strip(), where)
+        return light_curve(snid, points, known | identity, keys.get("SNANA_VERSION", ""), **labels, origin=where)
 
     curves = []
     for index in range(len(head["SNID"])):

@@ -2,15 +2,18 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from side.errors import SideError
 from side.files import write
+from side.survey.facts import light_curve
 from side.survey.journal import Journal
 from side.survey.lightcurve import LightCurve
-from side.survey.readers.columns import FACTS, empty_photometry, light_curve, locate, photometry, quantity
+from side.survey.readers.columns import FACTS, locate, meaning_warning, not_understood, quantity
+from side.survey.readers.photometry import empty_photometry, photometry
 from side.survey.readers.text import check_name, parse_number
 
 _PAIR = re.compile(r"(?:^|\s)([A-Za-z_]\w*)\s*:")
@@ -22,14 +25,20 @@ def parse_snana(lines: list[str], origin: str, journal: Journal) -> LightCurve:
     labels: list[str] = []
     rows: list[list[str]] = []
     places: list[int] = []
+    faults: dict[int, str] = {}
     header: list[tuple[str, str, str]] = []
     for number, line in enumerate(lines, 1):
         line = line.partition("#")[0].strip()
         if line[:4].upper() == "OBS:":
             cells = line[4:].split()
-            if not labels or len(cells) < len(labels):
-                fault = f"has {len(cells)} values for the {len(labels)} columns of" if labels else "comes before any"
-                raise SideError(f"{origin}, line {number}: this OBS row {fault} VARLIST. Mend or remove it.")
+            if not labels:
+                raise SideError(f"{origin}, line {number}: this OBS row comes before any VARLIST. Mend or remove it.")
+            if len(cells) < len(labels):
+                fault = f"this OBS row has {len(cells)} values for the {len(labels)} columns of VARLIST"
+                faults[len(rows)] = f"{origin}, line {number}: {fault}. Mend or remove it."
+                if len(cells) <= locate(labels, origin).get("band", 0):
+                    raise SideError(faults[len(rows)])
+                cells += ["nan"] * (len(labels) - len(cells))
             rows.append(cells)
             places.append(number)
         elif line[:8].upper().startswith(_COLUMN_KEYS):
@@ -48,17 +57,27 @@ def parse_snana(lines: list[str], origin: str, journal: Journal) -> LightCurve:
     if len(names) != 1:
         raise SideError(f"{origin}: {'there are several SNIDs' if names else 'there is no SNID'}. Give it one.")
     snid = names.pop()
+    known = {found[0]: text for key, text in words.items() if (found := quantity(key))}
     points = empty_photometry()
     if rows:
         columns = {name: [row[i] for row in rows] for name, i in locate(labels, origin).items()}
-        points = photometry(columns, lambda row: f"{origin}, line {places[row]}", origin)
+        scale = {name: known[name].split()[0] for name in ("zp_fluxcal", "system") if known.get(name)}
+        points = photometry(columns, lambda row: f"{origin}, line {places[row]}", origin, scale, faults)
+    doubtful = [key for key, text in words.items() if not_understood(key, [text])]
+    doubtful += [label for i, label in enumerate(labels) if not_understood(label, (row[i] for row in rows))]
+    journal.warnings += meaning_warning(origin, doubtful)
     if words.get("NOBS", "").isdecimal() and int(words["NOBS"][:9]) > len(rows) and "END" not in words:
         journal.warnings.append(f"{origin} has {len(rows)} of its NOBS = {words['NOBS']} rows and no END. Is it whole?")
     facts, peaks = _facts(header)
     if peaks:
         facts["peak_mjd"] = _choose_peak(snid, peaks, points, journal)
-    final = words.get("ERRORS_FINAL") == "1"
-    return light_curve(snid, points, facts, survey=words.get("SURVEY", ""), origin=origin, errors_final=final)
+    labelled = {"survey": words.get("SURVEY", ""), "origin": origin, "errors_final": words.get("ERRORS_FINAL") == "1"}
+    labelled["simulated"] = any(key.startswith("SIM_") for key in words)
+    identity = {"iauc": known.get("iauc", ""), "sn_type": known.get("sn_type") or words.get("TYPE", "")}
+    for name in ("ra", "dec"):
+        with suppress(ValueError, IndexError):  # they only help to find duplicates
+            facts[name] = float(known.get(name, "").split()[0])
+    return light_curve(snid, points, facts | identity, words.get("SNANA_VERSION", ""), **labelled)
 
 
 def _facts(header: list[tuple[str, str, str]]) -> tuple[dict[str, float], list[float]]:
@@ -89,7 +108,7 @@ def _choose_peak(snid: str, peaks: list[float], points: Mapping[str, np.ndarray]
     mjd = points["mjd"]
     if len(peaks) == 1 or not len(mjd):
         return peaks[0]
-    best = mjd[np.argmax(points["flux"] / points["flux_err"])]
+    best = mjd[np.argmax(np.nan_to_num(points["flux"] / points["flux_err"]))]
     peak = min(peaks, key=lambda date: (not mjd.min() <= date <= mjd.max(), abs(date - best)))
     if np.ptp(peaks) > 0.1:
         journal.warnings.append(

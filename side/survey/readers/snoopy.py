@@ -1,8 +1,9 @@
 """SNooPy's text format: `name z ra dec`, then a `filter X` line above each block of time, mag and error."""
 
 from side.errors import SideError
+from side.survey.facts import light_curve
 from side.survey.lightcurve import LightCurve
-from side.survey.readers.columns import light_curve, photometry
+from side.survey.readers.photometry import photometry
 from side.survey.readers.text import check_name, parse_number
 
 

@@ -1,31 +1,40 @@
-"""Long-format tables, one row a point: CSV in its regional forms, ECSV, and astropy tables."""
+"""Long-format tables, one row a point: CSV in its regional forms, sncosmo's text, ECSV, and astropy tables."""
 
 import csv
 import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from side.errors import SideError
+from side.survey.facts import light_curve
 from side.survey.journal import Journal
-from side.survey.lightcurve import ZERO_POINT, LightCurve
-from side.survey.readers.columns import FACTS, light_curve, locate, photometry, quantity
+from side.survey.lightcurve import LightCurve
+from side.survey.readers.columns import FACTS, TEXT, dialect, locate, meaning_warning, not_understood, quantity
+from side.survey.readers.photometry import BLANK, photometry
 from side.survey.readers.text import MAX_SUPERNOVAE, check_name, parse_number
 
-_BLANK = ("", "nan", "na", "n/a", "#n/a", "null", "none", "--", "-")
-_TEXT = ("snid", "band")
+_FOR_ALL_ROWS = ("zp", "zp_fluxcal", "system")
 
 
 @dataclass(frozen=True)
 class Columns:
-    """A table's cells by quantity. `where` words the place of a row."""
+    """A table's cells by quantity. `where` words the place of a row.
+
+    Attributes:
+        doubtful: The unknown columns that may change what the others mean.
+        survey: The one whose dialect it is.
+    """
 
     cells: dict[str, Sequence[str]]
     where: Callable[[int], str]
     unknown: list[str]
+    doubtful: Sequence[str] = ()
+    survey: str = ""
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -45,8 +54,10 @@ def find_header(lines: list[str], needed: Sequence[str]) -> tuple[int, str, list
     for index, line in enumerate(lines[:200]):
         for delimiter in ",;\t| ":
             labels = _split(line.lstrip("# "), delimiter)
-            known = {found[0] for label in labels if (found := quantity(label))}
-            if known >= set(needed) and len(known) > 1 and (line[:1] != "#" or 2 * len(known) > len(labels)):
+            own, survey = dialect(labels)
+            known = {found[0] for label in own if (found := quantity(label))}
+            enough = len(known) > 1 or labels[:1] == ["VARNAMES:"]
+            if known >= set(needed) and enough and (line[:1] not in "#@" or survey or 2 * len(known) > len(labels)):
                 return index, delimiter, labels
     return None
 
@@ -56,12 +67,13 @@ def parse_columns(lines: list[str], origin: str, needed: Sequence[str]) -> Colum
     if header is None:
         raise SideError(f"{origin}: no line names the columns {' and '.join(needed)} with their values. Add a header.")
     start, delimiter, labels = header
-    positions = locate(labels, f"{origin}, line {start + 1}")
+    own, survey = dialect(labels)
+    positions = locate(own, f"{origin}, line {start + 1}")
     width = max(i for i, label in enumerate(labels) if label) + 1
     rows, places = [], []
     for number, line in enumerate(lines[start + 1 :], start + 2):
         cells = _split(line, delimiter)
-        if not any(cells) or cells == labels or line.lstrip()[:1] == "#":
+        if not any(cells) or cells == labels or line.lstrip()[:1] in ("#", "@"):
             continue
         if delimiter != " " and max(positions.values()) < len(cells) < width:
             cells += [""] * (width - len(cells))
@@ -77,9 +89,11 @@ def parse_columns(lines: list[str], origin: str, needed: Sequence[str]) -> Colum
         return f"{origin}, line {places[row]}"
 
     table = {name: [row[i] for row in rows] for name, i in positions.items()}
-    numeric = {name: column for name, column in table.items() if name not in _TEXT}
+    numeric = {name: column for name, column in table.items() if name not in TEXT}
     table |= _decimal_points(numeric, where, delimiter)
-    return Columns(dict(table), where, [label for label in labels if label and not quantity(label)])
+    unknown = [label for label in own if label and not quantity(label) and label != "VARNAMES:"]
+    doubtful = [label for i, label in enumerate(own[:width]) if not_understood(label, (row[i] for row in rows))]
+    return Columns(dict(table), where, unknown, doubtful, survey)
 
 
 def _decimal_points(table: dict[str, list[str]], where: Callable[[int], str], delimiter: str) -> dict[str, list[str]]:
@@ -97,13 +111,18 @@ def _decimal_points(table: dict[str, list[str]], where: Callable[[int], str], de
     return {name: [cell.replace(",", ".") for cell in column] for name, column in table.items()}
 
 
-def row_facts(columns: Columns, rows: Sequence[int]) -> dict[str, float]:
+def row_facts(columns: Columns, rows: Sequence[int]) -> dict[str, Any]:
     """The per-SN quantities in one SN's rows. They may be filled in once or repeated, but must agree."""
-    facts: dict[str, float] = {}
+    facts: dict[str, Any] = {
+        name: columns.cells[name][rows[0]] for name in ("iauc", "sn_type") if name in columns.cells
+    }
+    for name in ("ra", "dec"):
+        with suppress(KeyError, ValueError):  # they only help to find duplicates, and may differ a little by row
+            facts[name] = float(columns.cells[name][rows[0]])
     for name in (name for name in FACTS if name in columns.cells):
         texts = {columns.cells[name][row]: row for row in reversed(rows)}
         for text, row in sorted(texts.items(), key=lambda item: item[1]):
-            if text.lower() not in _BLANK:
+            if text.lower() not in BLANK:
                 value = parse_number(text, columns.where(row), name)
                 if facts.setdefault(name, value) != value:
                     raise SideError(f"{columns.where(row)}: {name} is {value}, but was {facts[name]} above. Keep one.")
@@ -118,27 +137,49 @@ def rows_by_name(columns: Columns) -> dict[str, list[int]]:
 
 
 def light_curves(
-    columns: Columns, origin: str, name: str, journal: Journal, meta: Mapping[str, float] | None = None
+    columns: Columns, origin: str, name: str, journal: Journal, meta: Mapping[str, Any] | None = None
 ) -> list[LightCurve]:
-    """One light curve for each name in the table. With no column of names, the table is one SN, called `name`."""
+    """One light curve for each name in the table. With no column of names, the table is one SN, called `name`.
+
+    Args:
+        meta: The file's own keys and values, which hold for all of its rows.
+    """
+    known = {found[0]: str(value) for key, value in (meta or {}).items() if (found := quantity(str(key)))}
+    facts = known | {key: parse_number(text, origin, key) for key, text in known.items() if key in FACTS}
+    facts = {key: value for key, value in facts.items() if key in (*FACTS, "iauc", "sn_type")}
+    header, name = {key: known[key] for key in _FOR_ALL_ROWS if key in known}, known.get("snid", name)
+    doubtful = [str(key) for key, value in (meta or {}).items() if not_understood(str(key), [value])]
+    journal.warnings += meaning_warning(origin, [*doubtful, *columns.doubtful])
     count = len(next(iter(columns.cells.values()), ()))
     if not count:
         raise SideError(f"{origin} has no rows of photometry. Add some, or remove the file.")
     groups = rows_by_name(columns) if "snid" in columns.cells else {check_name(name, origin): list(range(count))}
     if len(groups) > MAX_SUPERNOVAE:
         raise SideError(f"{origin} has more than the limit of {MAX_SUPERNOVAE:,} SNe. Analyse a part of them.")
-    photometry(dict.fromkeys(columns.cells, ()), columns.where, origin)  # a missing column is one problem, not many
+    photometry(
+        dict.fromkeys(columns.cells, ()), columns.where, origin, header
+    )  # a missing column is one problem, not many
+
+    is_ztf = all(label.lower().startswith("ztf") for label in columns.cells["band"])
+    survey = columns.survey or ("ZTF" if is_ztf else "")
 
     def one(snid: str, rows: list[int]) -> LightCurve:
         own = {key: [cells[row] for row in rows] for key, cells in columns.cells.items() if key not in FACTS}
-        points = photometry(own, lambda row: columns.where(rows[row]), origin)
-        return light_curve(snid, points, {**(meta or {}), **row_facts(columns, rows)}, origin=origin)
+        points = photometry(own, lambda row: columns.where(rows[row]), origin, header)
+        return light_curve(snid, points, facts | row_facts(columns, rows), origin=origin, survey=survey)
 
     curves = []
     for snid, rows in groups.items():
         with journal.catching():
             curves.append(one(snid, rows))
     return curves
+
+
+def parse_table(lines: list[str], origin: str, name: str, journal: Journal) -> list[LightCurve]:
+    """Delimited text. In sncosmo's form, lines such as `@z 0.03` come first."""
+    pairs = [line.strip()[1:].split(None, 1) for line in lines if line.lstrip()[:1] == "@"]
+    meta = {pair[0]: pair[1] for pair in pairs if len(pair) == 2}
+    return light_curves(parse_columns(lines, origin, ["mjd", "band"]), origin, name, journal, meta)
 
 
 def parse_ecsv(lines: list[str], origin: str, name: str, journal: Journal) -> list[LightCurve]:
@@ -164,8 +205,11 @@ def from_astropy(table: Any, origin: str, name: str, journal: Journal) -> list[L
             own = getattr(columns[key], "unit", None) or unit
             if not own.is_equivalent("Jy"):
                 raise SideError(f"{origin}: the flux is in {unit} and its error in {own}. Use one unit.")
-            scale = own.to("Jy") * 10 ** (0.4 * (ZERO_POINT - 8.9))
-            columns[key.replace("flux", "fluxcal")] = columns[key].value * scale
+            columns[key.replace("flux", "flux_jy")] = columns[key].value * own.to("Jy")
+    elif unit is not None and unit.physical_type != "dimensionless" and str(unit) not in ("adu", "ct", "electron"):
+        raise SideError(f"{origin}: a flux in {unit} is not understood. Give it in janskys, or with no unit and a zp.")
+    if str(getattr(columns.get("mag"), "unit", "")) == "mag(AB)":
+        columns.setdefault("system", np.full(len(table), "ab"))
 
     def text(column: Any) -> list[str]:
         values = (column if isinstance(column, np.ma.MaskedArray) else np.asarray(column)).tolist()
@@ -174,7 +218,7 @@ def from_astropy(table: Any, origin: str, name: str, journal: Journal) -> list[L
             for v in values
         ]
 
-    meta = {found[0]: value for key, value in table.meta.items() if (found := quantity(str(key)))}
-    facts = {key: parse_number(str(value), origin, key) for key, value in meta.items() if key in FACTS}
-    cells = Columns({key: text(column) for key, column in columns.items()}, lambda row: f"{origin}, row {row + 1}", [])
-    return light_curves(cells, origin, str(meta.get("snid", name)), journal, facts)
+    doubtful = [label for label in labels if not_understood(label, np.asarray(table[label]))]
+    cells = {key: text(column) for key, column in columns.items()}
+    found = Columns(dict(cells), lambda row: f"{origin}, row {row + 1}", [], doubtful)
+    return light_curves(found, origin, name, journal, table.meta)

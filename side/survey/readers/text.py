@@ -42,6 +42,8 @@ def read_bytes(path: Path, limit: int) -> bytes:
         raise SideError(f"{path} cannot be read ({error}). Check its permissions, or copy it again.") from None
     if too_large or len(content) > limit:
         raise SideError(f"{path} holds more than the limit of {limit // 2**20} MiB. Split it into smaller files.")
+    if content.startswith(b"version https://git-lfs"):
+        raise SideError(f"{path} is a Git LFS pointer, and not the file itself. Run `git lfs pull` in its repository.")
     return content
 
 

@@ -1,0 +1,11 @@
+# @package _global_
+# survey=pantheon in flat ΛCDM, with a free brightness offset and mass step. Selection is not modelled, so Ωm is biased.
+defaults:
+  - /effects: [cosmology, mass_step]
+  - override /survey: pantheon
+  - _self_
+
+priors:
+  effects:
+    cosmology:
+      w: -1

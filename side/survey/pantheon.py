@@ -1,0 +1,130 @@
+"""The light curves of Pantheon+ (Scolnic et al. 2022), each sample with its own calibration (Brout et al. 2022)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from side.errors import SideError, suggest
+from side.survey.bands import BandLibrary
+from side.survey.download import fetch, registry
+from side.survey.joint import Joint
+from side.survey.journal import Journal
+from side.survey.lightcurve import LightCurve
+from side.survey.overrides import overridden
+from side.survey.readers.discover import read_path
+from side.survey.readers.table import parse_columns, row_facts
+from side.survey.readers.text import read_lines
+from side.survey.source import Source
+
+DATASET, TABLE, COVARIANCE = "pantheon_plus", "Pantheon+SH0ES.dat", "FRAGILISTIC_COVARIANCE.npz"
+
+
+class Sample(NamedTuple):
+    """Where a sample is, and what it is called elsewhere.
+
+    Attributes:
+        ids: Its IDSURVEY in the release's table.
+        offsets: Each band letter's label in the calibration's covariance.
+        placeholders: Letters of ultraviolet bands, for which the kcor file repeats another curve.
+    """
+
+    folder: str
+    kcor: str
+    ids: tuple[int, ...]
+    offsets: dict[str, str]
+    placeholders: str = ""
+
+
+def _labels(*runs: tuple[str, str, str]) -> dict[str, str]:
+    return {
+        letter: f"{system} {band}"
+        for system, letters, bands in runs
+        for letter, band in zip(letters, bands, strict=True)
+    }
+
+
+def _griz(system: str) -> dict[str, str]:
+    return _labels((system, "griz", "griz"))
+
+
+def _kait(paper: str, *cameras: tuple[str, str]) -> dict[str, str]:
+    shared = (("KAIT3", "ABCD"), ("KAIT4", "EFGH"), ("NICKEL1", "IJKL"), ("NICKEL2", "MNOP"))
+    return _labels(*((f"{camera} {paper}", letters, "BVRI") for camera, letters in (*shared, *cameras)))
+
+
+_CSP = _labels(("CSPDR3", "griB", "griB")) | dict.fromkeys("Vmno", "CSPDR3 V")
+_CFA = _labels(
+    ("CFA3S", "bcde", "BVRI"), ("CFA3K", "ghij", "BVri"), ("CFA4 p1", "lmno", "BVri"), ("CFA4 p2", "pqrs", "BVri")
+)
+_ASASSN = _labels(("CNIa0.2 LCO", "abcd", "BVir"), ("CNIa0.2 RP", "ghij", "BirV"))
+SAMPLES = {
+    "foundation": Sample("Foundation_DJ17", "Foundation_v6_1", (150,), _griz("newPS1")),
+    "des": Sample("DES3YR_DES_COMBINED_TEXT", "DES_3yr_v6_1", (10,), _griz("DES3YR")),
+    "ps1md": Sample("Pantheon_PS1MD", "PS1_v6_1", (15,), _griz("oldPS1")),
+    "snls": Sample("JLA2014_SNLS_DS17", "SNLS_v6_1", (4,), _griz("SNLS")),
+    "csp": Sample("CSPDR3_anthony", "CSPDR3_v6_1", (5,), _CSP),
+    "csp2": Sample("CSP_data2", "CSPDR3_v6_1", (5,), _CSP),
+    "cfa3": Sample("CfA3_DJ20", "PS1_CFA_COMBINED_v6_1", (63, 64), _CFA),
+    "cfa124": Sample("PS1_LOWZ_COMBINED_TEXT_DS17", "PS1_CFA_COMBINED_v6_1", (61, 62, 65, 66), _CFA),
+    "loss1": Sample("KAIT_DS15", "KAIT_Mo_v6_1", (57,), _kait("Ganesh", ("KAIT1", "abcd"), ("KAIT2", "efgh"))),
+    "loss2": Sample("LOSS", "KAIT_Stahl_v6_1", (51,), _kait("Stahl")),
+    "swift": Sample("SWIFT", "SWIFT_v6_1", (56,), _labels(("SWIFT", "BV", "BV")), "NWX"),
+    "asassn": Sample("ASASSN", "ASASSN_v6_1", (18,), _ASASSN),
+    "lowz": Sample("PS1s_LOWZ_JRK07_NOCFA_DS15", "Land2", (50,), {}),
+    "hst": Sample("PS1_HST_COMBINED_TEXT_DS17", "PS1_HST_COMBINED_ADAMRECAL", (100, 101, 106), {}),
+}
+
+
+def published(start: str) -> list[Path]:
+    """The release's files whose paths start so."""
+    return fetch(DATASET, [file for file in registry(DATASET) if file.path.startswith(f"{DATASET}/{start}")])
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Part(Source):
+    """One sample. Its SNe take their redshifts, MWEBV, host masses and peaks from the release's table."""
+
+    sample: Sample
+
+    def library(self) -> BandLibrary:
+        kcor = published(f"kcor/kcor_{self.sample.kcor}.fits")[0]
+        return BandLibrary(self.zero_points, self.filters, str(kcor), self.sample.offsets)
+
+    def read(self, journal: Journal) -> list[LightCurve]:
+        folder = published(f"photometry/{self.sample.folder}/")[0].parent
+        curves = read_path(folder / f"{folder.name}.LIST", journal)
+        path = published(TABLE)[0]
+        table, ids = parse_columns(read_lines(path), str(path), ["snid"]), set(map(str, self.sample.ids))
+        rows = {name: row for row, name in enumerate(table.cells["snid"]) if table.cells["survey_id"][row] in ids}
+        for i, curve in enumerate(curves):
+            if curve.snid in rows:  # survey.sigma_pec takes the place of the table's velocity errors
+                facts = row_facts(table, [rows[curve.snid]])
+                curves[i] = overridden(curve, {k: v for k, v in facts.items() if k not in ("z_total_err", "vpec_err")})
+            else:
+                curves[i] = replace(curve, unwanted="not in Pantheon+'s Hubble diagram")
+        return curves
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pantheon(Joint):
+    """Some of the release's 14 samples. Only the SNe that passed its own cuts are kept.
+
+    Attributes:
+        samples: Names from `SAMPLES`.
+        add: Further ones, or `all`.
+    """
+
+    samples: Any = ("foundation", "des", "ps1md")
+    add: Sequence[str] | str = ()
+
+    def sources(self) -> dict[str, Source]:
+        asked = [str(name) for part in (self.samples, self.add) for name in ([part] if isinstance(part, str) else part)]
+        by_folder = {sample.folder.lower(): name for name, sample in SAMPLES.items()}
+        found: dict[str, Source] = {}
+        for text in (name for each in asked for name in (SAMPLES if each == "all" else [each])):
+            if (name := by_folder.get(text.lower(), text.lower())) not in SAMPLES:
+                raise SideError(f"survey: Pantheon+ has no sample {text}. {suggest(text, SAMPLES)}")
+            options = self.shared() | {"exclude_bands": (*self.exclude_bands, *SAMPLES[name].placeholders)}
+            found[name] = _Part(**options, name=name, sample=SAMPLES[name])
+        return found
