@@ -83,8 +83,8 @@ def _stored_config(folder: Path, config: dict[str, Any], trust: bool) -> dict[st
         return config
     for key in (key for key in keys if key not in ("resume", "trust")):
         OmegaConf.update(stored, key, OmegaConf.select(OmegaConf.create(config), key), merge=False)
-    for key in stored.keys() - config.keys():  # a key that no command reads may still hold an interpolation
-        del stored[key]
+    for unread in stored.keys() - config.keys():  # it may hold an interpolation
+        del stored[unread]
     return plain(stored)
 
 

@@ -72,17 +72,17 @@ class Integrated(RatioEstimator):
 
     def observe(self, flux: Tensor | np.ndarray) -> Ratios:
         """The last single survey's summary is remembered, since its checks and posteriors all start from it."""
-        flux = torch.atleast_2d(torch.as_tensor(flux, dtype=torch.float32))
-        if self._last and self._last[0][0].equal(flux):
+        data = torch.atleast_2d(torch.as_tensor(flux, dtype=torch.float32))
+        if self._last and self._last[0][0].equal(data):
             return Ratios.of(self._last[0][1], self.summariser, self.network)
-        summary = self.summariser(flux)
+        summary = self.summariser(data)
         if not (usable := summary.rows.isfinite().flatten(2).all(2).all(0)).all():
             names = [self.summariser.simulator.survey.snids[s] for s in np.flatnonzero(~usable)]
             raise SideError(
                 f"No fit was found for {listing(names)}. Check their fluxes, or put them in survey.exclude."
             )
-        if len(flux) == 1:
-            self._last[:] = [(flux.clone(), summary)]
+        if len(data) == 1:
+            self._last[:] = [(data.clone(), summary)]
         return Ratios.of(summary, self.summariser, self.network)
 
     def likelihood(self, data: Ratios) -> Likelihood:

@@ -132,7 +132,7 @@ class Likelihood:
 
     def _tiles(self, surveys: int, draws: int) -> list[tuple[slice, slice, slice]]:
         """Some surveys, draws and SNe each."""
-        sizes, room, cuts = (surveys, draws, self.population.size), _PAIRS, []
+        sizes, room, cuts = (surveys, draws, self.population.size), _PAIRS, list[list[slice]]()
         for size in sizes[::-1]:
             step = -(-size // max(round(size / room), 1))
             cuts.insert(0, [slice(start, start + step) for start in range(0, size, step)])

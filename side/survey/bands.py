@@ -143,7 +143,8 @@ class BandLibrary:
             )
         standard, magnitude = self._zero_points[name]
         reference = self._photons(name, standard) * 10 ** (0.4 * (magnitude - ZERO_POINT))
-        return Band(name, *self._curves[name], reference, offset=self._offsets.get(name, ""))
+        wavelength, transmission = self._curves[name]
+        return Band(name, wavelength, transmission, reference, offset=self._offsets.get(name, ""))
 
     def conversion(self, band: Band, system: str) -> float:
         """What takes a flux in this magnitude system to the band's own.

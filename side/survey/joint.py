@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from side.errors import SideError, listing, suggest
+from side.survey.bands import Band
 from side.survey.datasets import Files
 from side.survey.duplicates import merged, same_objects
 from side.survey.journal import Journal
@@ -38,14 +39,15 @@ class Joint(Source):
                 raise SideError(f"survey.samples.{name} must hold options, as in {{path: FOLDER}}.")
             for key in own.keys() - known if isinstance(own, Mapping) else ():
                 raise SideError(f"survey.samples.{name} has no key {key}. {suggest(key, known)}")
-            found[str(name)] = own if isinstance(own, Source) else Files(**self.shared() | {"name": str(name), **own})
+            options: dict[str, Any] = {} if isinstance(own, Source) else {**self.shared(), "name": str(name), **own}
+            found[str(name)] = own if isinstance(own, Source) else Files(**options)
         return found
 
     def shared(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(Source) if each.name not in _WHOLE}
 
     def examine(self, wavelengths: tuple[float, float]) -> tuple[list[LightCurve], Survey]:
-        journal, read, kept, bands = Journal(), [], [], {}
+        journal, read, kept, bands = Journal(), [], [], dict[str, Band]()
         for name, source in self.sources().items():
             include = self.include if source.include is None else source.include
             chosen = replace(source, exclude=(*source.exclude, *self.exclude), include=include, part_of=self)

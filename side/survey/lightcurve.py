@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -86,5 +87,7 @@ class LightCurve:
     def take(self, rows: np.ndarray) -> LightCurve:
         """The same SN with only the points that a mask or an index selects."""
         columns = {name: getattr(self, name)[rows] for name in ("mjd", "band", "flux", "flux_err")}
-        blocks = {block: {k: v[rows] for k, v in getattr(self, block).items()} for block in ("pointing", "marks")}
+        blocks: dict[str, Any] = {
+            block: {k: v[rows] for k, v in getattr(self, block).items()} for block in ("pointing", "marks")
+        }
         return replace(self, **columns, **blocks)

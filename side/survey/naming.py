@@ -1,10 +1,15 @@
 """From the labels in a survey's files to the names of filters."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
+import numpy as np
+
+from side.errors import listing, suggest
 from side.survey.bands import BandLibrary
+from side.survey.journal import Journal
+from side.survey.lightcurve import LightCurve
 
 _CSP = {name: f"{name}_CSP" for name in "ugriB"} | {"Y": "Y_RC", "J": "J_RC1", "H": "H_RC"}
 _CSP_SNANA = {"n": "V_CSP", "m": "V_CSP_3014", "o": "V_CSP_3009", "j": "J_RC2", "y": "Y_WIRC"}
@@ -50,16 +55,48 @@ class Namer:
     """Names labels, and remembers which single letters were taken at face value.
 
     Attributes:
+        sample: The survey's own name, which a joint one puts before its bands'.
         labels: All of those in each SURVEY's files.
+        seen: Every spelling of every band met.
         assumed: Letters that stand for the standard filter of that name.
         coded: By SURVEY, letters that cannot be trusted to.
     """
 
     band_map: str | Mapping[str, str]
     library: BandLibrary
-    labels: Mapping[str, set[str]]
+    sample: str
+    labels: dict[str, set[str]] = field(default_factory=dict)
+    seen: set[str] = field(default_factory=set)
     assumed: set[str] = field(default_factory=set)
     coded: dict[str, set[str]] = field(default_factory=dict)
+
+    def apply(
+        self, curves: list[LightCurve], excluded: Sequence[str], only: Sequence[str] | None, journal: Journal
+    ) -> list[LightCurve]:
+        """The curves with filters' names, and without the bands that are cut under any of their spellings."""
+        for curve in curves:
+            self.labels.setdefault(curve.survey, set()).update(curve.band.tolist())
+        names, wanted, filters = {}, {}, set(self.library.names)
+        for survey, label in ((survey, label) for survey, labels in self.labels.items() for label in labels):
+            name = names[survey, label] = self.name(label, survey)
+            self.seen |= (spellings := {label, name, f"{self.sample}_{name}"})
+            wanted[survey, label] = not spellings & {*excluded} and (only is None or bool(spellings & {*only}))
+            if wanted[survey, label]:
+                self.note_use(label, name, survey)
+        named, unknown = [], dict[str, list[str]]()
+        for curve in curves:
+            labels, which = np.unique(curve.band, return_inverse=True)
+            keys = [(curve.survey, label) for label in labels.tolist()]
+            for i, key in enumerate(keys):
+                if not wanted[key]:
+                    journal.points_left_out[f"band {names[key]} is excluded"] += int((which == i).sum())
+                elif names[key] not in filters:
+                    unknown.setdefault(names[key], []).append(curve.origin or curve.snid)
+            band, keep = np.array([names[key] for key in keys])[which], np.array([wanted[key] for key in keys])[which]
+            named.append(replace(curve, band=band).take(keep))
+        journal.problems += _unknown_bands(unknown, filters) + self.problems()
+        journal.warnings += self.warnings()
+        return named
 
     def name(self, label: str, survey: str) -> str:
         """The filter's name. One that is not known is the label itself."""
@@ -94,3 +131,16 @@ class Namer:
             " If they are a survey's own, set survey.band_map."
         )
         return [text] * bool(self.assumed)
+
+
+def _unknown_bands(origins: Mapping[str, list[str]], filters: set[str]) -> list[str]:
+    cure = (
+        "Name its filter in survey.band_map, give the survey's kcor file in survey.kcor, add a curve with"
+        " survey.filters, or put it in survey.exclude_bands."
+    )
+    if len(origins) > 3:
+        files = list(dict.fromkeys(origin for own in origins.values() for origin in own))
+        return [f"Unknown bands {listing(sorted(origins), 40)} in {listing(files, 2)}. For each: {cure}"]
+    return [
+        f"Unknown band {name!r} in {listing(own, 2)}. {suggest(name, filters)} {cure}" for name, own in origins.items()
+    ]

@@ -28,7 +28,7 @@ def overridden(curve: LightCurve, raw: dict[str, Any], use_vpec: bool = True) ->
         facts.setdefault("sigma_pec", raw["vpec_err"])
     if not use_vpec:
         facts.pop("vpec", None)
-    curve = replace(curve, **facts, **({"vpec_sign": 1} if facts.keys() & {"vpec", "z_c"} else {}))
+    curve = replace(curve, **facts, vpec_sign=1 if facts.keys() & {"vpec", "z_c"} else curve.vpec_sign)
     if "z_c" in facts or not facts.keys() & {"z_cmb", "vpec"}:
         return curve
     return curve if curve.z_cmb is None else replace(curve, z_c=corrected(curve.z_cmb, curve.vpec))

@@ -125,6 +125,8 @@ class Pantheon(Joint):
         for text in (name for each in asked for name in (SAMPLES if each == "all" else [each])):
             if (name := by_folder.get(text.lower(), text.lower())) not in SAMPLES:
                 raise SideError(f"survey: Pantheon+ has no sample {text}. {suggest(text, SAMPLES)}")
-            options = self.shared() | {"exclude_bands": (*self.exclude_bands, *SAMPLES[name].placeholders)}
+            options: dict[str, Any] = self.shared() | {
+                "exclude_bands": (*self.exclude_bands, *SAMPLES[name].placeholders)
+            }
             found[name] = _Part(**options, name=name, sample=SAMPLES[name])
         return found

@@ -217,36 +217,14 @@ class Source:
         return list(found.values())
 
     def _name_bands(self, curves: list[LightCurve], library: BandLibrary, journal: Journal) -> list[LightCurve]:
-        """Give each point its filter's name, and apply the cuts by band, which take either name."""
-        by_survey: dict[str, set[str]] = {}
-        for curve in curves:
-            by_survey.setdefault(curve.survey, set()).update(curve.band.tolist())
-        namer, filters, seen = Namer(self.band_map, library, by_survey), set(library.names), set[str]()
-        names, wanted = {}, {}
-        for survey, label in ((survey, label) for survey, labels in by_survey.items() for label in labels):
-            name = names[survey, label] = namer.name(label, survey)
-            seen |= (spellings := {label, name, f"{self.name}_{name}"})
-            wanted[survey, label] = not spellings & {*self.exclude_bands} and (
-                self.bands is None or bool(spellings & {*self.bands})
-            )
-            if wanted[survey, label]:
-                namer.note_use(label, name, survey)
-        named, unknown = [], dict[str, list[str]]()
-        for curve in curves:
-            labels, which = np.unique(curve.band, return_inverse=True)
-            keys = [(curve.survey, label) for label in labels.tolist()]
-            for i, key in enumerate(keys):
-                if not wanted[key]:
-                    journal.points_left_out[f"band {names[key]} is excluded"] += int((which == i).sum())
-                elif names[key] not in filters:
-                    unknown.setdefault(names[key], []).append(curve.origin or curve.snid)
-            band, keep = np.array([names[key] for key in keys])[which], np.array([wanted[key] for key in keys])[which]
-            named.append(replace(curve, band=band).take(keep))
-        journal.problems += _unknown_bands(unknown, filters) + namer.problems()
-        journal.warnings += namer.warnings()
-        for key in ("exclude_bands", "bands") if self.like is None and self.part_of is None else ():
-            for name in (name for name in getattr(self, key) or () if name not in seen | filters):
-                journal.problems.append(f"survey.{key}: unknown band {name}. {suggest(name, seen or filters)}")
+        """Give each point its filter's name, and apply the cuts by band."""
+        namer = Namer(self.band_map, library, self.name)
+        named = namer.apply(curves, self.exclude_bands, self.bands, journal)
+        for option in ("exclude_bands", "bands") if self.like is None and self.part_of is None else ():
+            for name in sorted({*(getattr(self, option) or ())} - namer.seen - {*library.names}):
+                journal.problems.append(
+                    f"survey.{option}: unknown band {name}. {suggest(name, namer.seen or library.names)}"
+                )
         return named
 
     def _cut(
@@ -259,7 +237,8 @@ class Source:
     ) -> LightCurve | None:
         """The points of one SN that are analysed, for a model that covers these rest wavelengths."""
         assert curve.z is not None
-        curve, dilation = rows.measurements(curve, self.reject_flags, journal), 1 + curve.z  # type: ignore[arg-type]
+        dilation = 1 + curve.z
+        curve = rows.measurements(curve, self.reject_flags, journal)  # type: ignore[arg-type]
         for name in sorted(set(curve.band)):
             low, high = (edge / dilation for edge in bands[name].edges)
             if low < model[0] or high > model[1]:
@@ -292,16 +271,3 @@ class Source:
         floor = 0 if curve.errors_final else self.error_floor * FLUX_PER_MAG * np.abs(curve.flux)
         curve = replace(curve, flux_err=np.maximum(curve.flux_err, floor))
         return curve.take(np.lexsort((curve.mjd, curve.band)))
-
-
-def _unknown_bands(origins: Mapping[str, list[str]], filters: set[str]) -> list[str]:
-    cure = (
-        "Name its filter in survey.band_map, give the survey's kcor file in survey.kcor, add a curve with"
-        " survey.filters, or put it in survey.exclude_bands."
-    )
-    if len(origins) > 3:
-        files = list(dict.fromkeys(origin for own in origins.values() for origin in own))
-        return [f"Unknown bands {listing(sorted(origins), 40)} in {listing(files, 2)}. For each: {cure}"]
-    return [
-        f"Unknown band {name!r} in {listing(own, 2)}. {suggest(name, filters)} {cure}" for name, own in origins.items()
-    ]

@@ -149,7 +149,7 @@ def test_an_astropy_table_in_janskys():
     microjansky = 3630.78e6 * 10 ** (-0.4 * 27.5) * units.uJy
     columns = {
         "time": curve.mjd,
-        "filter": curve.band,
+        "filter": ["r_LSST"] * len(curve),  # an AB band
         "flux": curve.flux * microjansky,
         "flux_err": curve.flux_err * microjansky,
     }

@@ -35,7 +35,7 @@ class _Rows:
             doubtful = (
                 range(len(cells))
                 if isinstance(cells, list) and "_" in "".join(cells)
-                else np.flatnonzero(~np.isfinite(values))
+                else np.flatnonzero(~np.isfinite(values)).tolist()
             )
         except (ValueError, TypeError):
             values, doubtful = np.zeros(len(cells)), range(len(cells))
@@ -45,7 +45,7 @@ class _Rows:
             except SideError as error:
                 values[row] = np.nan
                 self.faults.setdefault(row, str(error))
-        for row in np.flatnonzero((values <= low) | (values >= high)):
+        for row in np.flatnonzero((values <= low) | (values >= high)).tolist():
             limits = f"above {low:g}" if values[row] <= low else f"below {high:g}"
             self.faults.setdefault(
                 row, f"{self.where(row)}: {name} must be {limits}, not {values[row]:g}. Mend or remove the row."
@@ -61,7 +61,7 @@ class _Rows:
         found = np.zeros(len(self.columns["mjd"]), dtype=bool)
         if "upper_limit" in self.columns:
             found = np.isin(words := self.words("upper_limit"), _YES)
-            for row in np.flatnonzero(~found & ~np.isin(words, _NO)):
+            for row in np.flatnonzero(~found & ~np.isin(words, _NO)).tolist():
                 self.faults[row] = f"{self.where(row)}: upper_limit must be 0 or 1, not {words[row]}. Mend the row."
         if isinstance(self.columns[kind], list) and {"<", ">"} & set("".join(self.columns[kind])):
             found |= np.isin(self.words(kind).astype("U1"), ("<", ">"))
@@ -113,9 +113,9 @@ def photometry(
         flux, error = rows.numbers(kind) * scale, error * scale
 
     band = np.strings.strip(np.array(columns["band"], dtype=str))
-    for row in np.flatnonzero(band == ""):
+    for row in np.flatnonzero(band == "").tolist():
         raise SideError(f"{where(row)}: the band is blank. Fill it in, or remove the row.")
-    for row in np.flatnonzero(np.strings.find(band, "\ufffd") >= 0):
+    for row in np.flatnonzero(np.strings.find(band, "\ufffd") >= 0).tolist():
         check_name(str(band[row]), where(row))
     if "flags" in columns and (flags := _flags(columns["flags"])).any():
         marks["flags"] = flags

@@ -57,7 +57,7 @@ def parse_snana(lines: list[str], origin: str, journal: Journal) -> LightCurve:
     if len(names) != 1:
         raise SideError(f"{origin}: {'there are several SNIDs' if names else 'there is no SNID'}. Give it one.")
     snid = names.pop()
-    known = {found[0]: text for key, text in words.items() if (found := quantity(key))}
+    known = {named[0]: text for key, text in words.items() if (named := quantity(key))}
     points = empty_photometry()
     if rows:
         columns = {name: [row[i] for row in rows] for name, i in locate(labels, origin).items()}
