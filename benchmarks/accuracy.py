@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import pulls
+from benchmarks import pantheon, pulls
 from benchmarks.common import ROOT
 from side.files import read_json
 from side.inference.posterior import Posterior
@@ -55,6 +55,7 @@ CASES = {
     "calibration": Case("experiment=calibration", reference="nuts", nuts="mcmc.draws=1200", validate=""),
     "mass_split": Case("experiment=mass_split", reference="nuts"),
     "cosmology": Case("experiment=cosmology survey.size=40", reference="nuts"),
+    "pantheon": Case("experiment=pantheon"),
     "faint": Case(_FAINT, mocks=600),
     "outliers": Case(
         "survey=lsst survey.size=100 simulator.instrument._target_=benchmarks.instruments.Outliers", mocks=600
@@ -119,6 +120,8 @@ def measure(name: str) -> dict[str, Any]:
         checked = read_json(folder / "validation.json")
         found["pp"] = {key: [value["max_deviation"], value["band"]] for key, value in checked["coverage"].items()}
         found["pulls"] = {key: [own["mean"], own["error"], own["std"]] for key, own in checked["pulls"].items()}
+    if name == "pantheon":
+        found["distances"] = pantheon.measure(folder, OUT / "pantheon_distances.png")
     return found | (pulls.measure(folder, case.mocks, case.balanced) if case.mocks else {})
 
 
@@ -130,7 +133,7 @@ def main(names: list[str]) -> None:
         found, path = measure(name), OUT / "accuracy.json"
         earlier = json.loads(path.read_text()) if path.exists() else {}
         path.write_text(json.dumps(earlier | {name: found}, indent=1, default=float))
-        for key in ("shifts", "pp", "pulls", "plain", "trained"):
+        for key in ("shifts", "pp", "pulls", "plain", "trained", "distances"):
             if key in found:
                 print(name, key, "; ".join(f"{k} {np.round(np.array(v, float), 3)}" for k, v in found[key].items()))
 
