@@ -31,6 +31,9 @@ class Generated(Source):
     first_phase: Sequence[float] = (-10.0, 0.0)
     cadence_seed: int = 0
 
+    def doubts(self, curves: list[LightCurve]) -> list[str]:
+        return []
+
     def read(self, journal: Journal) -> list[LightCurve]:
         size = integer("survey.size", self.size, 1, MAX_SUPERNOVAE)
         power = number("survey.z_power", self.z_power, 0, 5) + 1

@@ -97,6 +97,10 @@ class Source:
         """The light curves as their files have them."""
         raise NotImplementedError
 
+    def doubts(self, curves: list[LightCurve]) -> list[str]:
+        """Warnings about values that are more likely a mistake in the files."""
+        return facts.doubts(curves, self.types is not None)
+
     def load(self, wavelengths: tuple[float, float]) -> Survey:
         """The survey after cuts, for a model that covers these rest wavelengths (Å)."""
         survey = self.examine(wavelengths)[1]
@@ -117,7 +121,7 @@ class Source:
             with journal.catching():
                 if bands.keys() >= set(curve.band) and (cut := self._cut(curve, bands, library, wavelengths, journal)):
                     kept.append(cut)
-        journal.warnings += library.warnings + facts.doubts(kept, self.types is not None)
+        journal.warnings += library.warnings + self.doubts(kept)
         journal.warnings += rows.flag_warnings(kept) if self.reject_flags is None else []
         return curves, self.survey_of([replace(curve, marks={}) for curve in kept], bands, journal)
 

@@ -203,3 +203,12 @@ def test_problems_are_grouped_by_cause():
     many += [f"d/{n}.dat, line {n}: fluxcal_err must be above 0, not -{n}. Mend it." for n in range(60)]
     first, second = by_cause(many)
     assert "699 more: SN1, SN2" in first and "59 more: 1.dat" in second
+
+
+@pytest.mark.parametrize("name, file", [("ztf_dr2", "d/ZTF99aaaaaaa_lc.csv"), ("sncosmo_ascii", "a.dat")])
+@pytest.mark.parametrize("line, encoding", [("{}\r\n", "utf-8-sig"), ("{}\n", "utf-16"), ('"{}"\n', "utf-8")])
+def test_saved_again_by_windows_or_a_spreadsheet(case, tmp_path, name, file, line, encoding):
+    shutil.copytree(CASES / name, tmp_path / name)
+    text = "".join(map(line.format, (CASES / name / file).read_text().splitlines()))
+    (tmp_path / name / file).write_bytes(text.encode(encoding))
+    assert case(name, folder=tmp_path / name).points("flux").tolist() == case(name).points("flux").tolist()

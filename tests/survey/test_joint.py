@@ -144,6 +144,7 @@ def test_bands_beyond_a_models_training_are_named_and_can_be_left_out(tmp_path):
     assert not untrained_warnings(real, BayeSN.load("G26")) and not untrained_warnings(survey, w22)
 
 
+@pytest.mark.filterwarnings("ignore::astropy.io.fits.verify.VerifyWarning")
 def test_synthetic_magnitudes_through_every_kcor_file_agree_with_sncosmo(data):
     wavelength, worst, count = np.arange(900.0, 40_000, 2), 0, 0
     flux = 1e-15 * (wavelength / 5000) ** -1.5 * (1.2 + np.sin(wavelength / 300))

@@ -19,6 +19,8 @@ from side.survey.rows import raise_faults
 _DATA_SUFFIXES = (".dat", ".txt", ".text", ".snana", ".snpy", ".csv", ".tsv", ".ecsv", ".fits", ".list", ".lc")
 _IGNORE_TOLERANCE = 0.06 + 1e-6
 """Days by which .IGNORE files round their dates."""
+_ONE_CELL = re.compile(r'"[^"]*"')
+"""A spreadsheet takes a line of values between spaces for one cell, and may quote it."""
 
 
 class UnknownFormat(SideError):
@@ -48,6 +50,7 @@ def _parse(path: Path, journal: Journal) -> list[LightCurve]:
             )
         return read_snana_fits(path, journal)
     lines, origin, name = read_lines(path), str(path), Path(path.name.removesuffix(".gz")).stem.removesuffix("_lc")
+    lines = [line[1:-1] if _ONE_CELL.fullmatch(line) else line for line in lines]
     if _is_salt2(lines):
         raise SideError(f"{path} is in SALT2's own format, which is not supported. Convert it with sncosmo.write_lc.")
     starts = [line.lstrip()[:24].upper() for line in lines[:2000]]
