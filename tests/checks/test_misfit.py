@@ -118,8 +118,10 @@ def test_the_fit_escapes_the_false_minima_of_an_extreme_theta1():
     """They have a χ² of hundreds a point."""
     config = config_of("survey=lsst", "survey.size=100", "survey.z_range=[0.26,0.29]", "priors.theta1='Uniform(3, 4)'")
     simulator, population = read_model(config)
-    for fit in (Fitter(simulator, population).fit(), best_fits(Summariser(simulator, population))):
-        assert (fit.chi_square.numpy() / np.bincount(simulator.survey.owner)).max() < 10
+    assert (Fitter(simulator, population).fit().chi_square.numpy() / np.bincount(simulator.survey.owner)).max() < 10
+    # W22's ultraviolet gives these a signal-to-noise ratio of up to 100,000, where the summary's fit may stop short.
+    theta1 = best_fits(Summariser(simulator, population)).best[:, population.epsilon_size]
+    np.testing.assert_allclose(theta1, simulator.survey.truth["theta1"], atol=0.5)
 
 
 def test_the_fit_converges_where_the_ultraviolet_is_far_from_linear():

@@ -123,4 +123,4 @@ def test_a_run_measures_its_own_bias(shift):
     bias = score_bias(estimator, posterior, 0)
     planted = bias["tau"]["mean"] - score_bias(exact, posterior, 0)["tau"]["mean"] if shift else 0
     assert planted == pytest.approx(shift / posterior.summary()["tau"]["std"], abs=0.06)
-    assert ["tau is biased" in text for text in Diagnostics.of(bias, []).warnings] == [True] * bool(shift)
+    assert any("tau is biased" in text for text in Diagnostics.of(bias, []).warnings) == bool(shift)

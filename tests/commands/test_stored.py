@@ -61,6 +61,7 @@ def test_an_interrupted_run_of_the_older_estimator_finishes_as_it_would_have(tmp
         assert abs(summary(folder)["globals"][name]["median"] - found["median"]) < 0.1 * (found["q84"] - found["q16"])
     if not repeating:
         side("infer", f"run={folder}", "mock.seed=1", f"hydra.run.dir={tmp_path / 'other'}")
+        side("validate", f"run={folder}", "simulations=16", "near=0", "calibration=0")
         assert "learned its priors" in side("refit", f"run={folder}", cwd=tmp_path, ok=False).stderr
 
 

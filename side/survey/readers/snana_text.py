@@ -36,8 +36,6 @@ def parse_snana(lines: list[str], origin: str, journal: Journal) -> LightCurve:
             if len(cells) < len(labels):
                 fault = f"this OBS row has {len(cells)} values for the {len(labels)} columns of VARLIST"
                 faults[len(rows)] = f"{origin}, line {number}: {fault}. Mend or remove it."
-                if len(cells) <= locate(labels, origin).get("band", 0):
-                    raise SideError(faults[len(rows)])
                 cells += ["nan"] * (len(labels) - len(cells))
             rows.append(cells)
             places.append(number)
@@ -61,6 +59,9 @@ def parse_snana(lines: list[str], origin: str, journal: Journal) -> LightCurve:
     points = empty_photometry()
     if rows:
         columns = {name: [row[i] for row in rows] for name, i in locate(labels, origin).items()}
+        whole = {band for row, band in enumerate(columns.get("band", ())) if row not in faults}
+        for row in (row for row in faults if "band" in columns and columns["band"][row] not in whole):
+            raise SideError(faults[row])  # no cut can tell which point it was
         scale = {name: known[name].split()[0] for name in ("zp_fluxcal", "system") if known.get(name)}
         points = photometry(columns, lambda row: f"{origin}, line {places[row]}", origin, scale, faults)
     doubtful = [key for key, text in words.items() if not_understood(key, [text])]
