@@ -13,7 +13,7 @@ resume: ??? # optional: the folder of an interrupted run, to continue it
 training:
   _target_: side.training.schedule.Schedule
   budget: 1.0 # multiplies both the simulations and the steps, and so the run's time
-  light_curves: 32000 # simulated for the final round: surveys × SNe. A large survey gets 32 an SN, up to a million
+  light_curves: 24000 # simulated for the final round: surveys × SNe. A large survey gets 32 an SN, up to a million
   surveys: null # if given, this many surveys instead
   validation: 0.1 # further simulations that are held out, as a share of those
   batch_surveys: 32 # a batch has batch_surveys × batch_supernovae light curves

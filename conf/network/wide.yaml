@@ -7,5 +7,5 @@ defaults:
 network:
   head: {width: 256, outputs: 64}
 training:
-  light_curves: 64000
+  light_curves: 48000
   learning_rate: 0.0007

@@ -18,7 +18,6 @@ from side.inference.integral import Factor, Quadratic, log_evidence, log_tilt
 from side.priors.distributions import Truncated
 from side.simulator.derivatives import colour_term
 
-_NODES = 16
 _FAILED = 20.0
 """Beyond this many nats the loss grows only as its logarithm. A right ratio gets there once in ten million, but a fit
 in a false minimum can be 100,000 nats off, and one of those would outweigh a whole training set."""
@@ -63,7 +62,7 @@ def _terms(rows: Tensor, batch: Batch, tilt: Tensor | None = None) -> tuple[Tens
     r_v = Truncated(Normal(first[-1], second[-1].sqrt(), validate_args=False), batch.least_r_v)
     unit = Exponential(batch.plain.new_ones(()), validate_args=False)
     at_truth = misses.square().sum(-1) / 2 - log_tilt(truth[:, -1], tilt)
-    return at_truth, log_evidence(quadratic, factors, unit, r_v, tilt, _NODES)
+    return at_truth, log_evidence(quadratic, factors, unit, r_v, tilt)
 
 
 def _tamed(loss: Tensor) -> Tensor:

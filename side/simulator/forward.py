@@ -92,6 +92,8 @@ class ForwardModel(nn.Module):
 
     @property
     def spans(self) -> list[Span]:
+        if len(self._blocks) == 1:  # a part's blocks hold its place in the whole survey
+            return [Span(slice(0, len(self.slices)), slice(0, len(self.phase)))]
         return [blocks.span for blocks in self._blocks]
 
     @property

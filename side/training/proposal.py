@@ -46,10 +46,11 @@ class Proposal:
         """The simulator's parameters without ε, and `Batch.proposal` but for Δt, shape (surveys, SNe, 2, names).
 
         Args:
-            uniform: Shape (surveys, SNe, 1 + names).
+            uniform: Shape (surveys, SNe, 1 + names + globals). Each light curve has its own globals, so that they
+                are spread as evenly as its locals.
         """
         population, shape = self.population, uniform.shape[:2]
-        free = population.from_unit(torch.rand(len(uniform), 1, len(population.globals)))
+        free = population.from_unit(uniform[..., 1 + len(names) :].float())
         priors, is_own = population.conditionals(free), (uniform[..., 0] < OWN_SHARE) & (self.own is not None)
         values = population.constants(len(uniform)) | {
             k: v.expand(len(uniform)) for k, v in population.typical().items()

@@ -13,7 +13,7 @@ class Schedule:
     """The `training` block of conf/train.yaml explains each option."""
 
     budget: float = 1.0
-    light_curves: int = 32_000
+    light_curves: int = 24_000
     surveys: int | None = None
     validation: float = 0.1
     batch_surveys: int = 32

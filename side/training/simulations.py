@@ -48,7 +48,8 @@ def training_set(
 def draw(summariser: Summariser, proposal: Proposal, surveys: int) -> Batch:
     """New light curves from torch's current random stream."""
     names, size, first = summariser.names, len(summariser.names), summariser.nuisances
-    errors, uniform = even_uniforms(summariser, surveys, 2 * size + 1).tensor_split([size], -1)
+    uniform = even_uniforms(summariser, surveys, 2 * size + 1 + len(proposal.population.globals))
+    errors, uniform = uniform.tensor_split([size], -1)
     values, described = proposal.draw(uniform, names)
     summary = summariser(simulate(summariser, values, errors))
     if failed := int((~summary.rows.isfinite().flatten(2).all(2)).sum()):

@@ -49,10 +49,10 @@ def test_paper_network_has_the_shapes_of_table_2(model):
 @pytest.mark.parametrize(
     "options",
     [
-        "network=default",
-        "network=wide network/loss=binary",
-        "network/summariser=pooled",
-        "network/summariser=concatenated simulator=counts",
+        "network=additive",
+        "network=additive_wide network/loss=binary",
+        "network=additive network/summariser=pooled",
+        "network=additive network/summariser=concatenated simulator=counts",
         "network=paper",
     ],
 )
@@ -73,7 +73,7 @@ def test_every_network_learns_from_the_whole_prior(options, tmp_path):
 
 def test_additive_ratio_is_a_sum_over_supernovae(model):
     simulator, layout = model
-    network = build(config_of(), "network").build(layout)
+    network = build(config_of("network=additive"), "network").build(layout)
     data, unit = Estimator(network).simulate(simulator, 3)[0], torch.rand(7, 4)
     code = network.encode(data)[1]
     each = network.global_ratio(network.summariser.terms(code), unit)[:, :, 0].sum(1)
