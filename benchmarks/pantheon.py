@@ -26,7 +26,8 @@ def measure(folder: Path, picture: Path) -> dict[str, list[float]]:
         axes.plot(z[surveys == survey], own, ".", markersize=4, label=f"{survey}: {own.std(ddof=1):.3f} mag")
     axes.axhline(0, color="0.4", linewidth=0.8)
     axes.set(xscale="log", xlabel="redshift", ylabel="μ: side − Pantheon+ [mag]")
-    axes.xaxis.set_major_formatter("{x:g}")
+    axes.set_xticks(ticks := [0.02, 0.05, 0.1, 0.2, 0.5], map(str, ticks))
+    axes.minorticks_off()
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
     figure.savefig(picture, dpi=110)
     return found

@@ -1,7 +1,9 @@
 """Starts a command under Hydra, and turns what a user can cure into a short message. It imports nothing heavy."""
 
+import atexit
 import errno
 import functools
+import gc
 import io
 import logging
 import signal
@@ -128,4 +130,7 @@ def launch(name: str, job: Job, open_blocks: Sequence[str] = (), ignored: Sequen
         sys.argv[1:] = _prepared(name, sys.argv[1:], open_blocks, ignored)
     except SideError as error:
         sys.exit(f"Error: {error}")
+    # Torch and its kin make a million lasting objects. Searching them for garbage takes seconds, at import and at exit.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     hydra.main(str(CONF), name, version_base="1.3")(_guarded(job))()

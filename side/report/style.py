@@ -54,3 +54,4 @@ def save(figure: Figure, folder: Path, name: str, formats: tuple[str, ...] = ("p
         content = io.BytesIO()
         figure.savefig(content, format=suffix, dpi=200 if max(figure.get_size_inches()) < 14 else 110)
         write(folder / f"{name}.{suffix}", content.getvalue())
+        figure.set_layout_engine("none")  # the next format keeps this one's layout

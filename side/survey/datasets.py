@@ -65,6 +65,7 @@ class Published(Source):
             curves += [replace(curve, snid=path.stem.removeprefix(_FOUNDATION)) for curve in read_file(path, journal)]
         curves.sort(key=lambda curve: curve.snid)
         if self.meta is not None:
+            curves = [replace(curve, vpec=None) for curve in curves]  # the table's redshifts are already corrected
             curves = apply_overrides(paths[0].with_name(self.meta), curves, journal, strict=False)
         if self.masses is not None and self.need_masses:
             known = {curve.snid: curve.host_logmass for curve in Published(dataset=self.masses).read(Journal())}

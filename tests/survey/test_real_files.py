@@ -32,6 +32,7 @@ def test_published_surveys(data, name, supernovae, points):
     assert not any("no light curve" in warning for warning in survey.journal.warnings)
     if name == "foundation":
         assert survey.curves[survey.snids.index("AT2016ajl")].peak_mjd == 57443.21
+        assert survey.curves[survey.snids.index("2016W")].z_c == 0.02013  # the table's, with no VPEC on top
     if name == "csp":
         assert set(survey.snids) == set(json.loads((REFERENCE / "csp.json").read_text())["locals"]["A_V"])
         first = survey.curves[survey.snids.index("2004ef")]
