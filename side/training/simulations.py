@@ -31,9 +31,8 @@ def training_set(
     """So many light curves for each SN, from the store where it has them."""
     shards = math.ceil(surveys / max(_SHARD_CURVES // proposal.population.size, 1))
     count, simulator = math.ceil(surveys / shards), summariser.simulator
-    key = fingerprint(
-        _RECIPE, simulator.flux, simulator.survey.points("flux_err"), summariser.noise, proposal, stream, count
-    )
+    model = (simulator.flux, simulator.survey.points("flux_err"), summariser.noise, summariser.shifts.held)
+    key = fingerprint(_RECIPE, *model, proposal, stream, count)
 
     def make(index: int) -> Shard:
         with seeded(*stream, index):
@@ -51,6 +50,8 @@ def draw(summariser: Summariser, proposal: Proposal, surveys: int) -> Batch:
     uniform = even_uniforms(summariser, surveys, 2 * size + 1 + len(proposal.population.globals))
     errors, uniform = uniform.tensor_split([size], -1)
     values, described = proposal.draw(uniform, names)
+    # The globals that act on fluxes stay where the summary is linearised, so every shared coordinate is truly zero.
+    values |= {name: summariser.shifts.at[name].expand(surveys) for name in proposal.population.direct}
     summary = summariser(simulate(summariser, values, errors))
     if failed := int((~summary.rows.isfinite().flatten(2).all(2)).sum()):
         raise SideError(

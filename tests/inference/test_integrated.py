@@ -162,3 +162,12 @@ def test_distances_cover_the_true_ones_and_ignore_the_redshift():
     further = replace(survey, curves=(replace(survey.curves[0], z_c=1.2 * survey.curves[0].z_c), *survey.curves[1:]))
     moved = plain_normal(simulator.on(further), Priors(delta_t=0, effects=effects).bind(further, 42))
     assert moved.posterior(flux_of(simulator), 2048, 400).distances[0, 0] == pytest.approx(mu[0], abs=0.4 * error[0])
+
+
+def test_training_sets_are_simulated_where_the_offsets_are_linearised():
+    simulator, population = mock_model(6, Priors(delta_t=0, effects={"calibration": Calibration()}))
+    summariser = Summariser(simulator, population, at={"zp_B": 0.08})
+    batch = draw(summariser, Proposal(population.truncated(BOX)), 256)
+    truth = summariser.coordinates(dict(zip(summariser.names, batch.truth.T, strict=True)))
+    misses = (batch.rows[..., :-1] @ truth[..., None])[..., 0] - batch.rows[..., -1]
+    assert misses.median(0).values.abs().max() < 0.15  # of unit normals
