@@ -40,7 +40,7 @@ def measure() -> dict[str, Any]:
                     "simulate, side": lambda: turn(lambda: simulator(population.sample(_SURVEYS, TABLE_1))) / _SURVEYS,
                     "simulate, jax-snana": lambda: other.turn("simulate"),
                 },
-                turns=5,
+                turns=3,
             )
     return {"ms_a_survey": {name: 1e3 * float(np.median(times)) for name, times in turns.items()}, **other.facts}
 
