@@ -3,8 +3,9 @@ BIN := .venv/bin
 READY := .venv/.installed
 PIP_ARGS ?=
 BENCH_OUT ?= outputs/bench.json
+DOCS_OUT ?= build/docs
 
-.PHONY: install run test lint bench bench-accuracy
+.PHONY: install run test test-fast lint docs bench bench-accuracy
 
 install: $(READY)
 
@@ -20,10 +21,17 @@ run: $(READY)
 test: $(READY)
 	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
+test-fast: $(READY)
+	$(BIN)/python -m pytest -n 2 -m "not slow" $(ARGS)
+
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(READY)
+	$(BIN)/python -m sphinx -q -E -W --keep-going -b html docs $(DOCS_OUT)
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks.speed $(BENCH_OUT) $(ARGS)

@@ -9,13 +9,13 @@ import torch
 
 import side
 from side.checks.reliability import reliability
-from side.contaminants.light import Others
-from side.contaminants.mocks import Surveys
-from side.contaminants.templates import CORE_COLLAPSE
 from side.effects.contaminants import Contaminants
+from side.effects.templates import CORE_COLLAPSE
 from side.inference.integrated import Integrated
-from side.inference.likelihood import Ratios
+from side.inference.ratios import Ratios
+from side.mocks.surveys import Surveys
 from side.seeds import seeded
+from side.simulator.transients import Transients
 from side.threads import one_core
 
 HELD_OUT = ("2007Y", "2004fe", "2006aj", "2009kr", "2008fq")
@@ -39,9 +39,9 @@ def measure(folder: Path, count: int) -> dict[str, Any]:
     run = side.load_run(folder)
     estimator, truth = run.estimator, run.survey.truth
     assert isinstance(estimator, Integrated) and truth is not None
-    names, mocks = list(estimator.population.globals), Surveys(estimator.sky, estimator.population)
+    names, mocks = list(estimator.population.globals), Surveys(estimator.summariser, estimator.population)
     unseen = Contaminants(templates=[{"path": name} | _BRIGHT for name in HELD_OUT], broad=0)
-    mocks.others, found = Others(unseen, estimator.sky), dict[str, Any]()
+    mocks.transients, found = Transients(unseen, estimator.summariser.sky), dict[str, Any]()
     for label, fraction in (("held out", 0.1), ("pure", 0.0)):
         free = {name: torch.tensor([float(truth[name])]) for name in names} | {
             "contamination": torch.tensor([fraction])
@@ -52,7 +52,7 @@ def measure(folder: Path, count: int) -> dict[str, Any]:
                 _, flux, values = mocks(free, 1)
                 data, normal = estimator.observe(flux), values["theta1"].isfinite()
                 mixed, p_ia = _moments(estimator, data)
-                told = replace(data, odds=torch.where(normal, _SURE / 10, -_SURE)[..., None].to(data.odds))
+                told = replace(data, log_odds=torch.where(normal, _SURE / 10, -_SURE).double())
                 pairs.append([mixed, _moments(estimator, told)[0]])
                 classes.append(np.stack([np.ravel(p_ia), normal[0]]))  # type: ignore[arg-type]
         (mean, width), (alone, own) = np.transpose(pairs, (1, 2, 3, 0))

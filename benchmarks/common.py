@@ -12,8 +12,8 @@ from typing import Any
 
 from hydra import compose, initialize_config_dir
 
-from side.commands.building import plain
 from side.commands.launch import CONF
+from side.runs.building import plain
 
 ROOT = Path(__file__).resolve().parents[1]
 

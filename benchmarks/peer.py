@@ -9,9 +9,9 @@ import torch
 
 from benchmarks.common import config_of, environment, python_for
 from benchmarks.turns import in_turns, turn, worker
-from side.commands.building import read_model
-from side.networks.summary import Summariser
-from side.simulator.mock import TABLE_1
+from side.mocks.mock import TABLE_1
+from side.runs.building import read_model
+from side.summaries.summariser import Summariser
 from side.threads import one_core
 
 _SURVEYS = 32

@@ -11,14 +11,14 @@ from torch import Tensor
 import side
 from side.checks.pulls import Pulls
 from side.checks.reliability import reliability
-from side.checks.score_bias import balanced_summary
-from side.contaminants.mocks import Surveys, is_plain
 from side.inference.integrated import Integrated
-from side.inference.likelihood import Ratios
+from side.inference.ratios import Ratios
+from side.mocks.surveys import Surveys, is_plain
 from side.progress import progress
 from side.runs.run import Run
 from side.seeds import seeded
 from side.threads import one_core
+from side.training.bias import balanced_summary
 
 _DRAWS = 256
 _IGNORING = 40
@@ -38,7 +38,7 @@ def _balanced(run: Run, trained: Integrated, count: int) -> Iterator[Trial]:
 def _from_box(run: Run, whole: Integrated, count: int) -> Iterator[Trial]:
     trained, done = whole.boxed(), 0
     population, summariser, plain = trained.population, trained.summariser, is_plain(run.survey, whole.population)
-    mocks = None if plain else Surveys(trained.sky, population)
+    mocks = None if plain else Surveys(summariser, population)
     for unit in progress(torch.rand(count, len(population.globals)).split(max(4096 // population.size, 1)), "Mocks"):
         truth = population.from_unit(unit)
         if mocks is None:
@@ -50,7 +50,7 @@ def _from_box(run: Run, whole: Integrated, count: int) -> Iterator[Trial]:
         data = trained.observe(flux)
         yield "trained", trained, data, truth, values["theta1"].isfinite()
         if done < _IGNORING and trained.selection is not None:  # its answer lies far outside the box
-            yield "ignored", replace(whole, selection=None), replace(data, lean=data.lean[..., :0]), truth, None
+            yield "ignored", replace(whole, selection=None), replace(data, kept=None), truth, None
         done += len(unit)
 
 

@@ -12,11 +12,11 @@ import torch
 
 from benchmarks.common import config_of, environment, seconds
 from benchmarks.turns import Worker, in_turns, turn, worker
-from side.commands.building import read_model
+from side.mocks.mock import TABLE_1
 from side.nuts.sampler import Potential
 from side.priors import Population
+from side.runs.building import read_model
 from side.simulator import SurveySimulator
-from side.simulator.mock import TABLE_1
 from side.simulator.propagation import DUST_POWERS
 
 

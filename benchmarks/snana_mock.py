@@ -8,11 +8,11 @@ from pathlib import Path
 
 from hydra import compose, initialize_config_dir
 
-from side.commands.building import plain, read_model
 from side.commands.launch import CONF
 from side.inference.centring import mode, with_selection
 from side.inference.integrated import Integrated
-from side.networks.summary import Summariser
+from side.runs.building import plain, read_model
+from side.summaries.summariser import Summariser
 from side.survey.pantheon import published
 
 _MODEL = (

@@ -33,7 +33,7 @@ survey:
 
 # Replaces the survey's photometry with a simulation of known truth.
 mock:
-  _target_: side.simulator.mock.Mock
+  _target_: side.mocks.mock.Mock
   enabled: false
   seed: 0 # another seed gives other photometry on the same cadence
   truth: {tau: 0.329, sigma_0: 0.088, mu_R: 3.0, sigma_R: 0.5}

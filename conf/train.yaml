@@ -24,6 +24,7 @@ training:
   schedule: cosine # cosine, or paper: divided by 1.5 every 10 epochs
   patience: 6 # stop after this many epochs without a better validation loss
   scouting: 0.12 # share of the budget that each round before the final one gets
+  least_gain: 0.25 # the final round is halved if scouting gains fewer nats on the plain normal, summed over the SNe. 0 never halves it
   device: cpu # where network=additive and paper simulate. The default estimator always does so on the CPU
 
 store:

@@ -9,10 +9,10 @@ if os.path.isfile("run.json") and os.path.isfile("config.yaml") and "trust=true"
 
 from typing import Any
 
+from side import former
 from side.errors import SideError
-from side.runs import names
 
-names.install()
+former.install()
 
 __all__ = ["SideError", "load_run"]
 

@@ -13,11 +13,11 @@ log = logging.getLogger("side")
 
 
 def compare(composed: DictConfig) -> None:
-    from side.commands.building import open_model, plain
     from side.inference.posterior import Posterior
     from side.report.comparison import differences, locals_plot
     from side.report.corner import corner
     from side.report.style import save
+    from side.runs.building import open_model, plain
     from side.runs.folder import MODEL_BLOCKS, check_run, read_config
     from side.training.records import box_of
 

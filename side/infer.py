@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 def _new_data(run: "Run", config: dict[str, Any]) -> "Survey":
     """The photometry that the command line names: files, another survey, a new mock, or else the run's own."""
-    from side.commands.building import build, read_model
+    from side.runs.building import build, read_model
 
     keys = overridden_keys()
     if refused := [key for key in keys if key.split(".")[0] in ("simulator", "priors", "effects")]:
@@ -38,8 +38,8 @@ def _new_data(run: "Run", config: dict[str, Any]) -> "Survey":
 
 def infer(composed: DictConfig) -> None:
     from side.checks.cadence import match_cadence
-    from side.commands.building import announce, plain, save_model
     from side.commands.results import show_results, write_results
+    from side.runs.building import announce, plain, save_model
     from side.runs.folder import claim, finish, record
     from side.runs.run import load_run
     from side.threads import one_core
@@ -51,6 +51,7 @@ def infer(composed: DictConfig) -> None:
     with claim(folder, "infer", config), one_core():
         matched = match_cadence(run.survey, survey)[0]
         announce(matched)
+        run = run.centred_on(matched.points("flux"), config["seed"])
         posterior = run.infer(survey, seed=config["seed"], warn=False)
         run.simulator.observe(replace(matched, sigma_pec=run.survey.sigma_pec, rules=run.survey.rules))
         save_model(folder, run.simulator)

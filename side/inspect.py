@@ -17,9 +17,9 @@ _PAGE = 24
 
 def inspect(composed: DictConfig) -> None:
     from side.checks.wavelengths import untrained_warnings
-    from side.commands.building import announce, build, plain
     from side.report.lightcurves import photometry
     from side.report.style import save
+    from side.runs.building import announce, build, plain
     from side.simulator import bind
 
     folder, config = output_folder(), plain(composed)

@@ -11,10 +11,10 @@ from side.errors import number
 
 def mcmc(composed: DictConfig) -> None:
     from side.checks.bounds import timing_warnings
-    from side.checks.model import refuse_beyond
-    from side.commands.building import announce, build, plain, read_model, save_model
     from side.commands.results import show_results, write_results
+    from side.runs.building import announce, build, plain, read_model, save_model
     from side.runs.folder import claim, finish, record
+    from side.training.preflight import refuse_beyond
 
     folder, config, started = output_folder(), plain(composed), time.perf_counter()
     sampler = build(config, "mcmc")

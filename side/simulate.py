@@ -18,11 +18,11 @@ log = logging.getLogger("side")
 def simulate(composed: DictConfig) -> None:
     import numpy as np
 
-    from side.commands.building import announce, plain, read_model
     from side.effects.contaminants import contaminants_of
     from side.priors.population import LOCALS
     from side.report.lightcurves import parameter_effects
     from side.report.style import save
+    from side.runs.building import announce, plain, read_model
     from side.runs.folder import claim, finish, record
     from side.seeds import seeded
     from side.survey.readers.snana_text import write_snana

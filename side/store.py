@@ -8,7 +8,7 @@ from side.commands.launch import launch
 
 
 def store(composed: DictConfig) -> None:
-    from side.commands.building import build, plain
+    from side.runs.building import build, plain
 
     shards = build(plain(composed), "store")
     before = shards.size()

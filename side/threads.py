@@ -14,6 +14,8 @@ from typing import TypeVar
 
 import torch
 
+from side.progress import progress
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _MOST = 8
@@ -39,10 +41,11 @@ def one_core() -> Iterator[None]:
         _held.cores = before
 
 
-def in_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """The work on each item, shared between the cores, without gradients."""
+def in_threads(work: Callable[[Item], Result], items: Sequence[Item], label: str = "") -> list[Result]:
+    """The work on each item, shared between the cores, without gradients. A label shows progress if it is slow."""
     run = map if len(items) == 1 or cores() == 1 else _pool(cores(), os.getpid()).map
-    return list(run(torch.no_grad()(work), items))
+    results = run(torch.no_grad()(work), items)
+    return list(progress(results, label, total=len(items)) if label else results)
 
 
 @cache

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from side.checks.validation import Validator
 
 log = logging.getLogger("side")
+_UNCONVERGED = 0.1
+"""The share of the trials that may fail the sampler's checks. A trial has few draws, so some do by chance."""
 
 
 def _announce(validator: "Validator", surveys: int) -> None:
@@ -29,10 +31,10 @@ def validate(composed: DictConfig) -> None:
     from side.checks.reliability import reliability
     from side.checks.validation import Region, Validator
     from side.checks.verdict import verdict
-    from side.commands.building import build, plain
     from side.report.coverage import calibration_plot, pp_plot, pull_plot, reliability_plot
     from side.report.page import write_report
     from side.report.style import save
+    from side.runs.building import build, plain
     from side.runs.run import load_run
     from side.threads import one_core
 
@@ -73,6 +75,11 @@ def validate(composed: DictConfig) -> None:
         write_arrays(run.folder / "regions.safetensors", arrays)
 
     found["warnings"] = list(found["failures"])
+    if found["sampler"]["unconverged"] > _UNCONVERGED * found["sampler"]["trials"]:
+        found["warnings"].append(
+            "The sampler did not converge in {unconverged} of {trials} trials, so a failure may be the sampler's and"
+            " not the network's.".format(**found["sampler"])
+        )
     if count < 1000:
         found["warnings"].append("Too few simulations for a sharp test: use at least 1,000.")
     write_json(run.folder / "validation.json", found | {"seconds": time.perf_counter() - started})

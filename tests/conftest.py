@@ -1,4 +1,5 @@
 import os
+import socket
 from pathlib import Path
 
 import pytest
@@ -6,20 +7,36 @@ import torch
 from helpers import TINY, side
 
 torch.set_num_threads(1)
+_FOLDERS = {
+    name: os.environ.get(name) and Path(os.environ[name]).resolve() for name in ("SIDE_DATA_DIR", "SIDE_SAMPLES_DIR")
+}
+_SLOW_FIXTURES = {"data", "tiny_run"}
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if _SLOW_FIXTURES & set(item.fixturenames):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session", autouse=True)
 def isolated(tmp_path_factory):
-    """Keep tests away from the user's cache and wandb account, and to one core each."""
+    """Keep tests to one core each, and away from the user's cache, data folder, wandb account and network.
+
+    Every request to another machine goes to a proxy that refuses it, also from the commands that a test starts.
+    """
     home = tmp_path_factory.mktemp("home")
-    with pytest.MonkeyPatch.context() as patch:
-        for name in [name for name in os.environ if name.startswith("WANDB_")]:
-            patch.delenv(name)
+    with pytest.MonkeyPatch.context() as patch, socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        for name in list(os.environ):
+            if name.startswith("WANDB_") or name.lower().endswith("_proxy") or name in _FOLDERS:
+                patch.delenv(name)
+        for name in ("http_proxy", "https_proxy"):
+            patch.setenv(name, f"http://127.0.0.1:{closed.getsockname()[1]}")
+        patch.setenv("no_proxy", "127.0.0.1,localhost")
         for name in ("SIDE_CACHE_DIR", "NETRC", "WANDB_CACHE_DIR", "WANDB_DATA_DIR", "WANDB_CONFIG_DIR"):
             patch.setenv(name, str(home / name.lower()))
         patch.setenv("OMP_NUM_THREADS", "1")
-        if os.environ.get("SIDE_DATA_DIR"):
-            patch.setenv("SIDE_DATA_DIR", str(Path(os.environ["SIDE_DATA_DIR"]).resolve()))
         yield
 
 
@@ -29,14 +46,14 @@ def seed():
 
 
 def _folder(variable, what):
-    if not os.environ.get(variable):
-        pytest.skip(f"needs {what}: set {variable}")
-    return Path(os.environ[variable]).resolve()
+    return _FOLDERS[variable] or pytest.skip(f"needs {what}: set {variable}")
 
 
-@pytest.fixture(scope="session")
-def data():
-    return _folder("SIDE_DATA_DIR", "the public light curves")
+@pytest.fixture
+def data(monkeypatch):
+    """The folder of public data. Only a test that asks for it sees SIDE_DATA_DIR."""
+    monkeypatch.setenv("SIDE_DATA_DIR", str(folder := _folder("SIDE_DATA_DIR", "the public light curves")))
+    return folder
 
 
 @pytest.fixture(scope="session")

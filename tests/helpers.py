@@ -12,12 +12,12 @@ import forked
 import pytorch_lightning as pl
 from hydra import compose, initialize_config_dir
 
-from side.commands.building import plain
 from side.commands.launch import CONF
 from side.inference.integrated import Integrated
 from side.legacy.learner import Training
 from side.legacy.losses import Contrastive
 from side.legacy.rounds import Rounds
+from side.mocks.mock import Mock
 from side.networks import (
     MLP,
     Additive,
@@ -27,10 +27,10 @@ from side.networks import (
     LocalMixture,
     RegressionEmbedding,
 )
-from side.networks.summary import Summariser
 from side.priors import Priors
+from side.runs.building import plain
 from side.simulator import Simulator, bind
-from side.simulator.mock import Mock
+from side.summaries.summariser import Summariser
 from side.survey import Generated
 from side.training import rounds
 from side.training.schedule import Schedule
@@ -48,12 +48,18 @@ TINY = [
     "training.steps_per_epoch=20",
     "training.batch_surveys=4",
     "training.scouting=0.5",
+    "training.least_gain=0",
     "trainer.max_epochs=3",
     "truncation.max_rounds=2",
     "score_surveys=2",
     "logger=disabled",
 ]
-OLDER = [*TINY, "training.surveys=1024", "training.batch_surveys=64", "training.correction=256"]
+OLDER = [
+    *(key for key in TINY if "least_gain" not in key),
+    "training.surveys=1024",
+    "training.batch_surveys=64",
+    "training.correction=256",
+]
 """A key of the older estimator selects it."""
 
 

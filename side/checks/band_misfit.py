@@ -7,12 +7,14 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from side.checks.best_fit import Fit
+from side.summaries.best_fit import Fit
 from side.survey import Survey
 from side.survey.lightcurve import FLUX_PER_MAG
 
 _STANDS_OUT = 1.5
 """A band's χ² a point must also be this many times that of the survey's median band."""
+_LINEARISATION = 1e-3
+"""The error of a band's offset that comes from linearising each fit, mag. It does not shrink as SNe are added."""
 Table = dict[str, Any]
 
 
@@ -61,6 +63,7 @@ def band_residuals(
     offset = scores.sum(0) / weight.sum(0)
     # The error is the larger of the formal one and that from the scatter between SNe.
     error = np.sqrt(np.maximum(weight.sum(0), np.square(scores - offset * weight).sum(0))) / weight.sum(0)
+    error = np.hypot(error, _LINEARISATION)
     points, level = counts.sum(0).clip(1), level / 2 / len(names)
     reduced = chi2.sum(0) / points
     shifted = np.abs(offset / error) > stats.norm.isf(level / 2)

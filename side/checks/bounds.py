@@ -3,11 +3,11 @@
 import numpy as np
 import torch
 
-from side.checks.diagnostics import Diagnostics
 from side.errors import listing
 from side.inference.interface import RatioEstimator
 from side.inference.posterior import Posterior
 from side.priors import Population
+from side.training.diagnostics import Diagnostics
 from side.training.truncation import pressing
 
 _LITTLE_GAIN = 0.5**0.5
@@ -39,9 +39,20 @@ def edge_warnings(population: Population, posterior: Posterior) -> list[str]:
         f" it is cut off. Train with wider truncation.bounds.{name}, a larger truncation.margin or more rounds."
         for name, side in pressing(population, posterior)
     ]
-    if posterior.effective_size < 200:
-        warnings.append(f"The weighted draws are worth only {posterior.effective_size:.0f} independent ones.")
-    return warnings + timing_warnings(population, posterior)
+    warnings += posterior.sampler.warnings() if posterior.sampler else []
+    return warnings + timing_warnings(population, posterior) + failed_draw_warnings(posterior)
+
+
+def failed_draw_warnings(posterior: Posterior) -> list[str]:
+    """Name the SNe whose locals or distance could not be drawn."""
+    columns = [*posterior.locals.values(), *([] if posterior.distances is None else [posterior.distances])]
+    failed = np.any([~np.isfinite(draws).all(0) for draws in columns], 0) if columns else []
+    names = [posterior.snids[s] for s in np.flatnonzero(failed)]
+    warning = (
+        f"No posterior could be drawn for {listing(names, 40)}, so supernovae.csv has nan for them. Their light curves"
+        " are far from any SN Ia: check their fluxes, or put them in survey.exclude."
+    )
+    return [warning] if names else []
 
 
 def timing_warnings(population: Population, posterior: Posterior) -> list[str]:

@@ -15,17 +15,17 @@ from scipy import stats
 from torch import Tensor
 
 from side.checks.band_misfit import band_residuals, band_warnings
-from side.checks.best_fit import Fit, best_fits, fitted_flux
 from side.checks.selection import chances, observables, trend_warnings, unlikely_warnings
 from side.errors import listing, number
 from side.files import write_arrays, write_csv
 from side.inference.integrated import Integrated
 from side.inference.interface import RatioEstimator
 from side.inference.posterior import DOUBTFUL, Posterior
-from side.networks.summary import Summariser
 from side.priors import Population
 from side.seeds import seeded
 from side.simulator import SurveySimulator
+from side.summaries.best_fit import Fit, best_fits, fitted_flux
+from side.summaries.summariser import Summariser
 from side.survey import Survey
 
 CURVE_PHASES = np.arange(-10.0, 40.1, 2.0)
@@ -203,13 +203,13 @@ def influence(estimator: RatioEstimator, survey: Survey, posterior: Posterior) -
 
 def _curves(fitter: Summariser, fit: Fit, shown: np.ndarray) -> dict[str, np.ndarray]:
     """The best fits of some SNe at `CURVE_PHASES`: one row for each of their bands, in order of name."""
-    survey, shifts = fitter.simulator.survey, fitter.shifts
-    smooth = fitter.simulator.settings.bind(survey.on_grid(CURVE_PHASES, shown))
+    survey, offsets = fitter.simulator.survey, fitter.offsets
+    smooth = fitter.simulator.flux.on_grid(CURVE_PHASES, shown)
     # The effects are known only at the observed points, so each band takes its first point's.
     firsts = np.concatenate(
         [survey.slices[s].start + np.unique(survey.curves[s].band, return_index=True)[1] for s in shown]
     )
-    flux = fitted_flux(fitter, smooth, shifts.at_points(firsts.repeat(len(CURVE_PHASES))), fit.best[shown])
+    flux = fitted_flux(fitter, smooth, offsets.at_points(firsts.repeat(len(CURVE_PHASES))), fit.best[shown])
     return {
         "shown": shown,
         "phases": CURVE_PHASES,

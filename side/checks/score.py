@@ -6,11 +6,13 @@ import torch
 
 from side.inference.interface import RatioEstimator
 from side.inference.posterior import Posterior
+from side.progress import progress
 from side.seeds import seeded
 from side.simulator import SurveySimulator
 from side.training.truncation import prior_mass
 
-_LIGHT_CURVES = 3000
+_LIGHT_CURVES = 1500
+"""The score takes about this many, unless `score_surveys` is set."""
 
 
 @torch.no_grad()
@@ -23,8 +25,9 @@ def information(
     score. It is a proper scoring rule: a posterior that is too narrow loses, as does one that is too wide.
     """
     gains, surveys = [], surveys or min(max(_LIGHT_CURVES // estimator.population.size, 2), 64)
-    with seeded(seed, "score"):
+    with seeded(seed, "score"), progress(None, "Scoring the run", total=surveys, unit=" surveys") as bar:
         for data, unit, _ in estimator.trials(simulator, estimator.resampled(posterior, surveys), block=4):
             gains.append(estimator.log_density(data, unit))
+            bar.update(len(unit))
     gain = torch.cat(gains)
     return float(gain.mean()) - math.log(prior_mass(estimator.population)), float(gain.std()) / math.sqrt(surveys)

@@ -5,16 +5,18 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from side.checks.model import UNLIKELY
 from side.errors import listing
 from side.inference.integrated import Integrated
 from side.inference.posterior import Posterior
-from side.selection.observed import log_kept
-from side.simulator.derivatives import PIVOT_R_V
+from side.simulator.coordinates import PIVOT_R_V
+from side.summaries.kept import LEAST_CHANCE, log_kept
 from side.survey import Survey
+from side.training.preflight import UNLIKELY
 
 _FEWEST = 20
 """A survey of fewer SNe shows no trend."""
+_FEWEST_UNLIKELY = 100
+"""Beyond this many SNe, the probability below which one is named falls in proportion to their number."""
 
 
 def observables(names: list[str], estimates: Tensor) -> dict[str, np.ndarray]:
@@ -61,11 +63,16 @@ def trend_warnings(survey: Survey, seen: dict[str, np.ndarray], normal: np.ndarr
 def chances(estimator: Integrated, flux: np.ndarray, posterior: Posterior) -> np.ndarray:
     """The probability that the rules keep each observed light curve."""
     free = {name: torch.tensor([found["median"]]) for name, found in posterior.summary().items()}
-    return log_kept(estimator.sky, estimator.kept(flux).measures[0], free).exp().clamp(max=1).numpy()
+    kept = estimator.observe(flux).kept
+    if kept is None:  # the estimator ignores the rules
+        return np.ones(len(posterior.snids))
+    return log_kept(estimator.summariser.sky, kept.measures[0], free).exp().clamp(max=1).numpy()
 
 
 def unlikely_warnings(snids: list[str], chance: np.ndarray) -> list[str]:
-    names = [f"{snids[s]} ({chance[s]:.0e})" for s in np.argsort(chance) if chance[s] < UNLIKELY]
+    """Name the SNe that the rules could hardly have kept. A large survey does keep a few against long odds."""
+    least = max(UNLIKELY * min(1, _FEWEST_UNLIKELY / len(snids)), 2 * LEAST_CHANCE)
+    names = [f"{snids[s]} ({chance[s]:.0e})" for s in np.argsort(chance) if chance[s] < least]
     warning = (
         f"survey.selection could hardly have kept {listing(names, 20)}, and such SNe weigh heavily. Check the rule, or"
         " put them in survey.exclude."

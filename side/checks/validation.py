@@ -15,9 +15,10 @@ from side.checks.pulls import TESTS, Pulls
 from side.checks.regions import Calibration, grid, intervals
 from side.inference.interface import Data, RatioEstimator
 from side.inference.posterior import Posterior
-from side.inference.sampling import Draws, resample
 from side.priors.parameters import groups_of
 from side.progress import progress
+from side.sampling.sampler import ROUGH, r_hat_limit
+from side.sampling.target import Draws, resample
 from side.seeds import seeded
 from side.simulator import SurveySimulator
 
@@ -52,6 +53,9 @@ class Findings:
     pulls: dict[str, Pulls]
     classes: Tensor | None = None
     """Each object's probability of being a normal Ia and whether it is one, shape (2, objects)."""
+    trials: int = 0
+    unconverged: int = 0
+    """How many of the trials' posteriors failed the sampler's own checks."""
 
     @property
     def tests(self) -> int:
@@ -118,7 +122,7 @@ class Validator:
         names = self.estimator.population.local_names if with_locals else []
         cases: dict[str, list[Cases]] = {}
         pulls: dict[str, list[Pulls]] = {}
-        classes = []
+        classes, unconverged = [], 0
         with seeded(self.seed, "coverage" if near is None else "near"):
             prior = None if near is None else self._prior_near(near)
             unit = self._from_box(count) if prior is None else ndtr(prior.sample((count,))).float()
@@ -130,6 +134,7 @@ class Validator:
                     log_weight = draws.weight.log() + prior.log_prob(x) + x.square().sum(-1) / 2
                     draws = draws._replace(weight=log_weight.softmax(-1))
                 self._pull(pulls, truth, draws)
+                unconverged += sum(bool(report.faults(ROUGH / 2, r_hat_limit(ROUGH))) for report in draws.reports)
                 if local.shape[-1] and (p_ia := self.estimator.normal_chance(data, draws)) is not None:
                     classes.append(torch.stack([p_ia, local[..., 0].isfinite()]).flatten(1))
                 if not names or not local.isfinite().any():
@@ -147,6 +152,8 @@ class Validator:
             {k: Cases.join(v) for k, v in cases.items()},
             {k: Pulls.join(v) for k, v in pulls.items()},
             torch.cat(classes, 1) if classes else None,
+            count,
+            unconverged,
         )
 
     def _prior_near(self, posterior: Posterior) -> MultivariateNormal:
@@ -183,7 +190,7 @@ class Validator:
             for _, truth, _, draws in self._trials("Calibration", self._from_box(count)) if count else ():
                 self._score(cases, truth, draws)
             draws = self.estimator.global_draws(self.estimator.observe(self.simulator.survey.points("flux")), 32768)
-            observed = Draws(*(part.float() for part in draws))
+            observed = draws._replace(unit=draws.unit.float(), weight=draws.weight.float())
         found: dict[str, dict[str, Any]] = {}
         regions = {}
         for name, columns in self.groups.items():

@@ -24,4 +24,6 @@ def verdict(box: Findings, near: Findings | None, false_alarm: float) -> dict[st
                 f"Coverage fails for {name}: its P-P curve is {worst:.3f} from the diagonal, where chance allows"
                 f" {own['band']:.3f}. Train with a larger training.budget."
             )
+    trials, unconverged = (sum(getattr(f, key) for f in (box, near) if f) for key in ("trials", "unconverged"))
+    found["sampler"] = {"trials": trials, "unconverged": unconverged}
     return found | {"false_alarm": false_alarm, "failures": failed}

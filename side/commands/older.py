@@ -8,8 +8,8 @@ from hydra import compose
 from omegaconf import OmegaConf
 
 from side.commands.arguments import OLDER_KEYS, under
-from side.commands.building import plain
 from side.commands.launch import chosen, overridden_keys
+from side.runs.building import plain
 from side.runs.folder import flatten, read_config
 
 log = logging.getLogger(__name__)

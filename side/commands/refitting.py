@@ -8,25 +8,27 @@ import numpy as np
 from omegaconf import DictConfig, OmegaConf
 
 from side.checks.bounds import result_warnings
-from side.checks.model import check_model
 from side.commands.arguments import under
-from side.commands.building import announce, build, plain, save_model
 from side.commands.launch import output_folder, overridden_keys, overrides, required_folder
 from side.commands.results import show_results, write_results
-from side.contaminants.classifier import Classifier
 from side.effects.contaminants import contaminants_of
 from side.errors import SideError, number
-from side.inference.centring import with_selection
+from side.inference.centring import centred
 from side.inference.integrated import Integrated
-from side.networks.summary import Summariser
+from side.networks.classifier import Classifier
 from side.priors import Population
+from side.runs.building import announce, build, plain, save_model
 from side.runs.estimators import is_older
 from side.runs.folder import claim, finish, record
-from side.runs.ratio import open_ratio
 from side.runs.run import Run, load_run
 from side.simulator import bind
 from side.survey import Source, Survey
-from side.training.classes import classifier_for
+from side.training.bias import score_bias
+from side.training.classifier import classifier_for
+from side.training.diagnostics import Diagnostics
+from side.training.preflight import check_model
+from side.training.ratio_file import open_ratio
+from side.training.schedule import Schedule
 
 _CUTS = ("exclude", "include", "redshift", "need_masses", "sigma_pec")
 _CHANGEABLE = (
@@ -79,14 +81,19 @@ def _check_timing(trained: Population, population: Population) -> None:
         raise SideError("The priors fix every global parameter. Free at least one.")
 
 
+def _schedule(run: Run) -> Schedule:
+    """The run's budget of simulations. Its `training` block has not been vetted, so only these numbers are read."""
+    given = run.config["training"]
+    return Schedule(**{key: given[key] for key in ("budget", "light_curves", "surveys") if key in given})
+
+
 def _classifier(run: Run, estimator: Integrated, folder: Path, config: dict[str, Any]) -> Classifier | None:
     """The run's own, if its contaminants are the same. Other ones need a new ratio between the classes."""
     old, new = contaminants_of(run.population), contaminants_of(estimator.population)
-    summariser = Summariser(estimator.summariser.simulator, estimator.population, run.population)
     if old and new and (old.templates, old.broad) == (new.templates, new.broad):
-        return Classifier.open(run.folder, summariser)
-    budget = number("training.budget", run.config["training"].get("budget", 1), 0, 1e3)
-    return classifier_for(summariser, estimator.population, folder, budget, config["seed"])
+        return Classifier.open(run.folder, estimator.summariser.simulator.survey)
+    budget = number("training.budget", _schedule(run).budget, 0, 1e3)
+    return classifier_for(estimator.summariser, estimator.population, folder, budget, config["seed"])
 
 
 def run_job(composed: DictConfig) -> None:
@@ -104,15 +111,15 @@ def run_job(composed: DictConfig) -> None:
         flux, seed = simulator.survey.points("flux"), config["seed"]
         estimator = open_ratio(run.folder, architecture, simulator, population, run.population)
         estimator = replace(estimator, classifier=_classifier(run, estimator, folder, config))
-        estimator = with_selection(estimator, flux, seed)
-        if population.direct:  # linearise them where they now lie
-            first = estimator.posterior(flux, 2048, 0, seed, rough=True)
-            estimator = estimator.about({name: float(first.quantile(name, 0.5)) for name in population.direct})
+        estimator = centred(estimator, flux, seed)
         posterior = estimator.posterior(flux, 16384, seed=seed)
-        posterior.warnings.extend(result_warnings(estimator, run.diagnostics, flux, posterior))
+        # The network's bias depends on the priors and the SNe, so it is measured again. The run's warnings stand.
+        bias = score_bias(estimator, posterior, seed, _schedule(run).bias_curves(population.size))
+        diagnostics = Diagnostics.of(bias, run.diagnostics.warnings)
+        posterior.warnings.extend(result_warnings(estimator, diagnostics, flux, posterior))
         save_model(folder, simulator)
         record(folder, "refit", config, overrides())
-        facts = {"method": "TMNRE", "trained_run": str(run.folder.absolute()), "bias": run.diagnostics.bias}
+        facts = {"method": "TMNRE", "trained_run": str(run.folder.absolute()), "bias": diagnostics.bias}
         facts["models"] = estimator.nested_models(flux, seed)
         write_results(folder, config, posterior, simulator, estimator.population, facts, estimator)
         finish(folder)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from side.checks.bounds import prior_dominated
+from side.checks.bounds import failed_draw_warnings, prior_dominated
 from side.checks.misfit import check_fit
 from side.checks.selection import survey_labels
 from side.files import read_json, reading
@@ -14,7 +14,6 @@ from side.inference.integrated import Integrated
 from side.inference.interface import RatioEstimator
 from side.inference.nested import sensitivity
 from side.inference.posterior import Posterior
-from side.networks.summary import Summariser
 from side.priors import Population
 from side.report.corner import corner
 from side.report.distances import dust_plot, hubble_diagram
@@ -23,6 +22,7 @@ from side.report.selection import distributions
 from side.report.style import save
 from side.report.tables import results_table
 from side.simulator import SurveySimulator
+from side.summaries.summariser import Summariser
 
 log = logging.getLogger(__name__)
 _MOST_PANELS = 12
@@ -50,7 +50,9 @@ def write_results(
         held = {name: found["mean"] for name, found in posterior.summary().items()}
         plain = Integrated(Summariser(simulator, population, at=held), population)
         posterior = replace(posterior, distances=plain.distances(survey.points("flux"), posterior, seed=config["seed"]))
-    posterior = replace(posterior, surveys=survey.samples)
+        posterior.warnings.extend(w for w in failed_draw_warnings(posterior) if w not in posterior.warnings)
+        facts = {**facts, "distances_from": "plain normal"}
+    posterior = replace(posterior, surveys=survey.samples, peak_mjd=survey.each("peak_mjd"))
     truth = {name: float(value) for name, value in (survey.truth or {}).items() if name in posterior.globals}
     about = {"name": survey.name, "mock": bool(survey.truth), "supernovae": len(survey), "points": len(survey.owner)}
     about["selection"] = [type(rule).__name__ + f" ({rule.survey})" * bool(rule.survey) for rule in survey.rules]
@@ -59,12 +61,15 @@ def write_results(
         "survey": about,
         "truth": truth or None,
         "fixed": population.fixed,
-        "prior_dominates": [name for name in prior_dominated(population, posterior) if not name.startswith("zp_mode_")],
+        "prior_dominates": prior_dominated(population, posterior),
+        "nuisances": population.nuisance_globals,
         "misfit": misfit.summary(),
     }
     derived = {
         name: draws for effect in population.effects for name, draws in effect.derived(posterior.globals).items()
     }
+    of_nuisances = (effect for effect in population.effects if effect.nuisance_globals)
+    more["derived_nuisances"] = [name for effect in of_nuisances for name in effect.derived(posterior.globals)]
     more["derived"] = replace(posterior, globals=derived).summary()
     named = {name: draws for name, draws in posterior.globals.items() if not name.startswith("zp_mode_")} | derived
     more["sensitivity"] = sensitivity(

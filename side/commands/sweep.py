@@ -39,6 +39,7 @@ def summarise(folder: Path) -> None:
     shared = set.intersection(*map(set, given.values())) if len(given) > 1 else set()
     labels = {job: " ".join(text for text in given.get(job, ()) if text not in shared) for job in jobs}
     names = list(dict.fromkeys(name for summary in done.values() for name in summary["globals"]))
+    science = [name for name in names if not any(name in own.get("nuisances", ()) for own in done.values())]
     jobs.sort(key=lambda job: (done[job]["cut_off"], done[job]["objective"]) if job in done else (2, math.inf))
 
     header = ["job", "overrides", "status", "objective", "objective_error", "seconds"]
@@ -53,7 +54,7 @@ def summarise(folder: Path) -> None:
         status = "cut off" if summary["cut_off"] else "finished"
         score = [summary["objective"], summary["objective_error"], round(summary["seconds"]["total"])]
         rows.append([*start, status, *score, *(v[key] if v else "" for v in found for key in ("mean", "std"))])
-        results = [estimate(name, summary) if name in summary["globals"] else "" for name in names]
+        results = [estimate(name, summary) if name in summary["globals"] else "" for name in science]
         shown.append([*start, status, f"{score[0]:.2f} ± {score[1]:.2f}", str(score[2]), *results])
     if not jobs:
         return
@@ -62,4 +63,4 @@ def summarise(folder: Path) -> None:
     if done:
         best = [job for job in jobs if job in done][:8]
         save(corner({f"{job.name}: {labels[job]}": Posterior.open(job) for job in best}), folder, "sweep")
-    print(f"\n{text_table([*header[:4], 'seconds', *names], shown)}\n\n{RANKING}\nThe sweep is in {folder}")
+    print(f"\n{text_table([*header[:4], 'seconds', *science], shown)}\n\n{RANKING}\nThe sweep is in {folder}")

@@ -16,7 +16,6 @@ from omegaconf import DictConfig, OmegaConf
 
 from side.checks.bounds import result_warnings
 from side.checks.score import information
-from side.commands.building import announce, build, open_model, plain, read_model, save_model
 from side.commands.launch import output_folder, overridden_keys, overrides
 from side.commands.older import with_older_estimator
 from side.commands.results import show_results, write_results
@@ -24,6 +23,7 @@ from side.errors import SideError, integer, number
 from side.files import read_json
 from side.report.curves import training_curves
 from side.report.style import save
+from side.runs.building import announce, build, open_model, plain, read_model, save_model
 from side.runs.estimators import rounds_for
 from side.runs.folder import TRAINING_BLOCKS, claim, finish, is_finished, read_config, record
 from side.survey import Survey
@@ -35,6 +35,7 @@ from side.training.truncation import pressing
 log = logging.getLogger(__name__)
 _LATER_KEYS = (
     "training.large_survey",
+    "training.least_gain",
     "priors.effects.calibration.covariance",
     *(f"survey.{key}" for key in ("kcor", "wavelengths", "types", "reject_flags", "vpec", "duplicates", "selection")),
 )

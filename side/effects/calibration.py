@@ -10,12 +10,12 @@ from extinction import fitzpatrick99
 from scipy.linalg import block_diag
 from torch import Tensor
 
-from side.effects.covariance import KEY, read_covariance
+from side.effects.covariance import KEY, PUBLISHED, read_covariance
 from side.errors import SideError, listing, number, suggest
 from side.priors.effect import Effect, Restriction
-from side.simulator.propagation import MILKY_WAY_R_V
 from side.survey import Survey
 from side.survey.bands import Band
+from side.survey.lightcurve import MILKY_WAY_R_V
 
 _SIBLINGS = re.compile(r"(\w)_(CSP2?|CSP_\d+|RC[12]?|RCDP|WIRC)")
 """CSP's several filters of one letter, which were calibrated together."""
@@ -46,10 +46,14 @@ class Calibration(Effect):
         key = "priors.effects.calibration"
         self.sigma, self.ties = number(f"{key}.sigma", sigma, 0, 1), dict(ties or {})
         self.sigmas = {name: number(f"{key}.sigmas.{name}", value, 0, 1) for name, value in (sigmas or {}).items()}
-        self.covariance = None if covariance is None else read_covariance(covariance)
+        # The published one is fetched only when a survey needs it, so that building a config downloads nothing.
+        self.covariance: Any = covariance if covariance in (None, PUBLISHED) else read_covariance(covariance)  # type: ignore[arg-type]
 
     def prepare(self, survey: Survey) -> None:
+        if self.covariance == PUBLISHED:
+            self.covariance = read_covariance(PUBLISHED)
         bands = sorted(survey.bands, key=lambda name: survey.bands[name].centre)
+        labels: list[str]
         labels, matrix = self.covariance or ([], np.empty((0, 0)))
         group = {name: self._offset(survey.bands[name], labels) for name in bands}
         for option, known in (("ties", group.keys()), ("sigmas", set(group.values()))):
@@ -94,6 +98,10 @@ class Calibration(Effect):
 
     @property
     def pure_shifts(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.direct
+
+    @property
+    def nuisance_globals(self) -> tuple[str, ...]:  # type: ignore[override]
         return self.direct
 
     def priors(self, table: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""A second class of object. `side.contaminants` simulates it and learns to tell it from a normal Ia."""
+"""A second class of object, which is no normal Ia. This holds its prior; `side.simulator.transients` simulates it."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from side.contaminants.templates import KEY, Template, entries_of
+from side.effects.templates import KEY, Template, entries_of
 from side.errors import SideError, is_number, listing, number, suggest
 from side.priors import Population
 from side.priors.effect import Effect, Index

@@ -11,6 +11,8 @@ from side.errors import SideError
 from side.survey.pantheon import COVARIANCE, published
 
 KEY = "priors.effects.calibration.covariance"
+PUBLISHED = "pantheon"
+"""The value of that key which means Pantheon+'s own covariance."""
 
 
 def read_covariance(given: str | Mapping[str, Any]) -> tuple[list[str], np.ndarray]:
@@ -19,7 +21,7 @@ def read_covariance(given: str | Mapping[str, Any]) -> tuple[list[str], np.ndarr
         if isinstance(given, Mapping):
             content = given
         else:
-            path = published(COVARIANCE)[0] if given == "pantheon" else Path(given).expanduser()
+            path = published(COVARIANCE)[0] if given == PUBLISHED else Path(given).expanduser()
             with np.load(path, allow_pickle=False) as file:
                 content = dict(file)
         labels, matrix = ["_".join(str(label).split()) for label in content["labels"]], np.array(content["cov"], float)

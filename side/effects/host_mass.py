@@ -76,6 +76,16 @@ class MassStep(Effect):
         super().__init__()
         self.split, self.step = number("priors.effects.mass_step.split", split, 1, 20), step
 
+    def repeats(self, other: Effect) -> bool:
+        if not isinstance(other, MassSplit):
+            return False
+        if (self.split, str(self.step)) != (other.split, str(other.step)):
+            raise SideError(
+                "effects=[mass_split,mass_step] gives the mass step two different settings. Leave out mass_step, since"
+                " mass_split has a step of its own in priors.effects.mass_split.step."
+            )
+        return True
+
     def prepare(self, survey: Survey) -> None:
         mass = survey.each("host_logmass")
         self.keep(side=np.where(np.isnan(mass), 0.0, 0.5 - (mass >= self.split)))

@@ -1,1 +1,1 @@
-"""From each SN's ratio to posteriors: integration over the population, sampling and evidences."""
+"""From each SN's ratio to the posterior of the globals, and then to that of each SN."""

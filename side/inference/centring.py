@@ -1,4 +1,8 @@
-"""Laying the selection's grids around the posterior, which itself depends on them."""
+"""Centres an estimator's approximations on the posterior, which itself depends on them.
+
+The selection is simulated around some values of the globals, and the shared offsets are linearised at some. Each is
+moved to the posterior's mode, and the mode is found again, until it stays put.
+"""
 
 from dataclasses import replace
 
@@ -7,60 +11,90 @@ import torch
 from torch.distributions import Distribution
 from torch.special import ndtr
 
-from side.inference.gradients import laplace
 from side.inference.integrated import Integrated
+from side.inference.selection.expansion import Centre
+from side.inference.selection.term import Selection
 from side.priors.distributions import centre_and_spread
-from side.selection.table import Centre, Table, priors_at
-from side.selection.term import Selection
+from side.sampling.laplace import laplace
 
-_MOST_TRIES = 6
-_FIRST_STEP, _TRUST = 0.2, 3.0
-"""A rule's parameter is first probed at this share of its prior's spread, and then moves by at most so many steps."""
+_MOST_TRIES = 10
+_FIRST_STEP = 0.2
+"""A rule's parameter is first probed at this share of its prior's spread."""
+_TRUSTED_STEPS = 3.0
+"""Where its effect is simulated, it then moves by at most this many steps in one try."""
 _LARGEST_SHIFT = 0.25
-"""Mag, that one step may be worth."""
+"""One step may move an SN's limit by at most this many magnitudes."""
+_NEGLIGIBLE = {"R_V": 0.3, "theta1": 0.03, "delta_M": 0.03, "A_V": 0.03, "delta_t": 0.03}
+"""A change of each local's population that is too small to matter, however narrow that population is."""
 
 
 def mode(estimator: Integrated, flux: np.ndarray) -> dict[str, tuple[float, float]]:
-    likelihood, prior = estimator.likelihood(estimator.observe(flux)), estimator.population
-    x, factor = laplace(likelihood, likelihood.with_slope, 1, len(prior.globals))
-    ends = prior.from_unit(ndtr(x[0] + factor[0].norm(dim=-1) * torch.tensor([[-1.0], [0.0], [1.0]])))
-    return {name: (float(own[1]), float(own[2] - own[0]) / 2) for name, own in ends.items()}
+    """Each global's value at the posterior's mode, and its deviation in the Laplace approximation."""
+    mean, factor = laplace(estimator.likelihood(estimator.observe(flux)).target(), estimator.first_guess, "Centring")
+    ends = estimator.population.from_unit(ndtr(mean[0] + factor[0].norm(dim=-1) * torch.tensor([[-1.0], [0.0], [1.0]])))
+    return {name: (float(middle), float(high - low) / 2) for name, (low, middle, high) in ends.items()}
 
 
-def _has_moved(estimator: Integrated, table: Table, old: Centre, new: Centre) -> bool:
-    for name in table.names:
-        if abs(new[name][0] - old[name][0]) > old[name][1] or not 0.5 < new[name][1] / old[name][1] < 2:
+def _within_reach(selection: Selection, found: Centre) -> Centre:
+    """The next centre: the mode, but no further in the rules' parameters than their simulated effect can be trusted."""
+    table, centre = selection.table, dict(found)
+    if table is None and selection.of_others is None:
+        return centre
+    for place, name in enumerate(selection.expansion.names):
+        (value, step), (wanted, spread) = selection.centre[name], found[name]
+        shift = float(table.response.shift[:, place].abs().quantile(0.98)) if table and table.response else 0.0
+        longest = step * min(_TRUSTED_STEPS, _LARGEST_SHIFT / max(shift, 1e-9))
+        reach = _TRUSTED_STEPS * step
+        centre[name] = (float(np.clip(wanted, value - reach, value + reach)), min(spread, longest))
+    return centre
+
+
+def _has_moved(selection: Selection, new: Centre) -> bool:
+    """Whether a new centre lies further from the selection's own than its grids allow for."""
+    for name in selection.expansion.names:
+        (value, step), (new_value, new_step) = selection.centre[name], new[name]
+        if abs(new_value - value) > step or not 0.5 < new_step / step < 2:
             return True
-    before, after = (
-        priors_at(estimator.population, {k: torch.tensor([v[0]]) for k, v in c.items()}) for c in (old, new)
-    )
+    if selection.table is None:
+        return False
+    population = selection.population
+    before = population.local_priors(selection.expansion.at)
+    after = population.local_priors({name: torch.tensor([value]) for name, (value, _) in new.items()})
     for name, prior in before.items():
         if isinstance(prior, Distribution) and isinstance(later := after[name], Distribution):
             (centre, spread), (now, width) = centre_and_spread(prior), centre_and_spread(later)
-            floor = 0.3 if name == "R_V" else 0.03
-            widening = ((width + floor) / (spread + floor)).log()
-            if ((now - centre).abs() > spread + floor).any() or widening.abs().max() > 0.5:
+            widening = ((width + _NEGLIGIBLE[name]) / (spread + _NEGLIGIBLE[name])).log()
+            if ((now - centre).abs() > spread + _NEGLIGIBLE[name]).any() or widening.abs().max() > 0.5:
                 return True
     return False
 
 
 def with_selection(estimator: Integrated, flux: np.ndarray, seed: int) -> Integrated:
-    """The estimator with its survey's selection, if that has any. The search starts where ignoring it leads."""
-    if not estimator.sky.rules:
+    """The estimator with its survey's selection, if that has any, centred on the posterior of these fluxes.
+
+    The search starts from the estimator's own selection, or else from where ignoring the rules leads.
+    """
+    summariser, population, selection = estimator.summariser, estimator.population, estimator.selection
+    if not summariser.sky.rules:
         return estimator
-    centre = mode(replace(estimator, selection=None), flux)
-    for name in (name for own in estimator.sky.free for name in own.values()):
-        centre[name] = (centre[name][0], _FIRST_STEP * centre[name][1])
+    if selection is None:
+        start = mode(estimator, flux)
+        for name in (name for own in summariser.sky.free for name in own.values()):
+            start[name] = (start[name][0], _FIRST_STEP * start[name][1])
+        selection = Selection(summariser, population, start, seed)
     for _ in range(_MOST_TRIES):
-        selection = Selection(estimator.summariser, estimator.population, centre, seed)
-        estimator, table = replace(estimator, selection=selection), selection.table
-        found = mode(estimator, flux)
-        for place, name in enumerate(table.names):
-            shift = float(table.response[0, :, place].abs().quantile(0.98))
-            (value, step), (wanted, spread) = centre[name], found[name]
-            longest = step * min(_TRUST, _LARGEST_SHIFT / max(shift, 1e-9))
-            found[name] = (float(np.clip(wanted, value - _TRUST * step, value + _TRUST * step)), min(spread, longest))
-        if not _has_moved(estimator, table, centre, found):
-            break
-        centre = found
-    return estimator
+        estimator = replace(estimator, selection=selection)
+        centre = _within_reach(selection, mode(estimator, flux))
+        if not _has_moved(selection, centre):
+            return estimator
+        selection = Selection(summariser, population, centre, seed)
+    return replace(estimator, selection=replace(selection, settled=False))
+
+
+def centred(estimator: Integrated, flux: np.ndarray, seed: int) -> Integrated:
+    """The estimator for other fluxes or priors than it was trained with: its selection and offsets are both centred."""
+    estimator = with_selection(estimator, flux, seed)
+    if not (direct := estimator.population.direct):
+        return estimator
+    found = mode(estimator, flux)
+    return estimator.about({name: found[name][0] for name in direct})

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from side.inference.posterior import Posterior
-from side.inference.sampling import Draws, resample
 from side.priors import Population
+from side.sampling.target import Draws, resample
 from side.simulator import SurveySimulator
 
 Data = Any
@@ -49,7 +49,7 @@ class RatioEstimator(ABC):
 
     @abstractmethod
     def global_draws(self, data: Data, draws: int) -> Draws:
-        """Weighted draws of each survey's globals."""
+        """Weighted draws of each survey's globals, enough for one trial among many."""
 
     @abstractmethod
     def log_density(self, data: Data, unit: Tensor) -> Tensor:
@@ -65,7 +65,8 @@ class RatioEstimator(ABC):
 
     @abstractmethod
     def shares(self, data: Data, unit: Tensor) -> Iterator[Tensor]:
-        """Each SN's share of ln r for one survey, in parts of shape (SNe, draws). None if ln r is not a sum."""
+        """Each SN's share of ln r for one survey, in parts of shape (SNe, draws). There are no parts if it is no
+        sum."""
 
     @abstractmethod
     def replicas(self, simulator: SurveySimulator, posterior: Posterior, count: int) -> tuple[list[str], Tensor]:

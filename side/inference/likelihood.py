@@ -1,254 +1,153 @@
-"""The globals' log ratio: each SN's ratio, integrated over its population and summed.
+"""The log ratio of the globals Θ: one sum over the objects, each of which sums over its hypotheses h.
 
-    ln r(Θ; d) = Σ_s ln Z_s,      Z_s = ∫ r_s(λ, x(Θ); d_s) p(λ | Θ) dλ
+    ln r(Θ) = Σ_objects ln [ S(Θ) Σ_h π_h(Θ) Z_h(Θ) / P_h(Θ) ]
 
-A selection divides each Z_s by its probability P_s(Θ). With a share f of contaminants, each term becomes
-
-    (1 - f) e^odds Z_s / P_s + f / P_s(other)
+`side.inference.hypotheses` explains π, Z and P. S is the probability that the rules keep the observed light curve,
+which depends on Θ only if a rule has a free parameter.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
 
 from side.effects.contaminants import contaminants_of
-from side.inference.integral import Factor, Prior, Quadratic, log_evidence, stand_in
-from side.networks.ratio import LocalRatio, read
-from side.networks.summary import Summariser, Summary
+from side.inference.hypotheses import Contaminant, Hypothesis, NormalIa
+from side.inference.ratios import Ratios
+from side.inference.selection.term import Selection
+from side.inference.tiles import PAIRS, Point, Tile, cuts
+from side.integrals.normal import as_normal
 from side.priors import Population
 from side.priors.effect import Index
-from side.selection.observed import log_kept
-from side.selection.term import Selection
+from side.sampling.target import Target
+from side.summaries.kept import log_kept
+from side.summaries.summariser import Summariser
 from side.threads import in_threads
 
-_PAIRS = 2**13
-"""Of an SN and a value of Θ, that are integrated at once. Their nodes then stay in cache."""
-_CURVES = 2**15
-"""That go through the network at once."""
-Values = Mapping[str, Tensor]
-"""The free globals, x under `SHARED`, and the selection's y under `PROBED`. Shapes start with (surveys, draws)."""
-SHARED, PROBED = "shared coordinates", "coordinates of the selection"
-
-
-def free_of(values: Values) -> dict[str, Tensor]:
-    """The globals alone, with a last axis for the SNe."""
-    return {name: value[..., None] for name, value in values.items() if name not in (SHARED, PROBED)}
-
-
-@dataclass(frozen=True)
-class Ratios:
-    """Every SN's ratio in some surveys. Shapes start with (surveys, SNe), but for `shared`.
-
-    Attributes:
-        rows: Those of u, over the columns (u, x, y).
-        tilt: The coefficients of R_V's own term.
-        own_shared: Each SN's rows of x, over the columns (x, y).
-        shared: The Gram matrix of those, summed over the SNe.
-        nuisances: The plain normal's rows of the effects' nuisances, over the columns (nuisances, u, x, y).
-        estimates: u under the reference prior.
-        alone: Each coordinate's mean and deviation without its own prior, which place the stand-ins.
-        measures: What each rule of selection measures. `lean` is its gradient in u: see `side.selection.observed`.
-        odds: ln p(d | Ia) / p(d | other), less ln Z.
-    """
-
-    rows: Tensor
-    tilt: Tensor
-    own_shared: Tensor
-    shared: Tensor
-    nuisances: Tensor
-    estimates: Tensor
-    alone: Tensor
-    measures: Tensor
-    lean: Tensor
-    odds: Tensor
-
-    @classmethod
-    @torch.no_grad()
-    def of(cls, summary: Summary, summariser: Summariser, network: LocalRatio | None) -> "Ratios":
-        """Without a network, they are the plain normals."""
-        first, end = summariser.nuisances, summariser.nuisances + len(summariser.names)
-        surveys, supernovae = summary.rows.shape[:2]
-
-        def part(start: int) -> tuple[Tensor, ...]:
-            own = summary.map(lambda tensor: tensor[:, start : start + step])
-            reading, rows = read(own, summariser), own.rows.double()
-            local, shared = rows[..., first:end, first:], rows[..., end:, end:]
-            tilt = torch.zeros(*rows.shape[:2], 2)
-            if network is not None:
-                local, tilt, log_scale = network(reading.features, local)
-                shared = shared * log_scale.exp()[..., None, None]
-            return local, tilt, shared, rows[..., :first, :], reading.mean, reading.alone
-
-        step = max(_CURVES // surveys, 1)
-        parts = zip(*in_threads(part, range(0, supernovae, step)), strict=True)
-        rows, tilt, shared, nuisances, estimates, alone = (torch.cat(column, 1) for column in parts)
-        none = torch.empty(surveys, supernovae, 0)
-        gram = shared.flatten(1, 2).mT @ shared.flatten(1, 2)
-        return cls(rows, tilt, shared, gram, nuisances, estimates, alone, none, none, none)
-
-    def without(self, objects: Tensor) -> "Ratios":
-        """With nothing measured of some objects, shape (surveys, SNe). Their own numbers may be of any size."""
-
-        def blank(tensor: Tensor, value: Tensor | float = 0.0) -> Tensor:
-            return tensor.where(~objects.view(*objects.shape, *[1] * (tensor.ndim - 2)), value)
-
-        zeros = {name: blank(getattr(self, name)) for name in ("tilt", "own_shared", "lean", "estimates")}
-        rows, alone = blank(self.rows, torch.eye(*self.rows.shape[-2:])), blank(self.alone, torch.eye(2)[1, :, None])
-        return replace(self, rows=rows, alone=alone, **zeros)
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def surveys(self, rows: Index) -> "Ratios":
-        return Ratios(*(tensor[rows] for tensor in vars(self).values()))
-
-    def survey(self, row: int) -> "Ratios":
-        return self.surveys(slice(row, row + 1))
-
-
-@dataclass(frozen=True)
-class Terms:
-    """What is integrated for some SNe. Shapes end with (surveys, draws, SNe), or broadcast to it.
-
-    Attributes:
-        factors: Of the coordinates before A_V.
-        priors: Of every coordinate.
-    """
-
-    quadratic: Quadratic
-    factors: list[Factor]
-    priors: list[Prior]
-    tilt: Tensor
+_EVERY = slice(None)
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """ln r of several surveys. `unit` always has shape (surveys, draws, globals)."""
+    """ln r of several surveys. Each method takes unit coordinates of shape (surveys, draws, globals)."""
 
     ratios: Ratios
     summariser: Summariser
     population: Population
     selection: Selection | None = None
 
-    def values(self, unit: Tensor) -> dict[str, Tensor]:
-        free = self.population.from_unit(unit)
-        found = free | ({SHARED: self.summariser.shifts(free)} if self.ratios.own_shared.shape[-2] else {})
-        if self.selection is not None and self.selection.table.response.shape[-1]:
-            found[PROBED] = self.selection.table.coordinates(free)
-        return found
+    @cached_property
+    def normal_ia(self) -> NormalIa:
+        contaminants = None if self.ratios.log_odds is None else contaminants_of(self.population)
+        return NormalIa(self.ratios, self.summariser.coordinates, self.population, self.selection, contaminants)
 
-    def terms(self, values: Values, index: Index, surveys: slice = slice(None)) -> Terms:
-        names, population = self.summariser.names, self.population
-        found = population.conditionals(free_of(values), index)
-        priors = [found[name] if name in found else population.fixed[name] for name in names]
-        rows, (mean, deviation) = self.ratios.rows[surveys, index], self.ratios.alone[surveys, None, index].unbind(-2)
-        factors = [stand_in(prior, mean[..., i], deviation[..., i]) for i, prior in enumerate(priors[:-2])]
-        target = rows[:, None, ..., -1]
-        if SHARED in values:
-            target = target - torch.einsum("bnk,bsrk->bnsr", values[SHARED].double(), rows[..., len(names) : -1])
-        tilt = self.ratios.tilt[surveys, None, index].movedim(-1, 0).contiguous()
-        quadratic = Quadratic.of(rows[:, None, ..., : len(names)], target)
-        if self.ratios.lean.shape[-1]:
-            lean, at = (part[surveys, None, index].movedim(-1, 0) for part in (self.ratios.lean, self.ratios.estimates))
-            quadratic = Quadratic(quadratic.precision, quadratic.pull + lean, quadratic.constant - (lean * at).sum(0))
-        return Terms(quadratic, factors, priors, tilt)
+    @cached_property
+    def hypotheses(self) -> list[Hypothesis]:
+        """The first is always that the object is a normal Ia."""
+        if (effect := self.normal_ia.contaminants) is None:
+            return [self.normal_ia]
+        return [self.normal_ia, Contaminant(self.population, effect, self.selection)]
 
-    def classes(self, values: Values, index: Index, surveys: slice = slice(None)) -> tuple[Tensor, Tensor | None]:
-        """ln of some objects' terms as a Ia, and as a contaminant if there are any. Shape (surveys, draws, SNe)."""
-        terms, shape, y = self.terms(values, index, surveys), next(iter(values.values())).shape[:2], values.get(PROBED)
-        found = log_evidence(terms.quadratic, terms.factors, terms.priors[-2], terms.priors[-1], terms.tilt)
-        found = found.expand(*shape, -1).nan_to_num(-1e30)
-        if self.selection is not None:
-            priors = dict(zip(self.summariser.names, terms.priors, strict=True))
-            found = found - self.selection.table.log_chance(priors, y, index, shape)
-        if not self.ratios.odds.shape[-1] or (effect := contaminants_of(self.population)) is None:
-            return found, None
-        if SHARED in values:  # only a Ia measures the zero points
-            rows = self.ratios.own_shared[surveys, index]
-            moved = torch.einsum("bnk,bsrk->bnsr", values[SHARED].double(), rows[..., :-1])
-            found = found + (moved * (rows[:, None, ..., -1] - moved / 2)).sum(-1)
-        share = effect.normal_share(self.population, free_of(values), index)
-        other = (-share).log1p() - (0 if self.selection is None else self.selection.log_other(y, index))
-        return found + self.ratios.odds[surveys, None, index, 0] + share.log(), other
+    def target(self) -> Target:
+        """The posteriors, as the sampler takes them."""
 
-    def log_terms(self, values: Values, index: Index, surveys: slice = slice(None)) -> Tensor:
-        """Some SNe's terms of ln r, shape (surveys, draws, SNe), without what `_shared` adds."""
-        found, other = self.classes(values, index, surveys)
-        found = found if other is None else torch.logaddexp(found, other)
-        if self.selection is not None and self.selection.table.names:
-            measures = self.ratios.measures[surveys, None, index]
-            found = found + log_kept(self.selection.table.sky, measures, free_of(values), only_free=True)
-        return found
+        def subset(rows: Tensor) -> Target:
+            return replace(self, ratios=self.ratios[rows]).target()
 
-    def _shared(self, values: Values, gram: Tensor) -> Tensor:
-        if SHARED not in values or self.ratios.odds.shape[-1]:
+        normal = torch.tensor([as_normal(prior) is not None for prior in self.population.globals.values()])
+        return Target(self, len(self.ratios), len(normal), self.with_slope, subset, normal)
+
+    def point(self, unit: Tensor) -> Point:
+        """The globals, and what follows from them for all SNe alike."""
+        values = self.population.stacked(unit)
+        free = dict(zip(self.population.globals, values.unbind(-1), strict=True))
+        shared = self.summariser.offsets(free) if self.summariser.offsets.size else None
+        probed = None if self.selection is None else self.selection.prepared().expansion.coordinates(free)
+        return Point(values, shared, probed)
+
+    def tile(self, point: Point, supernovae: Index = _EVERY, surveys: slice = _EVERY) -> Tile:
+        return Tile(tuple(self.population.globals), point, supernovae, surveys)
+
+    def log_terms(self, tile: Tile) -> Tensor:
+        """Each object's term of ln r, but for what `_log_offsets` adds. Shape (surveys, draws, SNe)."""
+        found = reduce(torch.logaddexp, (hypothesis.log_term(tile) for hypothesis in self.hypotheses))
+        if self.selection is not None and self.selection.expansion.names and self.ratios.kept is not None:
+            measures = tile.of(self.ratios.kept.measures)
+            found = found + log_kept(self.summariser.sky, measures, tile.free, only_free=True)
+        return found.expand(*tile.point.values.shape[:2], -1)
+
+    @cached_property
+    def _offset_normal_equations(self) -> tuple[Tensor, Tensor] | None:
+        """If every object is a Ia, their measurements of the shared offsets add up to one precision and one pull."""
+        if (shared := self.ratios.normal.shared) is None or len(self.hypotheses) > 1:
+            return None
+        design = shared.design.flatten(1, 2)
+        return design.mT @ design, shared.target.flatten(1)[:, None] @ design
+
+    def _log_offsets(self, point: Point) -> Tensor:
+        """The sum of `NormalIa.log_offsets` over the SNe, where `log_terms` leaves it out."""
+        if self._offset_normal_equations is None or point.shared is None:
             return torch.zeros(())
-        x = torch.nn.functional.pad(values[SHARED].double(), (0, 1), value=-1)
-        return -((x @ gram) * x).sum(-1) / 2
+        precision, pull = self._offset_normal_equations
+        return ((pull - point.shared @ precision / 2) * point.shared).sum(-1)
 
-    @torch.no_grad()
-    def normal_chance(self, unit: Tensor, weight: Tensor) -> Tensor:
-        """Each object's probability of being a Ia, shape (surveys, SNe), over draws with these weights."""
-        values, found = self.values(unit), torch.zeros(len(unit), self.population.size, dtype=torch.float64)
-        for surveys, draws, index in self._tiles(*weight.shape):
-            normal, other = self.classes({k: v[surveys, draws] for k, v in values.items()}, index, surveys)
-            assert other is not None
-            found[surveys, index] += ((normal - other).sigmoid() * weight[surveys, draws, None]).sum(1)
-        return found.clamp(0, 1)
-
-    def _tiles(self, surveys: int, draws: int) -> list[tuple[slice, slice, slice]]:
-        """Some surveys, draws and SNe each."""
-        sizes, room, cuts = (surveys, draws, self.population.size), _PAIRS, list[list[slice]]()
-        for size in sizes[::-1]:
-            step = -(-size // max(round(size / room), 1))
-            cuts.insert(0, [slice(start, start + step) for start in range(0, size, step)])
-            room = max(room // step, 1)
-        return [(a, b, c) for a in cuts[0] for b in cuts[1] for c in cuts[2]]
-
-    def _summed(self, values: Values, work: Callable[..., list[Tensor]], totals: list[Tensor]) -> list[Tensor]:
-        """Add up what `work` gives for each tile's values, SNe and surveys."""
-        tiles = self._tiles(*totals[0].shape)
-        found = in_threads(lambda t: work({k: v[t[:2]] for k, v in values.items()}, t[2], t[0]), tiles)
-        for tile, parts in zip(tiles, found, strict=True):
+    def _summed(self, point: Point, work: Callable[[Tile], list[Tensor]], totals: list[Tensor]) -> list[Tensor]:
+        """Add what `work` gives for each tile to the totals, whose shapes start with (surveys, draws)."""
+        places = cuts(point.values.shape[:2], self.population.size)
+        tiles = [self.tile(point.part(surveys, draws), rows, surveys) for surveys, draws, rows in places]
+        for (surveys, draws, _), parts in zip(places, in_threads(work, tiles), strict=True):
             for total, part in zip(totals, parts, strict=True):
-                total[tile[:2]] += part
+                total[surveys, draws] += part
         return totals
 
     @torch.no_grad()
     def __call__(self, unit: Tensor) -> Tensor:
-        values, total = self.values(unit), torch.zeros(unit.shape[:2], dtype=torch.float64)
-        self._summed(values, lambda *tile: [self.log_terms(*tile).sum(-1)], [total])
-        return total + self._shared(values, self.ratios.shared)
+        """ln r, shape (surveys, draws)."""
+        point, zero = self.point(unit), torch.zeros(unit.shape[:2], dtype=torch.float64)
+        return self._summed(point, lambda tile: [self.log_terms(tile).sum(-1)], [zero])[0] + self._log_offsets(point)
 
     @torch.enable_grad()
     def with_slope(self, unit: Tensor) -> tuple[Tensor, Tensor]:
         """ln r and its gradient. Each tile is differentiated alone, so memory does not grow with the survey."""
 
         @torch.enable_grad()
-        def work(values: Values, index: Index, surveys: slice) -> list[Tensor]:
-            leaves = {name: value.detach().requires_grad_() for name, value in values.items()}
-            found = self.log_terms(leaves, index, surveys).sum(-1)
-            slopes = torch.autograd.grad(found.sum(), list(leaves.values()), materialize_grads=True)
-            return [found.detach(), *slopes]
+        def work(tile: Tile) -> list[Tensor]:
+            own = Point._make(None if part is None else part.detach().requires_grad_() for part in tile.point)
+            found = self.log_terms(replace(tile, point=own)).sum(-1)
+            leaves = [part for part in own if part is not None]
+            return [found.detach(), *torch.autograd.grad(found.sum(), leaves, materialize_grads=True)]
 
         unit = unit.detach().requires_grad_()
-        values = self.values(unit)
-        zeros = [torch.zeros(unit.shape[:2], dtype=torch.float64), *map(torch.zeros_like, values.values())]
-        total, *slopes = self._summed(values, work, zeros)
-        shared = self._shared(values, self.ratios.shared)
-        linear = sum((value * slope).sum() for value, slope in zip(values.values(), slopes, strict=True))
-        return total + shared.detach(), torch.autograd.grad(linear + shared.sum(), unit)[0].nan_to_num(0, 0, 0)
+        point = self.point(unit)
+        parts = [part for part in point if part is not None]
+        zeros = [torch.zeros(unit.shape[:2], dtype=torch.float64), *map(torch.zeros_like, parts)]
+        total, *slopes = self._summed(point, work, zeros)
+        offsets = self._log_offsets(point)
+        chained = offsets.sum() + sum((part * slope).sum() for part, slope in zip(parts, slopes, strict=True))
+        # The gradient only proposes moves, which ln r then accepts or rejects. So one that overflows may be zero.
+        return total + offsets.detach(), torch.autograd.grad(chained, unit)[0].nan_to_num(0, 0, 0)
+
+    @torch.no_grad()
+    def normal_chance(self, unit: Tensor) -> Tensor:
+        """Each object's probability of being a normal Ia, over equally weighted draws. Shape (surveys, SNe)."""
+        point, found = self.point(unit), torch.zeros(len(unit), self.population.size, dtype=torch.float64)
+        for surveys, draws, rows in cuts(unit.shape[:2], self.population.size):
+            tile = self.tile(point.part(surveys, draws), rows, surveys)
+            terms = torch.stack(torch.broadcast_tensors(*(each.log_term(tile) for each in self.hypotheses)))
+            found[surveys, rows] += terms.softmax(0)[0].sum(1) / unit.shape[1]
+        return found.clamp(0, 1)
 
     @torch.no_grad()
     def shares(self, unit: Tensor) -> Iterator[Tensor]:
-        """Each SN's share of one survey's ln r, in parts of shape (SNe, draws)."""
-        values, step = self.values(unit), max(_PAIRS // unit.shape[1], 1)
+        """Each SN's whole term of one survey's ln r, in parts of shape (SNe, draws)."""
+        point, step = self.point(unit), max(PAIRS // unit.shape[1], 1)
 
-        def share(index: Tensor) -> Tensor:
-            rows = self.ratios.own_shared[0, index]
-            return self.log_terms(values, index)[0].T + self._shared(values, rows.mT @ rows)
+        def share(rows: Tensor) -> Tensor:
+            tile = self.tile(point, rows)
+            offsets = 0.0 if self._offset_normal_equations is None else self.normal_ia.log_offsets(tile)
+            return (self.log_terms(tile) + offsets)[0].T
 
         for many in torch.arange(self.population.size).split(64 * step):
             yield torch.cat(in_threads(share, many.split(step)))

@@ -12,41 +12,49 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from side.inference.gradients import WithSlope, laplace
 from side.inference.posterior import Posterior
-from side.inference.sampling import effective_size, weighted_draws
 from side.priors import Population
 from side.priors.effect import Restriction
+from side.progress import progress
+from side.sampling.importance import weighted_draws
+from side.sampling.laplace import laplace
+from side.sampling.target import Target, effective_size
 
-LogRatio = Callable[[Tensor], Tensor]
+Embed = Callable[[Tensor], Tensor]
 
 
-def _evidence(
-    log_ratio: LogRatio, population: Population, restriction: Restriction, with_slope: WithSlope | None, count: int
-) -> dict[str, Any]:
-    priors = population.globals
-    free = [name for name in priors if name not in restriction.pins and name not in restriction.ties]
-    pinned = [
-        priors[name].cdf(torch.tensor(restriction.pins[name])) if name in restriction.pins else 0 for name in priors
-    ]
-    sources = [[restriction.ties.get(name, name) == other for name in priors] for other in free]
-    offset, spread = torch.tensor(pinned).double(), torch.tensor(sources).double().view(len(free), len(priors))
+def _restricted(target: Target, population: Population, restriction: Restriction) -> tuple[Target, list[str], Embed]:
+    """A nested model's target, the names of its free globals, and the map from their unit coordinates to the full
+    ones."""
+    priors, (pins, ties) = population.globals, (restriction.pins, restriction.ties)
+    free = [name for name in priors if name not in pins and name not in ties]
+    offset = torch.tensor(
+        [priors[name].cdf(torch.tensor(pins[name])) if name in pins else 0 for name in priors]
+    ).double()
+    sources = [[ties.get(name, name) == other for name in priors] for other in free]
+    spread = torch.tensor(sources).double().view(len(free), len(priors))
 
     def embed(unit: Tensor) -> Tensor:
         return (offset + unit.double() @ spread).to(unit.dtype)
 
-    def restricted(unit: Tensor) -> Tensor:
-        return log_ratio(embed(unit))
-
-    def restricted_slope(unit: Tensor) -> tuple[Tensor, Tensor]:
-        assert with_slope is not None
-        value, slope = with_slope(embed(unit))
+    def with_slope(unit: Tensor) -> tuple[Tensor, Tensor]:
+        assert target.with_slope is not None
+        value, slope = target.with_slope(embed(unit))
         return value, slope @ spread.T
 
+    slope = None if target.with_slope is None else with_slope
+    return Target(lambda unit: target.log_ratio(embed(unit)), 1, len(free), slope), free, embed
+
+
+def _evidence(
+    whole: Target, population: Population, restriction: Restriction, count: int, start: Tensor | None
+) -> dict[str, Any]:
+    """A nested model's ln evidence, the sampling error of that, and a summary of its posterior."""
+    target, free, embed = _restricted(whole, population, restriction)
     if not free:
-        return {"ln_evidence": float(restricted(torch.empty(1, 1, 0))), "error": 0.0, "globals": {}}
-    start = None if with_slope is None else laplace(restricted, restricted_slope, 1, len(free))
-    draws = weighted_draws(restricted, 1, len(free), count, start)
+        return {"ln_evidence": float(target.log_ratio(torch.empty(1, 1, 0))), "error": 0.0, "globals": {}}
+    start = None if start is None else start[[list(population.globals).index(name) for name in free]]
+    draws = weighted_draws(target, count, None if target.with_slope is None else laplace(target, start))
     values, weights = population.from_unit(embed(draws.unit)[0]), draws.weight[0].double().numpy()
     return {
         "ln_evidence": float(draws.log_mean) + sum(math.log(population.share(name)) for name in free),
@@ -56,13 +64,13 @@ def _evidence(
 
 
 def nested_models(
-    log_ratio: LogRatio, population: Population, with_slope: WithSlope | None = None, draws: int = 16384
+    target: Target, population: Population, draws: int = 16384, start: Tensor | None = None
 ) -> dict[str, dict[str, Any]]:
     """For each restriction that lies in the box: ln(its evidence / the full model's), the error, and its posterior.
 
     Args:
-        log_ratio: The joint ln r of one survey, at unit coordinates of shape (1, draws, globals).
-        with_slope: The same with its gradient, if it has one, which finds each posterior sooner.
+        target: The full model's posterior for one survey.
+        start: Probits near its mode, if they are known.
     """
     box = population.box
     inside = {
@@ -73,9 +81,10 @@ def nested_models(
     }
     if not inside:
         return {}
-    full = _evidence(log_ratio, population, Restriction(), with_slope, draws)
+    full = _evidence(target, population, Restriction(), draws, start)
     found = {
-        label: _evidence(log_ratio, population, restriction, with_slope, draws) for label, restriction in inside.items()
+        label: _evidence(target, population, restriction, draws, start)
+        for label, restriction in progress(inside.items(), "Simpler models")
     }
     return {
         label: {
@@ -102,7 +111,7 @@ def with_network_error(rounds: list[dict[str, dict[str, Any]]]) -> dict[str, dic
 
 
 def sensitivity(posterior: Posterior, offsets: list[str]) -> dict[str, dict[str, float]]:
-    """Which offsets matter: the posterior correlation of each with each other global."""
+    """The posterior correlation of each shared offset with each other global, which shows the offsets that matter."""
     names = list(posterior.globals)
     if not offsets or len(offsets) == len(names):
         return {}

@@ -13,6 +13,7 @@ import numpy as np
 
 from side.errors import SideError
 from side.files import FORMAT, check_format, write, write_csv, write_json
+from side.sampling.report import SamplerReport
 
 DOUBTFUL = 0.9
 """An object with a lower p_ia is listed in the report."""
@@ -30,7 +31,8 @@ class Posterior:
         warnings: Reasons to doubt it.
         distances: The mean and deviation of each SN's photometric distance modulus, shape (2, SNe).
         surveys: Each SN's survey, if there are several.
-        independent: How many independent draws they are worth, if they come from chains.
+        sampler: How well the globals were sampled.
+        peak_mjd: The date from which each SN's Δt counts.
         p_ia: Each object's probability of being a normal Ia, if the model has contaminants. Its locals and its
             distance are those that it would have as one.
     """
@@ -41,9 +43,10 @@ class Posterior:
     locals: dict[str, np.ndarray] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     distances: np.ndarray | None = None
-    independent: float | None = None
+    sampler: SamplerReport | None = None
     surveys: list[str] | None = None
     p_ia: np.ndarray | None = None
+    peak_mjd: np.ndarray | None = None
 
     @property
     def normal(self) -> np.ndarray:
@@ -52,9 +55,11 @@ class Posterior:
 
     @property
     def effective_size(self) -> float:
-        return self.independent or float(1 / np.square(self.weights).sum())
+        """How many independent draws those of the globals are worth."""
+        return self.sampler.effective_draws if self.sampler else float(1 / np.square(self.weights).sum())
 
     def quantile(self, name: str, levels: Any) -> np.ndarray:
+        """A global's posterior quantiles at these levels, each from 0 to 1."""
         return np.quantile(self.globals[name], levels, weights=self.weights, method="inverted_cdf")
 
     def summary(self) -> dict[str, dict[str, float]]:
@@ -79,6 +84,7 @@ class Posterior:
         if self.distances is not None:
             columns |= {"mu_mean": self.distances[0], "mu_std": self.distances[1]}
         columns |= {} if self.p_ia is None else {"p_ia": self.p_ia}
+        columns |= {} if self.peak_mjd is None else {"peak_mjd": self.peak_mjd}
         return columns | ({"survey": self.surveys} if self.surveys else {})
 
     def save(self, folder: Path, facts: Mapping[str, Any]) -> None:
@@ -88,11 +94,17 @@ class Posterior:
         arrays |= {} if self.distances is None else {"distance_modulus": self.distances}
         arrays |= {"survey_of_sn": np.array(self.surveys)} if self.surveys else {}
         arrays |= {} if self.p_ia is None else {"p_ia": self.p_ia}
+        arrays |= {} if self.peak_mjd is None else {"peak_mjd": self.peak_mjd}
         np.savez(content, **arrays, **{f"local_{name}": draws for name, draws in self.locals.items()})  # type: ignore[arg-type]
         write(folder / "samples.npz", content.getvalue())
         table = self.table()
         write_csv(folder / "supernovae.csv", list(table), zip(*table.values(), strict=True))
-        summary = {"globals": self.summary(), "effective_size": self.effective_size, "warnings": self.warnings}
+        summary: dict[str, Any] = {
+            "globals": self.summary(),
+            "effective_size": self.effective_size,
+            "warnings": self.warnings,
+        }
+        summary["sampler"] = vars(self.sampler or SamplerReport(self.effective_size, draws=len(self.weights)))
         write_json(folder / "summary.json", {**summary, **facts})
 
     @classmethod
@@ -107,5 +119,5 @@ class Posterior:
             raise SideError(f"{path} is missing or damaged ({error}). Is {folder} a finished run?") from None
         local = {key.removeprefix("local_"): arrays.pop(key) for key in list(arrays) if key.startswith("local_")}
         distances, surveys = arrays.pop("distance_modulus", None), arrays.pop("survey_of_sn", np.empty(0)).tolist()
-        p_ia = arrays.pop("p_ia", None)
-        return cls(arrays, weights, snids, local, warnings or [], distances, surveys=surveys or None, p_ia=p_ia)
+        p_ia, peak_mjd = arrays.pop("p_ia", None), arrays.pop("peak_mjd", None)
+        return cls(arrays, weights, snids, local, warnings or [], distances, None, surveys or None, p_ia, peak_mjd)

@@ -1,4 +1,7 @@
-"""Quick simulations of a survey's estimates under a posterior. Each SN's own normal stands for the fit of its twins."""
+"""Quick simulations of a survey under its posterior, for the checks and the figures.
+
+No photometry is simulated. Each replica of an SN draws new locals, and measures them with that SN's own normal.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -6,49 +9,61 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from side.inference.likelihood import SHARED, Likelihood, Ratios
+from side.inference.likelihood import Likelihood
+from side.inference.ratios import Ratios
+
+_DRAWS_AT_ONCE = 2**20
+_SELECTED_POPULATIONS = 16
+"""Draws of selected SNe are costly to set up, so they share this many values of the globals."""
 
 
 def _truths(likelihood: Likelihood, unit: Tensor) -> Tensor:
-    """u of SNe that the survey keeps, shape (draws, SNe, coordinates)."""
+    """The coordinates u of SNe that the survey keeps, shape (draws, SNe, coordinates)."""
     population, selection, found = likelihood.population, likelihood.selection, []
-    for part in unit.split(max(2**20 // population.size, 1) if selection is None else max(len(unit) // 16, 1)):
+    step = _DRAWS_AT_ONCE // population.size if selection is None else len(unit) // _SELECTED_POPULATIONS
+    for part in unit.split(max(step, 1)):
         values = population.sample_locals(part)
         if selection is not None:
-            values |= selection.table.draw(population, population.from_unit(part[:1, None]), len(part))
-        found.append(likelihood.summariser.coordinates(values))
+            values = selection.redraw(values, likelihood.tile(likelihood.point(part[None, :1])))
+        found.append(likelihood.summariser.coordinates.from_locals(values))
     return torch.cat(found)
 
 
-def _moved(likelihood: Likelihood, rows: Tensor, unit: Tensor) -> Tensor | float:
-    """What the shared coordinates add to the y of rows that end with the columns (x, y)."""
-    if SHARED not in (values := likelihood.values(unit[None])):
-        return 0.0
-    return rows[..., -1 - values[SHARED].shape[-1] : -1] @ values[SHARED][0].mean(0).double()
+def _mean_offsets(likelihood: Likelihood, unit: Tensor) -> Tensor | None:
+    shared = likelihood.point(unit[None]).shared
+    return None if shared is None else shared[0].mean(0)
 
 
 def replicas(likelihood: Likelihood, unit: Tensor) -> Tensor:
-    """Estimates of u, shape (1 + draws, SNe, coordinates): observed, then simulated at each of these globals."""
-    rows, size = likelihood.ratios.rows[0], len(likelihood.summariser.names)
-    design, target, true = rows[..., :size], rows[..., -1] - _moved(likelihood, rows, unit), _truths(likelihood, unit)
-    centre, spread = true.mean(0).double(), true.std(0).double()  # the population is the estimates' prior
+    """Estimates of u, shape (1 + draws, SNe, coordinates): observed, then simulated at each of these globals.
+
+    An estimate is the posterior mean under a normal prior that has the population's mean and deviation.
+    """
+    normal, true = likelihood.ratios.normal[0], _truths(likelihood, unit)
+    design, target = normal.design, normal.target
+    if normal.shared is not None and (x := _mean_offsets(likelihood, unit)) is not None:
+        target = target - normal.shared.coupling @ x
+    centre, spread = true.mean(0).double(), true.std(0).double()
     scaled = design * spread[:, None]
-    gain = spread[..., None] * torch.linalg.solve(scaled.mT @ scaled + torch.eye(size), scaled.mT)
+    gain = spread[..., None] * torch.linalg.solve(scaled.mT @ scaled + torch.eye(design.shape[-1]), scaled.mT)
     found = [(centre + (gain @ (target[..., None] - design @ centre[..., None]))[..., 0]).float()[None]]
-    for u in true.split(max(2**20 // len(rows), 1)):
+    for u in true.split(max(_DRAWS_AT_ONCE // len(design), 1)):
         noisy = torch.einsum("sij,nsj->nsi", design, u - centre) + torch.randn(u.shape)
         found.append((centre + torch.einsum("sij,nsj->nsi", gain, noisy)).float())
     return torch.cat(found)
 
 
 def twins(likelihood: Likelihood, unit: Tensor, count: int) -> Iterator[Ratios]:
-    """The ratios of so many simulated surveys."""
-    ratios, size = likelihood.ratios, len(likelihood.summariser.names)
+    """The ratios of `count` replicas of one survey."""
+    ratios, normal, x = likelihood.ratios, likelihood.ratios.normal, _mean_offsets(likelihood, unit)
 
-    def seen(rows: Tensor, u: Tensor, first: int) -> Tensor:
-        y = (rows[..., first : first + size] * u[:, None]).sum(-1) + _moved(likelihood, rows, unit)
-        return torch.cat([rows[..., :-1], (y + torch.randn(y.shape))[..., None]], -1)
+    def measured(matrix: Tensor, truth: Tensor) -> Tensor:
+        return (matrix * truth[:, None]).sum(-1) + torch.randn(matrix.shape[:-1])
 
     for u in _truths(likelihood, unit[torch.arange(count) % len(unit)]):
-        nuisances = seen(ratios.nuisances, u, likelihood.summariser.nuisances)
-        yield replace(ratios, rows=seen(ratios.rows, u, 0), nuisances=nuisances, lean=ratios.lean[..., :0])
+        target, nuisances = measured(normal.design, u), normal.nuisances
+        if normal.shared is not None and x is not None:
+            target, u = target + normal.shared.coupling @ x, torch.cat([u, x.expand(len(u), -1)], -1)
+        if nuisances is not None:
+            nuisances = replace(nuisances, target=measured(nuisances.coupling, u))
+        yield replace(ratios, normal=replace(normal, target=target, nuisances=nuisances), kept=None)

@@ -1,62 +1,75 @@
-"""Each SN's own parameters and its distance, drawn given the globals."""
+"""Each SN's own parameters and its distance, drawn given the globals. A draw that fails stays NaN."""
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution, Normal
 from torch.special import ndtri
 
-from side.inference.integral import Factor
-from side.inference.likelihood import SHARED, Likelihood, Values, free_of
-from side.inference.local_draws import draw_locals
+from side.inference.likelihood import Likelihood
+from side.inference.tiles import Tile
+from side.integrals.draws import draw_locals
+from side.integrals.normal import Factor
+from side.priors.distributions import quantile
 from side.threads import in_threads
 
-_CURVES_AT_ONCE = 2**12
+_DRAWS_AT_ONCE = 2**12
 _FLAT = 10.0
-"""The deviation of δM, mag, that stands for a flat prior."""
+"""The deviation of the normal that stands for a flat prior of δM, mag."""
 
 
 def draw_supernovae(
-    likelihood: Likelihood, unit: Tensor, index: Tensor | None, flat: bool = False
+    likelihood: Likelihood, unit: Tensor, index: Tensor | None = None, distances: bool = False
 ) -> dict[str, Tensor]:
-    """Every coordinate and the effects' named locals, shape (draws, SNe). `flat` frees δM of its prior."""
-    names = likelihood.summariser.names
-    values, seed = likelihood.values(unit[None]), int(torch.randint(2**31, ()))
+    """Draw every local of one survey's SNe, and the effects' named locals. Each has shape (draws, SNe).
+
+    Args:
+        unit: Equally weighted draws of the globals, shape (draws, globals).
+        index: Which SNe. By default, all.
+        distances: Give only the photometric distance modulus `mu`, for which δM has a flat prior.
+    """
+    coordinates, population = likelihood.summariser.coordinates, likelihood.population
+    point, seed = likelihood.point(unit[None]), int(torch.randint(2**31, ()))
+    counts = [2 * len(coordinates), coordinates.nuisance_size, 1]
 
     def part(rows: Tensor) -> dict[str, Tensor]:
-        terms, random = likelihood.terms(values, rows), torch.Generator().manual_seed(seed + int(rows[0]))
-        shape = (2 * len(names) + likelihood.summariser.nuisances + 1, 1, len(unit), len(rows))
-        uniform = torch.rand(shape, generator=random, dtype=torch.float64).clamp(min=1e-12)
-        if flat:
-            terms.factors[-1] = Factor(torch.zeros(()), torch.tensor(_FLAT**2))
-            terms.priors[-3] = torch.distributions.Normal(0.0, _FLAT)
-        drawn = draw_locals(terms.quadratic, terms.factors, terms.priors, uniform, terms.tilt)
-        found = {name: draws[0] for name, draws in zip(names, drawn, strict=True)}
-        normals = _nuisances(likelihood, values, rows, found, ndtri(uniform[2 * len(names) : -1, 0]))
-        found |= {name: normals[..., place] for name, place in likelihood.population.added_locals.items()}
-        if flat:
-            found = {"mu": _distance(likelihood, values, rows, found["delta_M"], normals, ndtri(uniform[-1, 0]))}
-        return {name: draws.float().nan_to_num(0, 0, 0) for name, draws in found.items()}
+        tile, random = likelihood.tile(point, rows), torch.Generator().manual_seed(seed + int(rows[0]))
+        uniform = torch.rand((sum(counts), 1, len(unit), len(rows)), generator=random, dtype=torch.float64)
+        for_locals, for_nuisances, for_scatter = uniform.clamp(min=1e-12).split(counts)
+        integrand = likelihood.normal_ia.integrand(tile)
+        if distances:
+            factors = {**integrand.factors, "delta_M": Factor(torch.zeros(()), torch.tensor(_FLAT**2))}
+            integrand = integrand._replace(factors=factors, priors={**integrand.priors, "delta_M": Normal(0.0, _FLAT)})
+        found = draw_locals(integrand, for_locals)
+        nuisances = _nuisances(likelihood, tile, found, ndtri(for_nuisances).movedim(0, -1))
+        if distances:
+            grey = found["delta_M"] + (nuisances * likelihood.summariser.grey_slopes[rows]).sum(-1)
+            modulus = torch.from_numpy(likelihood.summariser.simulator.modulus)[rows]
+            found = {"mu": modulus + grey - _intrinsic(likelihood, tile, for_scatter[0])}
+        else:
+            found |= {name: nuisances[..., place] for name, place in population.added_locals.items()}
+        return {name: draws[0].float().where(draws[0].float().isfinite(), torch.nan) for name, draws in found.items()}
 
-    every = torch.arange(likelihood.population.size) if index is None else index
-    parts = in_threads(part, every.split(max(_CURVES_AT_ONCE // len(unit), 1)))
+    every = torch.arange(population.size) if index is None else index
+    parts = in_threads(part, every.split(max(_DRAWS_AT_ONCE // len(unit), 1)), "Drawing each SN's parameters")
     return {name: torch.cat([own[name] for own in parts], 1) for name in parts[0]}
 
 
-def _nuisances(
-    likelihood: Likelihood, values: Values, rows: Tensor, found: dict[str, Tensor], normal: Tensor
-) -> Tensor:
-    """The effects' unit normals given the other locals, shape (draws, SNe, nuisances)."""
-    own, rest = likelihood.ratios.nuisances[0, rows].tensor_split([len(normal)], -1)
-    u = likelihood.summariser.coordinates(found)
-    x = [values[SHARED][0, :, None].expand(-1, len(rows), -1)] if SHARED in values else []
-    target = normal.movedim(0, -1) + rest[..., -1] - (rest[..., :-1] * torch.cat([u, *x], -1)[:, :, None]).sum(-1)
-    return torch.linalg.solve_triangular(own, target.permute(1, 2, 0), upper=True).permute(2, 0, 1)
+def _nuisances(likelihood: Likelihood, tile: Tile, found: dict[str, Tensor], noise: Tensor) -> Tensor:
+    """Draw the effects' unit normals given the locals, from unit normal noise of shape (1, draws, SNe, nuisances)."""
+    if (part := likelihood.ratios.normal.nuisances) is None:
+        return noise
+    known = likelihood.summariser.coordinates.from_locals(found)
+    if tile.point.shared is not None:
+        known = torch.cat([known, tile.point.shared[:, :, None].expand(-1, -1, known.shape[2], -1)], -1)
+    target = noise + tile.of(part.target) - (tile.of(part.coupling) * known[..., None, :]).sum(-1)
+    return torch.linalg.solve_triangular(tile.of(part.design), target[..., None], upper=True)[..., 0]
 
 
-def _distance(
-    likelihood: Likelihood, values: Values, rows: Tensor, grey: Tensor, normals: Tensor, scatter: Tensor
-) -> Tensor:
-    """μ: all of an SN's greyness that is neither its population's mean brightness nor its own scatter."""
-    given = likelihood.population.given({k: v[0] for k, v in free_of(values).items()}, rows)
-    moved = (normals * likelihood.summariser.grey_slopes[rows]).sum(-1)
-    intrinsic = given["offset"] - given["distance"] + given.get("sigma_0", 0.0) * scatter
-    return torch.from_numpy(likelihood.summariser.simulator.modulus)[rows] + grey + moved - intrinsic
+def _intrinsic(likelihood: Likelihood, tile: Tile, uniform: Tensor) -> Tensor | float:
+    """Draw the part of δM that is the SN's own brightness, and not its distance."""
+    population = likelihood.population
+    if "delta_M" in population.whole or "delta_M" in population.fixed:  # the user's prior is all of it
+        prior = population.local_priors(tile.free, tile.supernovae)["delta_M"]
+        return quantile(prior, uniform) if isinstance(prior, Distribution) else prior
+    given = population.given(tile.free, tile.supernovae)
+    return given["offset"] - given["distance"] + given["sigma_0"] * ndtri(uniform)

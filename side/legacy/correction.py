@@ -14,10 +14,10 @@ import math
 import torch
 from torch import Tensor
 
-from side.inference.sampling import resample
 from side.legacy.estimator import Estimator
 from side.legacy.networks.network import Network
 from side.legacy.offsets import OffsetEstimator
+from side.sampling.target import resample
 from side.simulator import SurveySimulator
 
 UNDERTRAINED = 0.8

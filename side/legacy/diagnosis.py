@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-from side.checks.diagnostics import Diagnostics
 from side.checks.validation import Validator
 from side.errors import listing
 from side.inference.posterior import Posterior
@@ -10,6 +9,7 @@ from side.legacy.correction import UNDERTRAINED
 from side.legacy.estimator import Estimator
 from side.priors import Population
 from side.simulator import SurveySimulator
+from side.training.diagnostics import Diagnostics
 from side.training.records import Record
 from side.training.truncation import Truncation, pressing
 

@@ -13,13 +13,14 @@ from side.errors import listing
 from side.inference.interface import RatioEstimator
 from side.inference.nested import nested_models
 from side.inference.posterior import Posterior
-from side.inference.sampling import Draws, resample, weighted_draws
 from side.legacy.networks.compression import Observation
 from side.legacy.networks.layout import Context
 from side.legacy.networks.network import Network
 from side.legacy.simulations import describe_priors
 from side.priors import Population
 from side.priors.parameters import LOCALS
+from side.sampling.sampler import sample
+from side.sampling.target import Draws, Target, resample
 from side.seeds import seeded
 from side.simulator import SurveySimulator
 
@@ -103,7 +104,7 @@ class Estimator(RatioEstimator):
         def log_ratio(unit: Tensor) -> Tensor:
             return torch.cat([self.log_ratio(code, part) for part in unit.split(max(ROWS // 8 // len(code), 1), 1)], 1)
 
-        return weighted_draws(log_ratio, len(code), len(self.population.globals), draws)
+        return sample(Target(log_ratio, len(code), len(self.population.globals)), draws)
 
     def in_parts(self, index: Tensor | None, draws: int) -> tuple[Tensor, ...]:
         """These SNe, or all, in parts whose draws fit in memory."""
@@ -138,7 +139,9 @@ class Estimator(RatioEstimator):
         if not self.network.global_ratio.joint:
             return {}
         with seeded(seed, "nested"), torch.no_grad():
-            return nested_models(self.whole_ratio(self.observe(flux)), self.population)
+            return nested_models(
+                Target(self.whole_ratio(self.observe(flux)), 1, len(self.population.globals)), self.population
+            )
 
     @torch.no_grad()
     def log_density(self, data: Observation, unit: Tensor) -> Tensor:
@@ -164,11 +167,11 @@ class Estimator(RatioEstimator):
         """The posterior of one survey's FLUXCAL. `local_draws=0` gives the globals alone."""
         with seeded(seed, "posterior"):
             data = self.observe(flux)
-            (unit,), (weight,), _ = self.global_draws(data, draws)
+            (unit,), (weight,), _, (report,) = self.global_draws(data, draws)
             local = {}
             if local_draws and self.network.local_ratio is not None:
                 found = self.local_draws(data, unit[resample(weight, local_draws)])
                 local = {name: found[..., i].numpy() for i, name in enumerate(self.population.local_names)}
         values = {name: value.numpy() for name, value in self.population.from_unit(unit).items()}
         weights = weight.double().numpy()
-        return Posterior(values, weights / weights.sum(), self.network.layout.survey.snids, local)
+        return Posterior(values, weights / weights.sum(), self.network.layout.survey.snids, local, sampler=report)

@@ -78,7 +78,7 @@ class OffsetEstimator(Estimator):
         code, rows = self._expand(data, centre, covariance.expand(len(pull), -1, -1)), torch.arange(len(pull))
         with seeded("expansion"):
             for _ in range(_MOVES):
-                unit, weight, _ = self.draws_of(code[rows], 512)
+                unit, weight, *_ = self.draws_of(code[rows], 512)
                 x = offsets(unit)
                 centre = weight[:, None] @ x
                 moved = self._whitened(code[rows], centre)[0].norm(dim=-1)[:, 0]

@@ -15,8 +15,6 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 
-from side.checks.diagnostics import Diagnostics
-from side.checks.model import refuse_beyond
 from side.errors import SideError
 from side.files import read_arrays, write_arrays, write_json
 from side.inference.nested import with_network_error
@@ -25,16 +23,19 @@ from side.legacy.correction import correct
 from side.legacy.diagnosis import diagnose
 from side.legacy.estimator import Estimator
 from side.legacy.learner import Learner, Training
+from side.legacy.networks.architecture import Architecture
 from side.legacy.networks.compression import Compression
 from side.legacy.networks.layout import Layout
-from side.legacy.networks.network import Architecture, Network
+from side.legacy.networks.network import Network
 from side.legacy.offsets import estimator_of
 from side.legacy.regression import fit_compression
 from side.legacy.simulations import Batches, Simulations
 from side.priors import Population
 from side.seeds import seeded
 from side.simulator import SurveySimulator
+from side.training.diagnostics import Diagnostics
 from side.training.loop import Row, best_weights, fit
+from side.training.preflight import refuse_beyond
 from side.training.records import Observer, Record, box_of, box_to_json, read_rounds
 from side.training.store import Store
 from side.training.truncation import Truncation, prior_mass

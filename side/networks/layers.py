@@ -54,12 +54,6 @@ def join(parts: Sequence[Tensor]) -> Tensor:
     return torch.cat([part.expand(*shape, -1) for part in parts], -1)
 
 
-def asinh(x: Tensor) -> Tensor:
-    """`torch.asinh` from vectorised kernels, which is several times faster on a CPU. Not for gradients."""
-    size = x.abs().clamp_(max=1e18)
-    return size.square().add_(1).sqrt_().add_(size).log_().copysign_(x)
-
-
 def leaky_pop(x: Tensor, alpha: float) -> Tensor:
     """The leaky parity-odd power transform x + x |x|^(α - 1) (Jeffrey & Wandelt 2024)."""
     return x + x * x.abs() ** (alpha - 1)

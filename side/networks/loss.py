@@ -4,8 +4,8 @@ Each simulation's locals λ come from a proposal q that is known in closed form,
 
     loss = -ln r(λ; d) + ln ∫ r(λ'; d) q(λ') dλ'
 
-is the contrastive loss with infinitely many negatives. It is least where r is the likelihood, up to a function of d,
-whatever q is. So each simulation may have its own, and truncating q biases nothing.
+is the contrastive loss with infinitely many negative examples. It is least where r is the likelihood, up to a function
+of the data d, whatever q is. So each simulation may have its own proposal, and truncating q biases nothing.
 """
 
 from typing import NamedTuple
@@ -14,9 +14,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Exponential, Normal
 
-from side.inference.integral import Factor, Quadratic, log_evidence, log_tilt
+from side.integrals.evidence import Integrand, log_evidence, log_tilt
+from side.integrals.normal import Factor, Quadratic
+from side.networks.ratio import Correction
 from side.priors.distributions import Truncated
-from side.simulator.derivatives import colour_term
+from side.simulator.coordinates import Coordinates
+from side.summaries.summary import NormalLikelihood
 
 _FAILED = 20.0
 """Beyond this many nats the loss grows only as its logarithm. A right ratio gets there once in ten million, but a fit
@@ -28,60 +31,65 @@ class Batch(NamedTuple):
 
     Attributes:
         features: The network's inputs, shape (curves, features).
-        rows: The plain normal's [U | y] for u, shape (curves, D, D + 1).
-        truth: The locals in the order of u, with R_V in the place of c, shape (curves, D).
-        proposal: Two numbers for each, shape (curves, 2, D): the mean and variance, or for A_V the coefficients of
-            exp(a A_V - b A_V² / 2).
-        least_r_v: Where the proposal of R_V is cut, shape (curves,).
-        shared: How many of the shared coordinates the curve measures, and their χ² at the truth, shape (curves, 2).
-        plain: The plain normal's ln of the integral, and its loss, shape (curves, 2).
+        design: The plain normal's design matrix, with its target as a last column. Shape (curves, D, D + 1).
+        truth: The true locals in the order of u, with R_V in the place of c. Shape (curves, D).
+        proposal: The mean and variance of each local's proposal, shape (curves, 2, D). For A_V they are instead the
+            coefficients a and b of its density exp(a A_V - b A_V² / 2).
+        least_r_v: The lower bound of R_V's proposal, shape (curves,).
+        shared: How many shared offsets the curve measures, and the χ² of those measurements at the truth.
+            Shape (curves, 2).
+        plain: For the plain normal, ln of the integral above, and the loss. Shape (curves, 2).
     """
 
     features: Tensor
-    rows: Tensor
+    design: Tensor
     truth: Tensor
     proposal: Tensor
     least_r_v: Tensor
     shared: Tensor
     plain: Tensor
 
+    @property
+    def normal(self) -> NormalLikelihood:
+        return NormalLikelihood(self.design[..., :-1], self.design[..., -1])
 
-def _terms(rows: Tensor, batch: Batch, tilt: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """-ln r at the truth, and ln of its integral over the proposal."""
-    rows, truth, (first, second) = rows.double(), batch.truth.double(), batch.proposal.double().permute(1, 2, 0)
-    u = torch.cat([truth[:, :-1], colour_term(truth[:, -2], truth[:, -1])[:, None]], -1)
-    misses = (rows[..., :-1] * u[:, None]).sum(-1) - rows[..., -1]
 
-    precision, pull, constant = Quadratic.of(rows[..., :-1], rows[..., -1])
-    is_dust = (torch.arange(len(pull), device=rows.device) == len(pull) - 2)[:, None]
-    # A_V's proposal joins the ratio, less the unit exponential that the closed form takes as its prior.
-    quadratic = Quadratic(
-        precision + is_dust[:, None] * is_dust * second[-2], pull + is_dust * (first[-2] + 1), constant
-    )
-    factors = [Factor(mean, variance) for mean, variance in zip(first[:-2], second[:-2], strict=True)]
-    r_v = Truncated(Normal(first[-1], second[-1].sqrt(), validate_args=False), batch.least_r_v)
-    unit = Exponential(batch.plain.new_ones(()), validate_args=False)
-    at_truth = misses.square().sum(-1) / 2 - log_tilt(truth[:, -1], tilt)
-    return at_truth, log_evidence(quadratic, factors, unit, r_v, tilt)
+def _terms(coordinates: Coordinates, batch: Batch, correction: Correction | None) -> tuple[Tensor, Tensor]:
+    """The two terms of the loss: -ln r at the truth, and ln of r's integral over the proposal."""
+    normal = (batch.normal if correction is None else correction.apply(batch.normal)).map(Tensor.double)
+    tilt = None if correction is None else correction.tilt.T
+    truth = coordinates.named_locals(batch.truth.double())
+    misses = (normal.design * coordinates.from_locals(truth)[:, None]).sum(-1) - normal.target
+    at_truth = misses.square().sum(-1) / 2 - log_tilt(truth["R_V"], tilt)
+
+    first, second = map(coordinates.named_locals, batch.proposal.double().unbind(1))
+    factors = {name: Factor(first[name], second[name]) for name in coordinates.before_dust}
+    r_v = Truncated(Normal(first["R_V"], second["R_V"].sqrt(), validate_args=False), batch.least_r_v)
+    # The closed form needs an exponential prior of A_V. So it gets a unit one, and the ratio gets the rest of q.
+    a_v = Exponential(batch.plain.new_ones(()), validate_args=False)
+    quadratic = Quadratic.of(coordinates.names, normal.design, normal.target)
+    quadratic = quadratic.plus("A_V", first["A_V"] + 1, second["A_V"])
+    return at_truth, log_evidence(Integrand(quadratic, factors, {"A_V": a_v, "R_V": r_v}, tilt))
 
 
 def _tamed(loss: Tensor) -> Tensor:
     return loss.clamp(max=_FAILED) + _FAILED * (loss / _FAILED).clamp(min=1).log()
 
 
-def with_plain(batch: Batch) -> Batch:
-    """The batch, with `plain` worked out."""
-    at_truth, log_integral = _terms(batch.rows, batch)
+def with_plain(coordinates: Coordinates, batch: Batch) -> Batch:
+    """The batch, with its `plain` column worked out."""
+    at_truth, log_integral = _terms(coordinates, batch, None)
     return batch._replace(plain=torch.stack([log_integral, _tamed(at_truth)], -1).float())
 
 
-def local_loss(rows: Tensor, batch: Batch, tilt: Tensor | None = None) -> Tensor:
-    """For a ratio with these rows, in nats a light curve relative to the plain normal. Shape (curves,)."""
-    at_truth, log_integral = _terms(rows, batch, None if tilt is None else tilt.T)
-    return _tamed(at_truth + log_integral - batch.plain[:, 0]) - batch.plain[:, 1]
+def local_loss(coordinates: Coordinates, batch: Batch, correction: Correction) -> Tensor:
+    """The loss of each light curve in nats, less the plain normal's. Shape (curves,)."""
+    at_truth, log_integral = _terms(coordinates, batch, correction)
+    plain_log_integral, plain_loss = batch.plain.T
+    return _tamed(at_truth + log_integral - plain_log_integral) - plain_loss
 
 
-def shared_loss(log_scale: Tensor, batch: Batch) -> Tensor:
-    """The same for the scale t of the shared coordinates' rows, whose residuals should be unit normals."""
+def shared_loss(batch: Batch, correction: Correction) -> Tensor:
+    """The same for the measurements of the shared offsets, whose scaled residuals should be unit normals."""
     count, chi_square = batch.shared.T
-    return (2 * log_scale).expm1() * chi_square / 2 - count * log_scale
+    return (2 * correction.log_scale).expm1() * chi_square / 2 - count * correction.log_scale

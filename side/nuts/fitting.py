@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
-from side.checks.best_fit import Fit
 from side.priors import Population
 from side.simulator import SurveySimulator
+from side.summaries.best_fit import Fit
 
 _BROAD = {"theta1": (0.0, 2.0), "delta_M": (0.0, 0.3), "A_V": (0.4, 1.5), "R_V": (3.0, 1.2), "delta_t": (0.0, 5.0)}
 """Normal priors that are wider than any population. A_V may go negative, since clipping it stalls the search."""

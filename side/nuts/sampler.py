@@ -17,6 +17,7 @@ from side.inference.posterior import Posterior
 from side.nuts.preconditioner import Preconditioner
 from side.priors import Population
 from side.progress import progress
+from side.sampling.report import SamplerReport
 from side.seeds import seeded
 from side.simulator import SurveySimulator
 
@@ -105,7 +106,10 @@ class Chains:
                 f"{found['divergences']} of {found['draws']} transitions diverged. Raise mcmc.target_accept."
             )
         local = {name: flat.pop(name) for name in found["locals"]}
-        return Posterior(flat, np.full(found["draws"], 1 / found["draws"]), self.snids, local, warnings)
+        checked = (found["globals"] or found["locals"]).values()
+        worst = min(value["ess"] for value in checked), max(value["r_hat"] for value in checked)
+        report = SamplerReport(*worst, found["divergences"], draws=found["draws"])
+        return Posterior(flat, np.full(found["draws"], 1 / found["draws"]), self.snids, local, warnings, sampler=report)
 
     def save(self, path: Path) -> None:
         """Write netCDF in the layout that `arviz.from_netcdf` opens."""

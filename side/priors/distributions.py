@@ -2,6 +2,7 @@
 
 import ast
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import pyro.distributions as dist
@@ -112,3 +113,11 @@ class Truncated(dist.TorchDistribution):
     def log_prob(self, value: Tensor) -> Tensor:
         outside = (value < self.low) | (value > self.high)
         return (self.base.log_prob(value) - self.mass.clamp(min=1e-30).log()).masked_fill(outside, -math.inf)
+
+
+def normal_quantiles(priors: Sequence[Truncated], probability: Tensor) -> Tensor:
+    """The inverse CDFs of several truncated normals at once. Each takes one place along the last axis."""
+    rows = [[*map(float, (p.base.mean, p.base.stddev, p.below, p.mass, p.low, p.high))] for p in priors]
+    mean, deviation, below, mass, low, high = torch.tensor(rows, dtype=probability.dtype).T
+    tiny = torch.finfo(probability.dtype).eps
+    return (mean + deviation * torch.special.ndtri((below + mass * probability).clamp(tiny, 1 - tiny))).clamp(low, high)

@@ -33,6 +33,8 @@ class Effect(nn.Module):
         pure_shifts: The new globals that only shift the data. Either each is direct, and adds a fixed multiple of
             itself to each point's magnitude. Or `population` reads no other globals, and only adds to `offset`. Naming
             them is optional. It takes a faster path, and makes `network=additive` far more accurate.
+        nuisance_globals: The new globals that are only there to be marginalised. They are shown in the report, and
+            left out of the terminal.
         nuisances: How many unit normals each SN gets. They are marginalised, like ε.
         local_names: Names for the first of them, which makes them locals that are reported for each SN.
     """
@@ -40,6 +42,7 @@ class Effect(nn.Module):
     replaces: tuple[str, ...] = ()
     direct: tuple[str, ...] = ()
     pure_shifts: tuple[str, ...] = ()
+    nuisance_globals: tuple[str, ...] = ()
     nuisances = 0
     local_names: tuple[str, ...] = ()
 
@@ -52,6 +55,10 @@ class Effect(nn.Module):
         bound = copy.deepcopy(self)
         bound.prepare(survey)
         return bound
+
+    def repeats(self, other: "Effect") -> bool:
+        """Whether another effect of the same model already does all that this one does. This one is then left out."""
+        return False
 
     def prepare(self, survey: Survey) -> None:
         """Work out what depends on the survey."""

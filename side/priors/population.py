@@ -19,7 +19,7 @@ from pyro import poutine
 from torch import Tensor
 from torch.distributions import Distribution
 
-from side.priors.distributions import Truncated, limits, quantile
+from side.priors.distributions import Truncated, limits, normal_quantiles, quantile
 from side.priors.effect import Effect, Index, Restriction
 from side.priors.parameters import GLOBALS, LOCALS
 from side.survey import Survey
@@ -76,6 +76,12 @@ class Population:
         return {name: place - len(names) for place, name in enumerate(names) if name}
 
     @property
+    def nuisance_globals(self) -> list[str]:
+        """The free globals that are only there to be marginalised, such as zero points, unless there are no others."""
+        names = [name for effect in self.effects for name in effect.nuisance_globals if name in self.globals]
+        return names if len(names) < len(self.globals) else []
+
+    @property
     def restrictions(self) -> dict[str, Restriction]:
         """The effects' nested models that restrict only free globals."""
         found = {label: nested for effect in self.effects for label, nested in effect.restrictions().items()}
@@ -125,6 +131,18 @@ class Population:
         """The free globals at unit coordinates of shape (..., globals)."""
         return {name: prior.icdf(unit[..., i].double()) for i, (name, prior) in enumerate(self.globals.items())}
 
+    def stacked(self, unit: Tensor) -> Tensor:
+        """`from_unit` as one tensor of shape (..., globals). It takes all normal priors at once, for speed."""
+        priors = list(self.globals.values())
+        normal = [i for i, prior in enumerate(priors) if isinstance(prior.base, dist.Normal)]
+        others = [i for i in range(len(priors)) if i not in normal]
+        columns = unit.double().split(1, -1) if others else ()
+        parts = [priors[i].icdf(columns[i]) for i in others]
+        if normal:
+            parts.append(normal_quantiles([priors[i] for i in normal], unit[..., normal].double()))
+        order = torch.tensor(others + normal).argsort()
+        return torch.cat(parts, -1)[..., order] if parts else unit.double()
+
     def to_unit(self, values: Mapping[str, Tensor]) -> Tensor:
         return torch.stack([prior.cdf(values[name].double()) for name, prior in self.globals.items()], -1).float()
 
@@ -148,6 +166,11 @@ class Population:
             else:
                 found[name] = self._hierarchical(name, given)
         return found
+
+    def local_priors(self, free: Mapping[str, Tensor], index: Index = EVERY) -> dict[str, Distribution | float]:
+        """`conditionals`, together with the value of each fixed local."""
+        fixed = {name: value for name, value in self.fixed.items() if name in LOCALS}
+        return {**fixed, **self.conditionals(free, index)}
 
     def _hierarchical(self, name: str, given: Mapping[str, Tensor]) -> Distribution:
         if name == "delta_M":

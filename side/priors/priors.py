@@ -1,5 +1,6 @@
 """The priors as they are configured: table 1 by default, with any parameter fixed, replaced or bounded."""
 
+import logging
 import math
 from collections.abc import Mapping, Sequence
 
@@ -11,9 +12,10 @@ from side.priors.distributions import Truncated, limits, parse
 from side.priors.effect import Effect
 from side.priors.parameters import GLOBALS, HIERARCHICAL, LOCALS, PARAMETERS
 from side.priors.population import Population, Prior
-from side.selection.options import priors_of
 from side.survey import Survey
+from side.survey.selection.options import priors_of
 
+log = logging.getLogger(__name__)
 Setting = float | str | Distribution
 _PARENTS = {name: found.parents for name, found in PARAMETERS.items() if found.parents}
 _DEFAULT = {name: found.prior for name, found in PARAMETERS.items() if found.prior}
@@ -49,7 +51,13 @@ class Priors:
         self.bounds = {"R_V": (1.2, math.inf)} if R_V == HIERARCHICAL else {}
         pairs = {name: pair for name, pair in (bounds or {}).items() if pair is not None}
         self.bounds |= {name: interval(f"priors.bounds.{name}", pair) for name, pair in pairs.items()}
-        self.effects = [effect for effect in (effects or {}).values() if effect is not None]
+        chosen = {name: effect for name, effect in (effects or {}).items() if effect is not None}
+        self.effects = []
+        for name, effect in chosen.items():
+            if covering := [other for other, its in chosen.items() if its is not effect and effect.repeats(its)]:
+                log.warning("Warning: The effect %s already includes %s, which is applied once.", covering[0], name)
+            else:
+                self.effects.append(effect)
         for name, setting in settings.items():
             self._prior(name, setting)
         if settings["A_V"] == 0:

@@ -53,7 +53,8 @@ def hubble_diagram(
 ) -> Figure:
     """With each SN's `expected` distance under the selection, a third panel has the residuals from those."""
     assert posterior.distances is not None
-    z, (mu, mu_error), normal = simulator.survey.each("z_c"), posterior.distances, posterior.normal
+    z, (mu, mu_error) = simulator.survey.each("z_c"), posterior.distances
+    normal = posterior.normal & np.isfinite(mu)
     residual, error = hubble_residuals(simulator, population, posterior)
     shown = {"residual [mag]": residual}
     if expected is not None:
@@ -64,7 +65,7 @@ def hubble_diagram(
     model = mu - residual - 5 * np.log10((1 + simulator.survey.each("z")) / (1 + z))
     _points(top, z[normal], mu[normal], samples, yerr=mu_error[normal])
     top.plot(z[order], model[order], color="k", linewidth=0.9, label="the model's cosmology")
-    _doubtful(top, z[~normal], mu[~normal], (model.min() - 1, model.max() + 2))
+    _doubtful(top, z[~normal], mu[~normal], (np.nanmin(model) - 1, np.nanmax(model) + 2))
     top.set(xscale="log", ylabel=r"photometric $\mu$ [mag]")
     top.legend(frameon=False, fontsize=9, ncols=2)
 
@@ -99,12 +100,13 @@ def dust_plot(population: Population, posterior: Posterior) -> Figure:
     """Each dust parameter's posterior draws over all SNe, beside draws from the fitted population."""
     names = [name for name in ("A_V", "R_V") if name in posterior.locals]
     figure, (axes,) = panels(1, 2 * len(names) - 1, 3.4, 3.0)
+    normal = posterior.normal & np.isfinite([posterior.locals[name].sum(0) for name in names]).all(0)
     count = max(100_000 // population.size, 1)
     with seeded("dust"):
         priors = population.conditionals(_free(posterior, count))
         drawn = {name: priors[name].expand((count, population.size)).sample().numpy().ravel() for name in names}
     for axis, name in zip(axes, names, strict=False):
-        own = posterior.locals[name][:, posterior.normal]
+        own = posterior.locals[name][:, normal]
         ends = np.quantile(drawn[name], [0.001, 0.995])
         edges = np.linspace(min(ends[0], own.mean(0).min()), max(ends[1], own.mean(0).max()), 41)
         axis.hist(own.ravel(), edges, density=True, color=COLOURS[0], alpha=0.4, label="the SNe's posteriors")
@@ -112,8 +114,8 @@ def dust_plot(population: Population, posterior: Posterior) -> Figure:
         axis.set(xlabel=label(name), yticks=[])
     axes[0].legend(frameon=False, fontsize=9)
     if len(names) == 2:
-        a_v, r_v = (posterior.locals[name][:, posterior.normal] for name in names)
-        samples = posterior.surveys and np.array(posterior.surveys)[posterior.normal].tolist()
+        a_v, r_v = (posterior.locals[name][:, normal] for name in names)
+        samples = posterior.surveys and np.array(posterior.surveys)[normal].tolist()
         axes[2].axhspan(*np.quantile(drawn["R_V"], [0.16, 0.84]), color=COLOURS[1], alpha=0.2, linewidth=0)
         _points(axes[2], a_v.mean(0), r_v.mean(0), samples, xerr=a_v.std(0), yerr=r_v.std(0))
         axes[2].set(xlabel=label("A_V"), ylabel=label("R_V"))

@@ -9,8 +9,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, UndefinedError
 
 from side.files import read_arrays, read_csv, read_json, reading, write
 from side.inference.posterior import DOUBTFUL
+from side.report import tables
 from side.report.style import band_colours
-from side.report.tables import coverage_rows, effect_tables, prior_note, pull_rows, region_rows, result_rows
 from side.survey import LightCurve, Survey
 
 _WIDTH, _HEIGHT, _LEFT, _BOTTOM = 560, 300, 44, 34
@@ -58,8 +58,8 @@ def _supernovae(folder: Path) -> list[dict[str, Any]]:
     found, misfits = (
         read_csv(folder / f"{name}.csv", len(survey), ("snid", "flag", "survey")) for name in ("supernovae", "misfit")
     )
-    tables = zip(found, misfits, survey.curves, strict=True)
-    rows: list[dict[str, Any]] = [{**own, **misfit, "z": curve.z_c, "drawing": None} for own, misfit, curve in tables]
+    joined = zip(found, misfits, survey.curves, strict=True)
+    rows: list[dict[str, Any]] = [{**own, **misfit, "z": curve.z_c, "drawing": None} for own, misfit, curve in joined]
     for row, curve in zip(rows, survey.curves, strict=True):
         chance = float(row.get("p_ia", 1))
         row |= {"chance": chance, "doubtful": chance < DOUBTFUL, "sn_type": curve.sn_type}
@@ -82,7 +82,7 @@ def write_report(folder: Path) -> None:
 def _page(folder: Path) -> str:
     summary, supernovae = read_json(folder / "summary.json"), _supernovae(folder)
     validation = read_json(folder / "validation.json") if (folder / "validation.json").exists() else None
-    shifts = [name for name in summary["globals"] if f"shift_{name}" in supernovae[0]]
+    shifts = [name for name in tables.science_names(summary) if f"shift_{name}" in supernovae[0]]
 
     def strongest(name: str) -> list[tuple[str, float]]:
         return sorted(
@@ -101,9 +101,10 @@ def _page(folder: Path) -> str:
         summary=summary,
         run=read_json(folder / "run.json"),
         config=(folder / "config.yaml").read_text(encoding="utf-8"),
-        results=result_rows(summary),
-        prior_note=prior_note(summary),
-        effects=effect_tables(summary),
+        results=tables.result_rows(summary),
+        notes=[note(summary) for note in (tables.prior_note, tables.sampler_note, tables.distance_note)],
+        effects=tables.model_tables(summary) + tables.derived_tables(summary, nuisances=False),
+        nuisances=tables.derived_tables(summary, nuisances=True) + tables.nuisance_tables(summary),
         figures={
             path.stem: base64.b64encode(path.read_bytes()).decode() for path in (folder / "figures").glob("*.png")
         },
@@ -112,6 +113,7 @@ def _page(folder: Path) -> str:
         drivers={name: strongest(name) for name in shifts},
         bands=read_csv(folder / "bands.csv", text=("band", "flag")),
         warnings=list(dict.fromkeys(summary["warnings"] + (validation["warnings"] if validation else []))),
-        validation=validation and [coverage_rows(validation), region_rows(validation), pull_rows(validation)],
+        validation=validation
+        and [rows(validation) for rows in (tables.coverage_rows, tables.region_rows, tables.pull_rows)],
         size={"width": _WIDTH, "height": _HEIGHT, "left": _LEFT, "floor": _HEIGHT - _BOTTOM},
     )

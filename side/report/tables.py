@@ -1,10 +1,12 @@
-"""Tables for the terminal."""
+"""Tables for the terminal and the report, made from summary.json and validation.json."""
 
 import math
 from collections.abc import Mapping, Sequence
 from itertools import zip_longest
 from typing import Any
 
+Table = tuple[str, list[str], list[list[str]]]
+"""A caption, a header and rows."""
 _HEAVY_TAIL = 1.5
 """A deviation this many times half the central 68 % is set by the tail."""
 PULL_BLOCKS = {
@@ -41,59 +43,99 @@ def estimate(name: str, summary: Mapping[str, Any]) -> str:
     return form.format(**_numbers(summary["globals"][name]))
 
 
+def science_names(summary: Mapping[str, Any]) -> list[str]:
+    """The globals that are no nuisances."""
+    return [name for name in summary["globals"] if name not in summary.get("nuisances", ())]
+
+
 def prior_note(summary: Mapping[str, Any]) -> str:
-    names = summary.get("prior_dominates", ())
-    return f"The data say little of {', '.join(names)}: the prior dominates. Quote quantiles, with the prior." * bool(
-        names
+    names = [name for name in science_names(summary) if name in summary.get("prior_dominates", ())]
+    note = f"The data say little of {', '.join(names)}: the prior dominates. Quote quantiles, with the prior."
+    return note if names else ""
+
+
+def sampler_note(summary: Mapping[str, Any]) -> str:
+    """The sampler's checks on itself, in one line."""
+    forms = {
+        "effective_draws": "{:,.0f} effective draws",
+        "r_hat": "R-hat {:.3f}",
+        "divergences": "{} divergences",
+        "pareto_k": "Pareto k {:.2f}",
+    }
+    found = summary.get("sampler") or {}
+    parts = [form.format(found[key]) for key, form in forms.items() if found.get(key) is not None]
+    return f"Sampler: {', '.join(parts)}." if parts else ""
+
+
+def distance_note(summary: Mapping[str, Any]) -> str:
+    """Says so if the distances do not come from the method that gave the rest."""
+    note = (
+        f"The distances (mu_mean and mu_std) are not {summary['method']}'s own. They come from each SN's plain normal,"
+        " under this posterior of the globals."
     )
+    return note if summary.get("distances_from") == "plain normal" else ""
 
 
-def result_rows(summary: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:
-    """The header and rows of a summary.json's globals."""
+def result_rows(summary: Mapping[str, Any], names: Sequence[str] | None = None) -> tuple[list[str], list[list[str]]]:
+    """The header and rows of some globals in a summary.json. By default, those that are no nuisances."""
+    names = science_names(summary) if names is None else names
     truth, checks = summary.get("truth") or {}, summary.get("diagnostics", {}).get("globals", {})
-    title = "estimate" if any(_by_quantiles(name, summary) for name in summary["globals"]) else "mean ± std"
+    title = "estimate" if any(_by_quantiles(name, summary) for name in names) else "mean ± std"
     header = ["parameter", title, "68 %", "95 %"] + ["truth"] * bool(truth) + ["R-hat", "ESS"] * bool(checks)
     rows = []
-    for name, found in summary["globals"].items():
-        text = _numbers(found)
+    for name in names:
+        text = _numbers(summary["globals"][name])
         row = [name, estimate(name, summary), "{q16} to {q84}".format(**text), "{q025} to {q975}".format(**text)]
         row += [f"{truth[name]:g}" if name in truth else ""] * bool(truth)
         rows.append(row + ([f"{checks[name]['r_hat']:.3f}", f"{checks[name]['ess']:.0f}"] if checks else []))
     return header, rows
 
 
-def effect_tables(summary: Mapping[str, Any]) -> list[tuple[str, list[str], list[list[str]]]]:
-    """The caption, header and rows of the nested models, and of which offsets matter, where a run has them."""
+def model_tables(summary: Mapping[str, Any]) -> list[Table]:
+    """The table of the nested models, if a run has any."""
+    if not (models := summary.get("models")):
+        return []
+    names = [name for name in science_names(summary) if any(name in model["globals"] for model in models.values())]
+    fits = [summary["globals"], *(model["globals"] for model in models.values())]
+    rows = [["ln Bayes factor", "0", *(f"{m['ln_bayes_factor']:+.1f} ± {m['error']:.1f}" for m in models.values())]]
+    rows += [[n, *(f"{fit[n]['mean']:.3f} ± {fit[n]['std']:.3f}" if n in fit else "" for fit in fits)] for n in names]
+    caption = "Simpler models. A positive ln Bayes factor favours one over the full model."
+    if any(model["sampling_error_only"] for model in models.values()):
+        caption += " The errors leave out the network's own."
+    return [(caption, ["", "full model", *models], rows)]
+
+
+def nuisance_tables(summary: Mapping[str, Any]) -> list[Table]:
+    """The nuisance parameters, and how much each offset matters. Only the report shows them."""
     tables = []
-    if models := summary.get("models"):
-        names = [name for name in summary["globals"] if any(name in model["globals"] for model in models.values())]
-        fits = [summary["globals"], *(model["globals"] for model in models.values())]
-        rows = [["ln Bayes factor", "0", *(f"{m['ln_bayes_factor']:+.1f} ± {m['error']:.1f}" for m in models.values())]]
-        rows += [
-            [n, *(f"{fit[n]['mean']:.3f} ± {fit[n]['std']:.3f}" if n in fit else "" for fit in fits)] for n in names
-        ]
-        caption = "Simpler models. A positive ln Bayes factor favours one over the full model."
-        if any(model["sampling_error_only"] for model in models.values()):
-            caption += " The errors leave out the network's own."
-        tables.append((caption, ["", "full model", *models], rows))
-    if derived := summary.get("derived"):
-        tables.append(("Derived from the globals.", *result_rows({"globals": derived})))
+    if names := summary.get("nuisances"):
+        tables.append(("These are marginalised in every other result.", *result_rows(summary, names)))
     if found := summary.get("sensitivity"):
-        rows = [[name, *(f"{value:+.2f}" for value in values.values())] for name, values in found.items()]
-        tables.append(
-            ("Which bands matter: posterior correlations with their offsets.", ["", *next(iter(found.values()))], rows)
-        )
+        rows = [[offset, *(f"{own[offset]:+.2f}" for own in found.values())] for offset in next(iter(found.values()))]
+        tables.append(("Which bands matter: posterior correlations with their offsets.", ["", *found], rows))
     return tables
 
 
+def derived_tables(summary: Mapping[str, Any], nuisances: bool) -> list[Table]:
+    """The quantities that effects derive from the globals: either those of nuisances, or the others."""
+    derived = summary.get("derived") or {}
+    names = [name for name in derived if (name in summary.get("derived_nuisances", ())) == nuisances]
+    return [("Derived from the globals.", *result_rows({"globals": derived}, names))] if names else []
+
+
 def results_table(summary: Mapping[str, Any]) -> str:
+    """What a command prints at its end."""
     survey = summary["survey"]
     kind = "MOCK data, simulated at the true values shown" if survey["mock"] else f"{survey['points']:,} points"
     title = f"{summary['method']} on {survey['name']}: {survey['supernovae']} SNe, {kind}"
     if checks := summary.get("diagnostics"):
         title += f"\n{checks['chains']} chains, {checks['draws']} draws, {checks['divergences']} divergences"
-    more = [f"{caption}\n\n{text_table(header, rows)}" for caption, header, rows in effect_tables(summary)]
-    return "\n\n".join(filter(None, [title, text_table(*result_rows(summary)), prior_note(summary), *more]))
+    notes = [prior_note(summary), sampler_note(summary), distance_note(summary)]
+    if names := summary.get("nuisances"):
+        notes.append(f"{len(names)} nuisance parameters are marginalised, and are listed in the report.")
+    tables = model_tables(summary) + derived_tables(summary, nuisances=False)
+    more = [f"{caption}\n\n{text_table(header, rows)}" for caption, header, rows in tables]
+    return "\n\n".join(filter(None, [title, text_table(*result_rows(summary)), "\n".join(filter(None, notes)), *more]))
 
 
 def region_rows(validation: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:

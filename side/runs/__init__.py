@@ -1,1 +1,1 @@
-"""The stored run: its folder, opening it, and the names that earlier releases used."""
+"""A stored run: its folder, the objects that its config builds, and how it is opened safely."""

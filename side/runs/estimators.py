@@ -6,8 +6,8 @@ from typing import Any
 from side.inference.interface import RatioEstimator
 from side.networks.ratio import LocalArchitecture
 from side.priors import Population
-from side.runs.ratio import open_ratio
 from side.simulator import SurveySimulator
+from side.training.ratio_file import open_ratio
 
 
 def is_older(architecture: Any) -> bool:

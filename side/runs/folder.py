@@ -13,7 +13,7 @@ from filelock import FileLock, Timeout
 
 from side.errors import SideError, listing
 from side.files import read_json, write, write_json
-from side.runs.names import current_name
+from side.former import current_name
 from side.runs.trust import vet
 
 _PACKAGES = ("side", "torch", "pytorch-lightning", "pyro-ppl", "hydra-core", "numpy", "scipy", "astropy", "wandb")

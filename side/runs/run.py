@@ -9,18 +9,21 @@ import numpy as np
 
 from side.checks.bounds import result_warnings
 from side.checks.cadence import match_cadence
-from side.checks.diagnostics import Diagnostics
-from side.commands.building import build, open_model, stored_config
 from side.errors import SideError
 from side.files import read_json, reading
+from side.inference.centring import centred
+from side.inference.integrated import Integrated
 from side.inference.interface import RatioEstimator
 from side.inference.posterior import Posterior
 from side.priors import Population
+from side.runs.building import build, open_model, stored_config
 from side.runs.estimators import open_estimator
 from side.runs.folder import RUN_BLOCKS, is_finished, read_config
+from side.sampling.report import SamplerReport
 from side.simulator import SurveySimulator
 from side.survey import Files, Source, Survey
 from side.threads import one_core
+from side.training.diagnostics import Diagnostics
 
 log = logging.getLogger(__name__)
 
@@ -49,10 +52,17 @@ class Run:
     def posterior(self) -> Posterior:
         """The stored posterior of the run's own data."""
         with reading(self.folder / "summary.json"):
-            warnings = list(
-                dict.fromkeys(read_json(self.folder / "summary.json")["warnings"] + self.diagnostics.warnings)
-            )
-        return Posterior.open(self.folder, warnings)
+            summary = read_json(self.folder / "summary.json")
+            warnings = list(dict.fromkeys(summary["warnings"] + self.diagnostics.warnings))
+            sampler = SamplerReport(**summary["sampler"]) if "sampler" in summary else None
+        return replace(Posterior.open(self.folder, warnings), sampler=sampler)
+
+    def centred_on(self, flux: np.ndarray, seed: int = 0) -> "Run":
+        """The same run, with its selection simulated and its offsets linearised around the posterior of other
+        fluxes."""
+        if not isinstance(self.estimator, Integrated) or np.array_equal(flux, self.survey.points("flux")):
+            return self
+        return replace(self, estimator=centred(self.estimator, flux, seed))
 
     def read(self, path: str | Path, **options: Any) -> Survey:
         """Other light curves, read with the run's cuts and bands. `options` replace those of `side.survey.Source`."""
@@ -79,8 +89,9 @@ class Run:
                 f"The run takes {len(self.survey.owner)} finite fluxes, not an array of shape {flux.shape}."
             )
         with one_core():
-            posterior = self.estimator.posterior(flux, 32768 if local_draws else 8192, local_draws, seed)
-            warnings += result_warnings(self.estimator, self.diagnostics, flux, posterior)
+            estimator = self.centred_on(flux, seed).estimator
+            posterior = estimator.posterior(flux, 32768 if local_draws else 8192, local_draws, seed)
+            warnings += result_warnings(estimator, self.diagnostics, flux, posterior)
         for warning in warnings if warn else ():
             log.warning("Warning: %s", warning)
         return replace(posterior, warnings=warnings)

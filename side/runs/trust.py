@@ -1,23 +1,23 @@
 """Which classes a stored config may name. A run may come from a stranger, and building its config runs code.
 
 Each `_target_` must be a class of the kind that its place needs. It must be side's, one of a few libraries', or the
-user's own, and never from inside the run's folder. Where it comes from is settled before anything is imported.
+user's own, and never from inside the run's folder. A user's module is imported only after its source, read as text, has
+shown that it holds such a class. Importing any other module would run it.
 """
 
-import ast
 import sys
 import sysconfig
 from collections.abc import Iterable, Iterator, Mapping
 from fnmatch import fnmatchcase
 from importlib import import_module
-from importlib.machinery import ModuleSpec, PathFinder
+from importlib.machinery import ModuleSpec
 from importlib.metadata import distribution, packages_distributions
-from importlib.util import find_spec
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
 from side.errors import SideError
+from side.runs.sources import ClassSource, definitions, specs_of
 
 _DISTRIBUTION, _MODULE = "torch.distributions:Distribution", "torch.nn:Module"
 _KINDS = {
@@ -31,7 +31,7 @@ _KINDS = {
     "survey.samples.*.selection*": ["side.selection:Rule"],
     "survey.samples.*": ["side.survey:Source"],
     "survey": ["side.survey:Source"],
-    "mock": ["side.simulator.mock:Mock"],
+    "mock": ["side.mocks.mock:Mock"],
     "network": ["build"],
     "network.loss": ["__call__"],
     "network.*": [_MODULE],
@@ -43,7 +43,12 @@ _KINDS = {
 }
 """For each place in a config, the first that matches: the base classes that it takes, or a method that it needs."""
 _LIBRARIES = ("torch.nn.", "torch.distributions.", "pyro.distributions.", "pytorch_lightning.Trainer")
+_DEEPEST = 32
+"""The most imports and base classes that are followed from one name."""
+_BASE_PACKAGES = ("side.", "torch.", "pyro.", "pytorch_lightning.")
+"""A user's class may take its bases from anywhere in these."""
 _SIDE = (
+    "mocks",
     "simulator",
     "priors",
     "effects",
@@ -64,21 +69,6 @@ def _entries(value: Any, key: str) -> Iterator[tuple[str, Any]]:
     inner = value.items() if isinstance(value, Mapping) else enumerate(value) if isinstance(value, list) else ()
     for name, part in inner:
         yield from _entries(part, f"{key}.{name}")
-
-
-def _specs(target: str) -> list[ModuleSpec]:
-    """The packages and the module on the way to a dotted name. Nothing is imported."""
-    top, *rest = target.split(".")
-    try:
-        found = [spec] if (spec := find_spec(top)) else []
-    except ValueError:  # a script or a notebook
-        return []
-    for name in rest:
-        paths = found and found[-1].submodule_search_locations
-        if not paths or (spec := PathFinder.find_spec(name, list(paths))) is None:
-            break
-        found.append(spec)
-    return found
 
 
 def _places(spec: ModuleSpec) -> list[Path]:
@@ -103,18 +93,6 @@ def _is_library(spec: ModuleSpec) -> bool:
     return bool(owners) and "side" not in needs and not any(owner.read_text("direct_url.json") for owner in owners)
 
 
-def _declares(spec: ModuleSpec, name: str) -> bool:
-    """Whether a module's source may hold a class of this name. Importing a mere script would run it."""
-    if not (spec.origin and spec.origin.endswith(".py")):
-        return spec.has_location
-    try:
-        nodes = list(ast.walk(ast.parse(Path(spec.origin).read_bytes())))
-    except (SyntaxError, ValueError, OSError):
-        return False
-    imported = [alias.asname or alias.name for n in nodes if isinstance(n, ast.ImportFrom) for alias in n.names]
-    return name in imported or "*" in imported or any(isinstance(n, ast.ClassDef) and n.name == name for n in nodes)
-
-
 def _foreign(target: str, folder: Path) -> str | None:
     """Why a dotted name may not even be imported."""
     parts = target.split(".")
@@ -122,40 +100,69 @@ def _foreign(target: str, folder: Path) -> str | None:
         return "which is not the name of a class"
     if target.startswith(_LIBRARIES) or (parts[0] == "side" and parts[1] in _SIDE) or parts[0] == "__main__":
         return None
-    if parts[0] in (*sys.stdlib_module_names, "side") or ((specs := _specs(target)) and _is_library(specs[0])):
+    if parts[0] in (*sys.stdlib_module_names, "side") or ((specs := specs_of(target)) and _is_library(specs[0])):
         return "which is neither one of side's classes nor your own"
     if not specs:
         inside = any((folder / name).exists() for name in (parts[0], f"{parts[0]}.py"))
         return "which is inside the run's folder" if inside else None if parts[0] in sys.modules else _NOT_FOUND
     if any(place.is_relative_to(folder.resolve()) for spec in specs for place in _places(spec)):
         return "which is inside the run's folder"
-    if len(specs) == len(parts) or not _declares(specs[-1], parts[len(specs)]):
-        return "which is not a class of that module"
-    return None
+    return "which is not a class of that module" if len(specs) == len(parts) else None
 
 
 _NOT_FOUND = "which cannot be found (if it is your own, put its folder on PYTHONPATH)"
 
 
-def _fault(key: str, target: Any, folder: Path) -> str | None:
-    kinds = next((kinds for pattern, kinds in _KINDS.items() if fnmatchcase(key, pattern)), None)
-    if kinds is None or not isinstance(target, str):
-        return "where no class belongs"
-    if reason := _foreign(target, folder):
-        return reason
-    try:
-        found = resolve_name(target)
-    except (ImportError, AttributeError):
-        return _NOT_FOUND
+def _is_imported_freely(target: str) -> bool:
+    """Whether importing a dotted name runs no new code but side's and its libraries'."""
+    module = target.rpartition(".")[0]
+    return target.startswith((*_BASE_PACKAGES, "__main__.")) or module in sys.modules
 
+
+def _is_of_kind(found: Any, kinds: list[str]) -> bool:
     def fits(kind: str) -> bool:
         if ":" not in kind:
             return any(kind in vars(base) for base in found.__mro__)
         module, _, name = kind.partition(":")
         return issubclass(found, getattr(import_module(module), name))
 
-    if not isinstance(found, type) or not any(map(fits, kinds)):
-        return f"which is not a class of the kind that {key} needs"
+    return isinstance(found, type) and any(map(fits, kinds))
+
+
+def _reads_as_kind(target: str, kinds: list[str], folder: Path, seen: frozenset[str] = frozenset()) -> bool:
+    """Whether a dotted name is a class of one of these kinds, judged without importing any module of the user's."""
+    if target in seen or len(seen) > _DEEPEST or (_foreign(target, folder) and not target.startswith(_BASE_PACKAGES)):
+        return False
+    if _is_imported_freely(target):
+        try:
+            return _is_of_kind(resolve_name(target), kinds)
+        except (ImportError, AttributeError):
+            return False
+    for found in definitions(target):
+        if isinstance(found, ClassSource) and found.members & set(kinds):
+            return True
+        names = found.bases if isinstance(found, ClassSource) else [found]
+        if any(_reads_as_kind(name, kinds, folder, seen | {target}) for name in names):
+            return True
+    return False
+
+
+def _fault(key: str, target: Any, folder: Path) -> str | None:
+    """Why a config may not build this target at this key, or None if it may."""
+    kinds = next((kinds for pattern, kinds in _KINDS.items() if fnmatchcase(key, pattern)), None)
+    if kinds is None or not isinstance(target, str):
+        return "where no class belongs"
+    if reason := _foreign(target, folder):
+        return reason
+    wrong_kind = f"which is not a class of the kind that {key} needs"
+    if not _is_imported_freely(target) and not _reads_as_kind(target, kinds, folder):
+        return wrong_kind
+    try:
+        found = resolve_name(target)
+    except (ImportError, AttributeError):
+        return _NOT_FOUND
+    if not _is_of_kind(found, kinds):
+        return wrong_kind
     home = f"{found.__module__}.{found.__name__}"  # another module may only have imported it
     return None if home.startswith("pytorch_lightning.") else _foreign(home, folder)
 

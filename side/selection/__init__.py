@@ -1,5 +1,5 @@
-"""Which SNe a survey keeps, and what that does to the posterior. docs/selection.md has the mathematics."""
+"""The rules by which a survey keeps SNe. The manual's page on selection shows how to write one."""
 
-from side.selection.rules import Cuts, Logistic, Rule, SignalToNoise
+from side.survey.selection.rules import Cuts, Logistic, Rule, SignalToNoise
 
 __all__ = ["Cuts", "Logistic", "Rule", "SignalToNoise"]

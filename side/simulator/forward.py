@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from side.priors.effect import Effect
+from side.progress import progress
 from side.simulator.fast.blocks import blocks_of, locals_in
 from side.simulator.parts import Span, spans, view
 from side.simulator.propagation import DUST_POWERS, dust_series, response
@@ -24,6 +25,8 @@ from side.threads import in_threads
 _CACHED_POINTS = 2**15
 _SECANT = 0.5
 """Days over which the template's rate is taken. It has a kink each day, and a posterior of Δt spans about this much."""
+_LARGEST = 60.0
+"""The largest exponent, which keeps the wildest contaminant finite in single precision."""
 MAX_GREY, MAX_A_V = 25.0, 40.0
 """Magnitudes at which δM and A_V saturate, so that the priors' Cauchy tails stay finite in single precision."""
 
@@ -60,7 +63,7 @@ class ForwardModel(nn.Module):
         days = slice(max(int(model.phases[0]) - FIRST_DAY, 0), int(model.phases[-1]) - FIRST_DAY + 1)
         rules: list[np.ndarray] = []
         channel, channel_owner = [], []
-        for s, curve in enumerate(survey.curves):
+        for s, curve in enumerate(progress(survey.curves, "Laying out the band integrals", unit=" SNe")):
             assert curve.z is not None and curve.mwebv is not None
             names, which = np.unique(curve.band, return_inverse=True)
             channel.append(which + len(rules))
@@ -130,16 +133,75 @@ class ForwardModel(nn.Module):
         part._channel, part._firsts = self._channel[points] - first, firsts - first
         return part
 
+    @property
+    def w0(self) -> Tensor:
+        """The mean SED at the knots, shape (phases × wavelengths,), mag."""
+        return self.knot_matrix[0]
+
+    @property
+    def w1(self) -> Tensor:
+        """The change of the knots for a unit of θ1."""
+        return self.knot_matrix[1]
+
+    @property
+    def by_epsilon(self) -> Tensor:
+        """The change of the knots for each of ε's unit normals, shape (epsilon_size, phases × wavelengths)."""
+        return self.knot_matrix[2:]
+
+    @property
+    def epsilon_size(self) -> int:
+        return len(self.by_epsilon)
+
+    def on_grid(self, phases: np.ndarray, supernovae: np.ndarray) -> "ForwardModel":
+        """The tables for `Survey.on_grid`: some SNe at these phases in each of their bands. It has no fast path."""
+        channel = np.concatenate([np.arange(self._firsts[s], self._firsts[s + 1]) for s in supernovae])
+        ends = (self.band_counts[supernovae].cumsum() * len(phases)).tolist()
+        phase = torch.tensor(np.tile(phases, len(channel))).to(self.phase)
+        grid = view(self, channel=torch.from_numpy(channel.repeat(len(phases))), phase=phase)
+        grid.slices = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+        return grid
+
     def forward(self, values: Mapping[str, Tensor]) -> Tensor:
         """FLUXCAL of shape (draws, points), with every draw at its own Δt."""
-        knots, dust, grey = self._coefficients(values)
-        phases = self.knot_shape[0]
-        # The phase splines sum to 1, so dust can be added to each phase knot.
-        per_sn = torch.cat([knots.unflatten(-1, self.knot_shape), dust[:, :, None].expand(-1, -1, phases, -1)], -1)
-        per_channel = per_sn.index_select(1, self.channel_owner) @ self.basis  # (draws, channels, phase knots, nodes)
+        dust, grey = self.dust_and_grey(values)
+        knots, terms = (
+            part.index_select(1, self.channel_owner) for part in (self.knots(values), torch.stack(dust, -1))
+        )
+        table = self._exponents(knots, terms, self.basis)
         in_phase, weights = self.in_time(values["delta_t"])
-        exponent = (in_phase[..., None] * per_channel.index_select(1, self.channel)).sum(-2)
-        return self.with_effects((exponent.exp() * weights).sum(-1) * grey.index_select(1, self.owner), values)
+        exponent = (in_phase[..., None] * table.index_select(1, self.channel)).sum(-2)
+        return self.with_effects((exponent.exp() * weights).sum(-1) * grey.exp().index_select(1, self.owner), values)
+
+    def in_channels(self, values: Mapping[str, Tensor], channel: Tensor, phase: Tensor) -> Tensor:
+        """FLUXCAL in one band of each of some SNe, before δM and the effects. Shape (..., SNe, slots).
+
+        Args:
+            values: The locals, each in a shape that broadcasts to (..., SNe). The dust may instead be given as `dust`,
+                which holds A_V R_V^p along a further axis.
+            channel: Shape (SNe,).
+            phase: Rest-frame days from the true peak, shape (..., SNe, slots).
+        """
+        dust = values["dust"] if "dust" in values else torch.stack(self.dust_and_grey(values)[0], -1)
+        by_knot, by_dust = self.basis[channel].tensor_split([self.knot_shape[1]], 1)
+        in_phase, weights = self.at_phases(phase, channel[:, None].expand_as(phase))
+        # The dust is kept apart from the knots, so that a grid over both costs their sum and not their product.
+        table = self._exponents(self.knots(values), None, by_knot)
+        in_phase = in_phase.view(*[1] * (table.ndim - in_phase.ndim), *in_phase.shape)
+        terms = torch.einsum("...skt,...stn->...skn", in_phase, table).clamp(-_LARGEST, _LARGEST).exp() * weights
+        dimming = torch.einsum("...sp,spn->...sn", dust, by_dust).clamp(max=_LARGEST / 3).exp()
+        return (terms * dimming[..., None, :]).sum(-1)
+
+    def knots(self, values: Mapping[str, Tensor]) -> Tensor:
+        """W0 + θ1 W1 + ε at the knots, shape (..., SNe, phases × wavelengths), mag."""
+        epsilon = values["epsilon"][..., : self.epsilon_size]
+        return torch.addcmul(epsilon @ self.by_epsilon + self.w0, values["theta1"][..., None], self.w1)
+
+    def _exponents(self, knots: Tensor, dust: Tensor | None, basis: Tensor) -> Tensor:
+        """ln of the factor on the template at each phase knot and node, shape (..., channels, phase knots, nodes)."""
+        terms = knots.unflatten(-1, self.knot_shape)
+        if dust is not None:  # the phase splines sum to 1, so the dust can be added at each phase knot
+            terms = torch.cat([terms, dust[..., None, :].expand(*terms.shape[:-1], -1)], -1)
+        return torch.einsum("...ctw,cwn->...ctn", terms, basis)
 
     def in_parts(self, values: Mapping[str, Tensor]) -> Tensor:
         """The same fluxes without gradients, a few draws of one part at a time, so that they stay in cache."""
@@ -148,7 +210,7 @@ class ForwardModel(nn.Module):
         def fill(tile: tuple[Span, slice]) -> None:
             span, draws = tile
             own = {name: value[draws] for name, value in locals_in(values, span).items()}
-            own["epsilon"] = own["epsilon"][..., : len(self.knot_matrix) - 2]
+            own["epsilon"] = own["epsilon"][..., : self.epsilon_size]
             flux[draws, span.points] = self.within(span)(own)
 
         step = max(_CACHED_POINTS * len(self._blocks) // len(self.phase), 1)
@@ -169,19 +231,11 @@ class ForwardModel(nn.Module):
     def with_effects(self, flux: Tensor, values: Mapping[str, Tensor]) -> Tensor:
         """Fluxes after the effects, which read their globals from `values` and their nuisances from after ε."""
         effects: list[Any] = list(self.effects)
-        sizes = [len(self.knot_matrix) - 2, *(effect.nuisances for effect in effects)]
+        sizes = [self.epsilon_size, *(effect.nuisances for effect in effects)]
         for effect, normals in zip(effects, values["epsilon"].split(sizes, -1)[1:], strict=True):
             if (magnitudes := effect.magnitudes(values, normals)) is not None:
                 flux = flux * (-FLUX_PER_MAG * magnitudes).exp()
         return flux
-
-    def _coefficients(self, values: Mapping[str, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-        """The knots' values, A_V R_V^p, and the grey factor."""
-        matrix = self.knot_matrix
-        epsilon = values["epsilon"][..., : len(matrix) - 2]
-        knots = torch.addcmul(epsilon @ matrix[2:] + matrix[0], values["theta1"][..., None], matrix[1])
-        dust, grey = self.dust_and_grey(values)
-        return knots, torch.stack(dust, -1), grey.exp()
 
     @staticmethod
     def dust_and_grey(values: Mapping[str, Tensor]) -> tuple[list[Tensor], Tensor]:

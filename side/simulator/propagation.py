@@ -6,8 +6,8 @@ import numpy as np
 from extinction import fitzpatrick99
 
 from side.survey.bands import Band
+from side.survey.lightcurve import MILKY_WAY_R_V
 
-MILKY_WAY_R_V = 3.1
 DUST_POWERS = (-2, -1, 0, 1, 2, 3)
 """F99's spline anchors are polynomials in R_V and 1/R_V, so A_λ/A_V is exactly a series in these powers of R_V."""
 

@@ -7,10 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from side.errors import SideError
+
 SPEED_OF_LIGHT = 299_792.458
 """km/s."""
 ZERO_POINT = 27.5
 """The magnitude of FLUXCAL = 1."""
+MILKY_WAY_R_V = 3.1
 FLUX_PER_MAG = 0.4 * float(np.log(10))
 """The change of ln(flux) in one magnitude."""
 
@@ -85,6 +88,11 @@ class LightCurve:
         """Rest-frame days since `peak_mjd`."""
         assert self.peak_mjd is not None and self.z is not None
         return (self.mjd - self.peak_mjd) / (1 + self.z)
+
+    def raise_faults(self) -> None:
+        """Raise the error of the first row that could not be read, if there is one."""
+        for fault in filter(None, self.marks.get("fault", ())):
+            raise SideError(fault)
 
     def take(self, rows: np.ndarray) -> LightCurve:
         """The same SN with only the points that a mask or an index selects."""

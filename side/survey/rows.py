@@ -57,8 +57,3 @@ def in_own_systems(curve: LightCurve, bands: Mapping[str, Band], library: BandLi
 def sound(curve: LightCurve) -> LightCurve:
     """The curve without its faulty rows."""
     return curve.take(curve.marks["fault"] == "") if "fault" in curve.marks else curve
-
-
-def raise_faults(curve: LightCurve) -> None:
-    for fault in filter(None, curve.marks.get("fault", ())):
-        raise SideError(fault)

@@ -104,7 +104,7 @@ class Source:
         files, rules = dict(survey.rule_files), list[Any]()
         for name, option in self.selections():
             if option:
-                from side.selection.options import rules_of  # it needs torch, which reading does not
+                from side.survey.selection.options import rules_of  # it needs torch, which reading does not
 
                 rules += rules_of(option, files, name)
         return replace(survey, rules=tuple(rules), rule_files=files)
@@ -283,7 +283,7 @@ class Source:
             curve = rows.without(
                 curve, (curve.phase < self.phase[0]) | (curve.phase > self.phase[1]), self.phase_reason, journal
             )
-        rows.raise_faults(curve)
+        curve.raise_faults()
         if len(curve) < self.min_points:
             journal.leave_out(curve.snid, f"fewer than {self.min_points} points after cuts")
             return None

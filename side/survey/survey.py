@@ -17,7 +17,7 @@ from side.survey.journal import Journal
 from side.survey.lightcurve import SPEED_OF_LIGHT, LightCurve
 
 if TYPE_CHECKING:
-    from side.selection import Rule
+    from side.survey.selection.rules import Rule
 
 _COLUMNS = ("mjd", "band", "flux", "flux_err")
 

@@ -1,1 +1,1 @@
-"""Simulations, their store, the Lightning loop, rounds and truncation."""
+"""Rounds of training: simulate, train with Lightning, measure the bias, and truncate."""

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from side.files import FORMAT
-from side.runs.names import former_name
+from side.former import former_name
 
 _CACHES = ("_inv", "_cached_x_y")
 """What torch's transforms remember from use, which must not change a key."""

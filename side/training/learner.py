@@ -12,21 +12,21 @@ from side.training.loop import Learner
 
 
 class RatioLearner(Learner):
-    """The rate is constant within an epoch, and each epoch ends on the mean of its weights.
+    """Trains a `LocalRatio`. The learning rate is constant within an epoch, and each epoch ends on its mean weights.
 
     Over a whole pass the batches' noise sums to nothing, so that mean is free of it (Polyak & Juditsky 1992). The last
     step's weights would keep some, as an error that all SNe share.
     """
 
     tie = 0.003
-    """Nats a light curve. Held-out losses cannot tell such epochs apart, and the later has had the lower rate."""
+    """In nats a light curve. Held-out losses cannot tell closer epochs apart, so the later one is kept."""
 
     def losses(self, batch: Mapping[str, Tensor]) -> dict[str, Tensor]:
         curves = Batch(**batch)
-        rows, tilt, log_scale = self.network(curves.features, curves.rows)
+        correction = self.network(curves.features)
         return {
-            "local": local_loss(rows, curves, tilt).mean(),
-            "shared": shared_loss(log_scale, curves).mean().double(),
+            "local": local_loss(self.network.coordinates, curves, correction).mean(),
+            "shared": shared_loss(curves, correction).mean().double(),
         }
 
     def rate(self) -> float:

@@ -5,7 +5,7 @@ draw. The others come from each SN's own region, where its ratio is not negligib
 locals. The loss knows each simulation's proposal, so neither choice biases the ratio.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -17,10 +17,13 @@ from side.priors import Population
 from side.priors.distributions import Truncated, centre_and_spread, limits, quantile
 
 OWN_SHARE = 0.5
+"""The share of the simulations that come from an SN's own region."""
 _CENTRES = {"theta1": (-4.0, 4.0), "delta_M": (-5.0, 5.0), "R_V": (1.0, 8.0)}
+"""The range within which each local's proposal is centred. It keeps the Cauchy tails of a prior physical."""
 _SPREADS = {"theta1": (0.5, 3.0), "delta_M": (0.05, 1.0), "A_V": (0.1, 2.0), "R_V": (0.3, 2.0)}
-"""Limits that keep a fixed local varied, so that a refit can free it, and the Cauchy tails of a prior physical."""
+"""The range of each proposal's deviation. Even a fixed local varies, so that a refit can free it."""
 _LEAST_R_V = (0.6, 1.2)
+"""The range of the lower bound of R_V's proposal, which otherwise follows the prior's."""
 
 
 @dataclass(frozen=True)
@@ -42,12 +45,16 @@ class Proposal:
         least = population.fixed["R_V"] if prior is None else float(torch.as_tensor(limits(prior)[0]).min())
         return min(max(least, _LEAST_R_V[0]), _LEAST_R_V[1])
 
-    def draw(self, uniform: Tensor, names: list[str]) -> tuple[dict[str, Tensor], Tensor]:
-        """The simulator's parameters without ε, and `Batch.proposal` but for Δt, shape (surveys, SNe, 2, names).
+    def draw(self, uniform: Tensor, names: Sequence[str]) -> tuple[dict[str, Tensor], Tensor]:
+        """Draw the named locals.
 
         Args:
             uniform: Shape (surveys, SNe, 1 + names + globals). Each light curve has its own globals, so that they
                 are spread as evenly as its locals.
+
+        Returns:
+            The simulator's parameters without ε, and `Batch.proposal` of shape (surveys, SNe, 2, names). The caller
+            fills in the proposal of Δt.
         """
         population, shape = self.population, uniform.shape[:2]
         free = population.from_unit(uniform[..., 1 + len(names) :].float())

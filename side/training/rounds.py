@@ -1,7 +1,8 @@
 """Rounds of truncated ratio estimation: simulate, train, diagnose, truncate.
 
 The plain normal gives the first box and each SN's first region. A short round checks them, and one with the whole
-budget gives the result. Every finished round is recorded in the run's folder, and running again continues from there.
+budget gives the result. That one is shortened if the first finds little to learn. Every finished round is recorded in
+the run's folder, and running again continues from there.
 """
 
 import logging
@@ -17,26 +18,26 @@ import numpy as np
 import pytorch_lightning as pl
 import torch
 
-from side.checks.diagnostics import Diagnostics
-from side.checks.model import check_model
-from side.checks.score_bias import score_bias
 from side.errors import SideError
 from side.files import read_arrays, write_arrays, write_json
 from side.inference.centring import with_selection
 from side.inference.integrated import Integrated
 from side.inference.posterior import Posterior
+from side.inference.selection.term import Selection
 from side.networks.ratio import LocalArchitecture
-from side.networks.summary import Summariser
 from side.priors import Population
-from side.runs.ratio import open_ratio, save_ratio
+from side.priors.population import Box
 from side.seeds import seeded
-from side.selection.table import Centre
-from side.selection.term import Selection
 from side.simulator import SurveySimulator
-from side.training.classes import classifier_for
+from side.summaries.summariser import Summariser
+from side.training.bias import score_bias
+from side.training.classifier import classifier_for
+from side.training.diagnostics import Diagnostics
 from side.training.learner import RatioLearner
-from side.training.loop import fit
+from side.training.loop import Row, fit
+from side.training.preflight import check_model
 from side.training.proposal import Proposal
+from side.training.ratio_file import open_ratio, save_ratio
 from side.training.records import Observer, Record, box_of, box_to_json, read_rounds
 from side.training.schedule import Schedule
 from side.training.simulations import Batches, training_set
@@ -44,8 +45,9 @@ from side.training.store import Store
 from side.training.truncation import Truncation, prior_mass
 
 log = logging.getLogger(__name__)
-_LEAST_SURVEYS, _MOST_CURVES = 32, 1_000_000
-"""A large survey gets so many surveys, up to so many light curves: the error that its SNe share grows with its size."""
+_SHORTENED = 0.5
+"""The share of the budget that a final round gets when there is next to nothing to learn. With much less, the few
+dustiest SNe, which carry most of what is known of R_V, are simulated too rarely."""
 _SCOUTING_DRAWS, _SCOUTING_LOCAL_DRAWS = 4096, 64
 
 
@@ -72,9 +74,10 @@ class Rounds:
         check_model(self.simulator, self.population)
 
     def run(self, folder: Path, observer: Observer | None = None) -> Integrated:
+        """Train every round that the folder does not have yet, and return the estimator."""
         self.check()
         records = read_rounds(folder)
-        start = self._start(folder, records[-1]["centre"] if records and "centre" in records[-1] else None)
+        start = self._start(folder, records[-1] if records else {})
 
         def report(current: list[Record]) -> None:
             if observer is not None:
@@ -92,58 +95,75 @@ class Rounds:
         return replace(trained, selection=start.selection)
 
     def _round(self, start: Integrated, number: int, plan: Record, folder: Path, report: Callable[..., None]) -> Record:
+        """Simulate and train as planned. Then store either the network, or the regions of the next round."""
         label, started = f"Round {number}", time.perf_counter()
         # The effects on fluxes are linearised where the last posterior put them.
-        plain, centre = replace(start, box=box_of(plan)).about(plan["held"]), start.selection and start.selection.centre
+        plain = replace(start, box=box_of(plan)).about(plan["held"])
         population = plain.boxed().population
-        box = ", ".join(f"{name} {low:g} to {high:g}" for name, (low, high) in population.box.items())
-        log.info("%s (%s): %s", label, "final" if plan["final"] else "scouting", box)
+        log.info("%s (%s): %s", label, "final" if plan["final"] else "scouting", self._ranges(population.box, "g"))
 
         regions = {k: torch.from_numpy(v) for k, v in read_arrays(folder / f"round-{number}.regions")[0].items()}
-        learner, surveys = self._simulate(
-            number, plan["share"], plain.summariser, Proposal(population, regions or None)
-        )
+        proposal = Proposal(population, regions or None)
+        learner, surveys = self._simulate(number, plan["share"], plain.summariser, proposal)
         record = {**plan, "prior_mass": prior_mass(population), "surveys": surveys}
-        record |= {"centre": centre} if centre else {}
+        if start.selection is not None:
+            record |= {"centre": start.selection.centre, "centre_settled": start.selection.settled}
         simulated = time.perf_counter()
 
         checkpoint = folder / f"round-{number}.ckpt"
         history = fit(
             learner, self.trainer, checkpoint, f"{label}, training", lambda h: report([record | {"history": h}])
         )
-
-        posterior = self._scout(replace(plain, network=learner.network))
+        trained = replace(plain, network=learner.network)
+        posterior = self._scout(trained)
         summary = posterior.summary()
-        log.info(
-            "%s, 68 %%: %s", label, ", ".join(f"{name} {v['q16']:.3f} to {v['q84']:.3f}" for name, v in summary.items())
-        )
+        log.info("%s, 68 %%: %s", label, self._ranges({k: (v["q16"], v["q84"]) for k, v in summary.items()}, ".3f"))
 
-        if (following := self._following(number, plan, population, posterior)) is None:
+        following = self._following(number, plan, population, posterior)
+        if following and following["final"] and not plan["final"] and self._gain(history) < self.training.least_gain:
+            log.info("The plain normal is nearly exact for this survey, so the final round is shortened.")
+            following["share"] = _SHORTENED
+        if following is None:
             save_ratio(folder, learner.network, plan["box"], plan["held"], self.truncation.given, start.selection)
         else:
             self._truncate_locals(folder, number + 1, posterior)
         seconds = {"simulating": simulated - started, "training": time.perf_counter() - simulated}
         return record | {"history": history, "globals": summary, "seconds": seconds, "next": following}
 
+    def _ranges(self, ranges: Box, form: str) -> str:
+        """A line for the terminal, without the nuisances."""
+        hidden = self.population.nuisance_globals
+        return ", ".join(f"{k} {low:{form}} to {high:{form}}" for k, (low, high) in ranges.items() if k not in hidden)
+
+    def _gain(self, history: list[Row]) -> float:
+        """The nats that a network gained on the plain normal, summed over the survey's SNe.
+
+        It is small when the noise is normal, and the SNe are few and well measured.
+        """
+        return max(-self.population.size * min(history[-1]["train/loss"], history[-1]["validation/loss"]), 0.0)
+
     @cached_property
     def _prior(self) -> Population:
         return self.truncation.start(self.population)
 
-    def _start(self, folder: Path, centre: Centre | None) -> Integrated:
-        """The plain normal, with the classes and the selection that every round shares."""
+    def _start(self, folder: Path, last: Record) -> Integrated:
+        """The plain normal, with the classifier and the selection that every round shares."""
         log.info("Fitting each SN's normal")
         summariser, flux = Summariser(self.simulator, self._prior), self.simulator.survey.points("flux")
         classifier = classifier_for(summariser, self._prior, folder, self.training.budget, self.seed)
         start = Integrated(summariser, self._prior, classifier=classifier)
-        if centre is not None:
-            return replace(start, selection=Selection(summariser, self._prior, centre, self.seed))
-        return with_selection(start, flux, self.seed)
+        if "centre" not in last:
+            return with_selection(start, flux, self.seed)
+        selection = Selection(summariser, self._prior, last["centre"], self.seed, last.get("centre_settled", True))
+        return replace(start, selection=selection)
 
     def _scout(self, estimator: Integrated) -> Posterior:
+        """A quick posterior of the observed data, from which the next round is planned."""
         flux = self.simulator.survey.points("flux")
         return estimator.posterior(flux, _SCOUTING_DRAWS, _SCOUTING_LOCAL_DRAWS, self.seed, rough=True)
 
     def _plan(self, posterior: Posterior, final: bool) -> Record:
+        """A round around a posterior: its box, where its offsets are linearised, and its share of the budget."""
         prior = self._prior
         return {
             "box": box_to_json(self.truncation.box_around(prior, posterior)),
@@ -173,16 +193,17 @@ class Rounds:
             if self.truncation.max_rounds > 1 and posterior.normal.any()
         }
         for region in regions.values():  # a contaminant's own may be far from any Ia
-            region[:, ~posterior.normal] = np.median(region[:, posterior.normal], 1, keepdims=True)
+            usable = posterior.normal & np.isfinite(region).all(0)
+            region[:, ~usable] = np.median(region[:, usable], 1, keepdims=True)
         write_arrays(folder / f"round-{number}.regions", regions)
 
     def _simulate(
         self, number: int, share: float, summariser: Summariser, proposal: Proposal
     ) -> tuple[RatioLearner, int]:
         """A new network with its streams of batches, and how many surveys it is trained on."""
-        training, share = self.training, share * self.training.budget
-        curves = max(training.light_curves, min(_LEAST_SURVEYS * self.population.size, _MOST_CURVES))
-        surveys = share * (training.surveys or curves / self.population.size)
+        training = self.training
+        surveys = share * training.final_surveys(self.population.size)
+        steps = training.steps_per_epoch and training.steps_per_epoch * (share * training.budget)
 
         def batches(count: float, name: str, steps: float | None) -> Batches:
             stream, label = (self.seed, name, number), f"Round {number}, simulating for {name}"
@@ -190,7 +211,7 @@ class Rounds:
             size = training.batch_surveys * training.batch_supernovae
             return Batches(curves, size, math.ceil(steps) if steps else None, stream)
 
-        taught = batches(surveys, "training", training.steps_per_epoch and training.steps_per_epoch * share)
+        taught = batches(surveys, "training", steps)
         held_out = batches(surveys * training.validation, "validation", None)
         with seeded(self.seed, "network", number):
             network = self.architecture.build(summariser)
@@ -201,7 +222,8 @@ class Rounds:
         """How far the final network can be trusted."""
         moving = not self.truncation.holds(estimator.boxed().population, posterior)
         warnings = ["The posterior was still moving in the last round. Raise truncation.max_rounds."] * moving
-        return Diagnostics.of(score_bias(estimator, posterior, self.seed), warnings)
+        curves = self.training.bias_curves(self.population.size, records[-1]["share"])
+        return Diagnostics.of(score_bias(estimator, posterior, self.seed, curves), warnings)
 
     def nested_models(self, estimator: Integrated, records: list[Record]) -> dict[str, dict[str, Any]]:
         return estimator.nested_models(self.simulator.survey.points("flux"), self.seed)

@@ -7,6 +7,11 @@ import torch
 
 from side.errors import choice, integer, number
 
+_LEAST_SURVEYS, _MOST_CURVES = 32, 1_000_000
+"""Each SN is simulated at least so many times, up to so many light curves in all. A large survey needs that many,
+because an error of the network that all SNe share grows against the posterior's width."""
+_BIAS_CURVES = (500, 6000)
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -24,6 +29,7 @@ class Schedule:
     schedule: str = "cosine"
     patience: int = 6
     scouting: float = 0.12
+    least_gain: float = 0.0
     device: str = "cpu"
 
     def __post_init__(self) -> None:
@@ -34,9 +40,19 @@ class Schedule:
         choice("training.device", self.device, ["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
         number("training.validation", self.validation, 1e-6, 1)
         number("training.scouting", self.scouting, 1e-6, 1)
+        number("training.least_gain", self.least_gain, 0)
         number("training.learning_rate", self.learning_rate, 0, 10)
         choice("training.optimiser", self.optimiser, ("muon", "adam"))
         choice("training.schedule", self.schedule, ("cosine", "paper"))
+
+    def final_surveys(self, supernovae: int) -> float:
+        """How many surveys of this size the final round simulates."""
+        curves = max(self.light_curves, min(_LEAST_SURVEYS * supernovae, _MOST_CURVES))
+        return self.budget * (self.surveys or curves / supernovae)
+
+    def bias_curves(self, supernovae: int, share: float = 1.0) -> int:
+        """How many light curves measure a network's bias: a quarter of the final round's, within limits."""
+        return int(min(max(share * self.final_surveys(supernovae) * supernovae / 4, _BIAS_CURVES[0]), _BIAS_CURVES[1]))
 
     def rate(self, step: int, steps_per_epoch: int, epochs: int) -> float:
         """The learning rate at a step."""

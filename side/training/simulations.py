@@ -9,75 +9,84 @@ from torch import Tensor
 from torch.utils.data import IterableDataset
 
 from side.errors import SideError
-from side.inference.integral import stand_in
+from side.integrals.normal import stand_in
+from side.mocks.balanced import even_uniforms, simulate
 from side.networks.loss import Batch, with_plain
-from side.networks.ratio import read
-from side.networks.summary import Summariser
 from side.progress import progress
 from side.seeds import derive, seeded
-from side.training.balanced import even_uniforms, simulate
+from side.summaries.estimates import estimate
+from side.summaries.summariser import Summariser
 from side.training.proposal import Proposal
 from side.training.store import Shard, Store, fingerprint
 
 _RECIPE = 1
 """Part of the store's key. Raise it when the summary or the content of a shard changes."""
+_STORED_NAMES = ("features", "rows", "truth", "proposal", "least_r_v", "shared", "plain")
+"""What a stored shard calls each column of a `Batch`."""
 _SHARD_CURVES = 2**15
+"""Light curves in one shard."""
 _MEASURED = 0.1
-"""A shared coordinate counts as measured by a light curve if its row is at least this long."""
+"""A light curve measures a shared offset if its error on that offset is below 1 / this, in the prior's deviations."""
 
 
 def training_set(
     summariser: Summariser, proposal: Proposal, surveys: int, stream: tuple[object, ...], store: Store, label: str
 ) -> Batch:
-    """So many light curves for each SN, from the store where it has them."""
+    """At least `surveys` light curves for each SN. Shards that the store holds are not simulated again."""
     shards = math.ceil(surveys / max(_SHARD_CURVES // proposal.population.size, 1))
     count, simulator = math.ceil(surveys / shards), summariser.simulator
-    model = (simulator.flux, simulator.survey.points("flux_err"), summariser.noise, summariser.shifts.held)
+    model = (simulator.flux, simulator.survey.points("flux_err"), summariser.noise, summariser.offsets.held)
     key = fingerprint(_RECIPE, *model, proposal, stream, count)
 
     def make(index: int) -> Shard:
         with seeded(*stream, index):
-            return draw(summariser, proposal, count)._asdict()
+            return dict(zip(_STORED_NAMES, draw(summariser, proposal, count), strict=True))
 
     numbers = progress(range(shards), label, unit=" surveys", unit_scale=count, disable=shards == 1)
     found = [store.get(fingerprint(key, index), lambda index=index: make(index)) for index in numbers]  # type: ignore[misc]
-    return Batch(*(torch.cat([shard[name] for shard in found]) for name in Batch._fields))
+    return Batch(*(torch.cat([shard[name] for shard in found]) for name in _STORED_NAMES))
 
 
 @torch.no_grad()
 def draw(summariser: Summariser, proposal: Proposal, surveys: int) -> Batch:
-    """New light curves from torch's current random stream."""
-    names, size, first = summariser.names, len(summariser.names), summariser.nuisances
-    uniform = even_uniforms(summariser, surveys, 2 * size + 1 + len(proposal.population.globals))
-    errors, uniform = uniform.tensor_split([size], -1)
-    values, described = proposal.draw(uniform, names)
-    # The globals that act on fluxes stay where the summary is linearised, so every shared coordinate is truly zero.
-    values |= {name: summariser.shifts.at[name].expand(surveys) for name in proposal.population.direct}
-    summary = summariser(simulate(summariser, values, errors))
-    if failed := int((~summary.rows.isfinite().flatten(2).all(2)).sum()):
+    """Simulate and summarise new light curves, from torch's current random stream."""
+    coordinates, population = summariser.coordinates, proposal.population
+    uniform = even_uniforms(summariser, surveys, 2 * len(coordinates) + 1 + len(population.globals))
+    for_noise, for_locals = uniform.tensor_split([len(coordinates)], -1)
+    values, described = proposal.draw(for_locals, coordinates.local_names)
+    # The globals that act on fluxes stay where the summary is linearised, so every shared offset is truly zero.
+    values |= {name: summariser.offsets.at[name].expand(surveys) for name in population.direct}
+    summary = summariser(simulate(summariser, values, for_noise))
+    if failed := int(summary.failed.sum()):
         raise SideError(
             f"{failed} simulated light curves could not be fitted, and dropping them would bias the ratio. Narrow the"
             " priors that reach unphysical values (priors.bounds.NAME=[low,high]), or check the instrument."
         )
-    reading = read(summary, summariser)
-    if "delta_t" in names:
-        column, population = names.index("delta_t"), proposal.population
-        factor = stand_in(
-            population.conditionals(population.typical())["delta_t"], *reading.alone[..., column].unbind(-1)
-        )
-        described[..., 0, column], described[..., 1, column] = factor.mean, factor.variance
+    estimates, features = estimate(summary, summariser)
+    if "delta_t" in coordinates:  # its proposal is its prior, for which the loss takes each curve's stand-in
+        place, prior = coordinates.place("delta_t"), population.conditionals(population.typical())["delta_t"]
+        factor = stand_in(prior, estimates.measured[..., place], estimates.error[..., place])
+        described[..., 0, place], described[..., 1, place] = factor.mean, factor.variance
 
-    rows = summary.rows[..., first : first + size, [*range(first, first + size), -1]]
-    shared = summary.rows[..., first + size :, first + size :]
-    measured = shared.diagonal(dim1=-2, dim2=-1) > _MEASURED
-    counts = torch.stack([measured.sum(-1), (shared[..., -1].square() * measured).sum(-1)], -1)
-    truth, zeros = torch.stack([values[name] for name in names], -1), torch.zeros(rows.shape[:2])
-    columns = (reading.features, rows, truth, described, zeros + proposal.least_r_v, counts, zeros)
-    return with_plain(Batch(*(column.flatten(0, 1) for column in columns)))
+    normal, zeros = summary.normal, torch.zeros(surveys, population.size)
+    shared = torch.zeros(*zeros.shape, 2)
+    if normal.shared is not None:
+        measured = normal.shared.design.diagonal(dim1=-2, dim2=-1) > _MEASURED
+        shared = torch.stack([measured.sum(-1), (normal.shared.target.square() * measured).sum(-1)], -1)
+    batch = Batch(
+        features=features,
+        design=torch.cat([normal.design, normal.target[..., None]], -1),
+        truth=torch.stack([values[name] for name in coordinates.local_names], -1),
+        proposal=described,
+        least_r_v=zeros + proposal.least_r_v,
+        shared=shared,
+        plain=zeros,
+    )
+    return with_plain(coordinates, Batch(*(column.flatten(0, 1) for column in batch)))
 
 
 class Batches(IterableDataset):
-    """Passes over a named tuple of columns, each in its own order. A batch is a pure function of its number."""
+    """Shuffled passes over a named tuple of columns. A batch is a pure function of its number, so a run can resume."""
 
     def __init__(self, curves: Any, size: int, steps: int | None, stream: tuple[object, ...]) -> None:
         self.curves, self.stream = curves, stream

@@ -9,7 +9,8 @@ from scipy import stats
 
 from side.checks.coverage import Cases, Marginal
 from side.checks.regions import Calibration, intervals
-from side.inference.sampling import effective_size, resample, weighted_draws
+from side.sampling.importance import weighted_draws
+from side.sampling.target import Target, effective_size, resample
 
 NOISE = 0.05
 FAULTS = {"overconfident": {"width": 0.6}, "biased": {"bias": 1.0}}
@@ -23,7 +24,7 @@ def cases(truth, width=1.0, bias=0.0):
         def log_ratio(unit, centre=centre):
             return -((unit - centre) / (width * NOISE)).square().sum(-1) / 2
 
-        draws = weighted_draws(log_ratio, len(part), part.shape[1], 512)
+        draws = weighted_draws(Target(log_ratio, len(part), part.shape[1]), 512)
         parts.append(Cases.of(draws.unit, draws.weight, part))
     return Cases.join(parts)
 
@@ -73,7 +74,7 @@ def test_credibility_of_a_normal():
 def test_the_sampler_finds_a_tiny_correlated_posterior_and_its_normalisation():
     centre, factor = torch.tensor([0.2, 0.9, 0.5, 0.03]), 1e-3 * (torch.eye(4) + torch.ones(4, 4).tril())
     normal = torch.distributions.MultivariateNormal(centre, scale_tril=factor)
-    (unit,), (weight,), (log_mean,) = weighted_draws(lambda u: normal.log_prob(u) + 3, 1, 4, 8192)
+    (unit,), (weight,), (log_mean,), _ = weighted_draws(Target(lambda u: normal.log_prob(u) + 3, 1, 4), 8192)
     assert effective_size(weight) > 2000 and float(log_mean) == pytest.approx(3, abs=0.02)
     draws = unit[resample(weight, 8192)]
     assert ((draws.mean(0) - centre).abs() < 0.05 * normal.stddev).all()
@@ -92,7 +93,7 @@ def test_the_sampler_follows_a_curved_ridge():
         ridge = 0.2 + 2.4 * (unit[..., 0] - 0.5) ** 2
         return -(((unit[..., 1] - ridge) / width) ** 2 + ((unit[..., 0] - 0.5) / 0.12) ** 2) / 2
 
-    draws = weighted_draws(log_ratio, 1, 2, 8192)
+    draws = weighted_draws(Target(log_ratio, 1, 2), 8192)
     assert effective_size(draws.weight) > 2000
     assert abs(draws.log_mean - torch.tensor(2 * torch.pi * width * 0.12).log()) < 0.05
     assert abs(draws.weight[0] @ draws.unit[0, :, 1] - (0.2 + 2.4 * 0.12**2)) < 0.003

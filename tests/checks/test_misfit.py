@@ -8,15 +8,15 @@ from scipy import stats
 
 from benchmarks.instruments import Outliers
 from side.checks.band_misfit import band_residuals
-from side.checks.best_fit import best_fits
 from side.checks.bounds import timing_warnings
 from side.checks.misfit import check_fit, influence
-from side.commands.building import read_model
-from side.networks.summary import Summariser
+from side.mocks.mock import Mock
 from side.nuts.fitting import Fitter
 from side.priors import Priors
+from side.runs.building import read_model
 from side.simulator import Simulator
-from side.simulator.mock import Mock
+from side.summaries.best_fit import best_fits
+from side.summaries.summariser import Summariser
 
 
 @pytest.fixture(scope="module")

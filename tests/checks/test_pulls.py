@@ -8,13 +8,13 @@ from helpers import mock_model, plain_normal
 from scipy import stats
 from torch.special import ndtr, ndtri
 
-from side.checks.diagnostics import Diagnostics
-from side.checks.score_bias import score_bias
 from side.checks.validation import Validator
 from side.checks.verdict import verdict
 from side.inference.posterior import Posterior
-from side.inference.sampling import Draws
 from side.priors import Priors
+from side.sampling.target import Draws
+from side.training.bias import score_bias
+from side.training.diagnostics import Diagnostics
 
 NOISE = 0.2
 
@@ -106,23 +106,29 @@ def test_an_exact_posterior_keeps_to_the_false_alarm_rate(population):
     assert alarms <= stats.binom(40, 0.1).ppf(0.95)
 
 
-class Shifted(torch.nn.Module):
+class Shifted:
     """A network that adds a constant to every SN's A_V."""
 
-    def __init__(self, shift):
-        super().__init__()
-        self.shift = shift
+    tilt = None
 
-    def forward(self, features, rows):
-        rows = torch.cat([rows[..., :-1], rows[..., -1:] + self.shift * rows[..., -3:-2]], -1)
-        return rows, torch.zeros(*rows.shape[:-2], 2), torch.zeros(rows.shape[:-2])
+    def __init__(self, shift, coordinates):
+        self.shift, self.place = shift, coordinates.place("A_V")
+
+    def __call__(self, features):
+        return self
+
+    def apply(self, normal):
+        return replace(normal, target=normal.target + self.shift * normal.design[..., self.place])
 
 
 @pytest.mark.parametrize("shift", [0.0, 0.012])
 def test_a_run_measures_its_own_bias(shift):
     simulator, population = mock_model(40)
     exact, flux = plain_normal(simulator, population), simulator.survey.points("flux")
-    estimator, posterior = replace(exact, network=Shifted(shift)), exact.posterior(flux, 4096, 0)
+    estimator, posterior = (
+        replace(exact, network=Shifted(shift, exact.summariser.coordinates)),
+        exact.posterior(flux, 4096, 0),
+    )
     bias = score_bias(estimator, posterior, 0)
     planted = bias["tau"]["mean"] - score_bias(exact, posterior, 0)["tau"]["mean"] if shift else 0
     assert planted == pytest.approx(shift / posterior.summary()["tau"]["std"], abs=0.06)

@@ -10,8 +10,8 @@ from hydra import initialize_config_dir
 
 from side.commands import older
 from side.commands.arguments import CONF, OLDER_KEYS, admitting, check_keys, key_of, mended
-from side.commands.building import build
 from side.errors import SideError
+from side.runs.building import build
 from side.runs.folder import flatten
 
 

@@ -15,6 +15,8 @@ def no_traffic(event, arguments):
     assert event not in ("socket.connect", "socket.getaddrinfo", "subprocess.Popen"), event
 
 import wandb
+
+pytestmark = pytest.mark.slow
 sys.addaudithook(no_traffic)
 print(Tracker().mode, Tracker("online").mode)
 """

@@ -6,9 +6,11 @@ import pytest
 from helpers import plain_normal, side, summary
 
 from side import load_run
-from side.commands.building import open_model
 from side.files import read_csv
+from side.runs.building import open_model
 from side.runs.folder import read_config
+
+pytestmark = pytest.mark.slow
 
 
 def refit(run, folder, *arguments):
@@ -36,7 +38,13 @@ def test_new_effects_on_fewer_supernovae(tiny_run, tmp_path):
     assert set(found["globals"]) == set(plain) and 0.004 < found["globals"]["zp_B"]["std"] < 0.0101
     for name, own in plain.items():
         assert abs(found["globals"][name]["median"] - own["median"]) < 0.15 * (own["q84"] - own["q16"]), name
-    assert "exact calibration" in found["models"]
+    assert "exact calibration" in found["models"] and set(found["bias"]) == set(found["globals"])
+    printed = (tmp_path / "refit.log").read_text()
+    assert (
+        "zp_B" not in printed
+        and "7 nuisance parameters" in printed
+        and "zp_B" in (tmp_path / "report.html").read_text()
+    )
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,8 @@ from helpers import TINY, side, summary
 from side.errors import SideError
 from side.training.loop import _Checkpoints
 
+pytestmark = pytest.mark.slow
+
 BREAKS = [
     ("SIGKILL", ".shard", 1, -9),  # simulating
     ("SIGKILL", "round-1.ckpt", 2, -9),  # writing a checkpoint

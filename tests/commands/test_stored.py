@@ -11,8 +11,10 @@ from side import load_run
 from side.commands.training import _same_data
 from side.survey import Survey
 
+pytestmark = pytest.mark.slow
 
-@pytest.mark.parametrize("name", ["format-1", "format-1-learned-offsets", "format-1-removed-offsets"])
+
+@pytest.mark.parametrize("name", sorted(path.parent.name for path in (ROOT / "tests" / "stored").glob("*/samples.npz")))
 def test_a_stored_run_opens_whole(name):
     run = load_run(ROOT / "tests" / "stored" / name)
     stored, again = run.posterior, run.infer(run.survey)
@@ -23,6 +25,20 @@ def test_a_stored_run_opens_whole(name):
         )
     for parameter, draws in stored.locals.items():
         assert (abs(again.locals[parameter].mean(0) - draws.mean(0)) < 0.2 * draws.std(0)).all()
+    if stored.p_ia is not None:
+        assert again.p_ia == pytest.approx(stored.p_ia, abs=0.01)
+    if stored.distances is not None and again.distances is not None:
+        assert (abs(again.distances - stored.distances) < 0.2 * stored.distances[1])[:, stored.normal].all()
+
+
+@pytest.mark.parametrize("repeating", [False, True])
+def test_an_interrupted_run_of_the_default_estimator_finishes_as_it_would_have(tmp_path, repeating):
+    stored = ROOT / "tests" / "stored"
+    folder = shutil.copytree(stored / "format-1-ratio-interrupted", tmp_path / "run")
+    command = [*json.loads((folder / "run.json").read_text())["overrides"], f"hydra.run.dir={folder}"]
+    side("train", *(command if repeating else [f"resume={folder}"]))
+    for name, found in json.loads((stored / "format-1-ratio-interrupted.summary.json").read_text())["globals"].items():
+        assert abs(summary(folder)["globals"][name]["median"] - found["median"]) < 0.02 * (found["q84"] - found["q16"])
 
 
 def test_the_command_of_a_stored_run_still_recognises_it(tmp_path):
@@ -70,6 +86,7 @@ def test_former_modules_still_import():
     from side.inference.rounds import read_rounds
     from side.inference.training import Training
     from side.run import load_run as former
+    from side.simulator.mock import Mock
 
-    assert former is load_run and Training(focus=0.2).light_curves == 5_000_000
+    assert Mock().enabled and former is load_run and Training(focus=0.2).light_curves == 5_000_000
     assert Binary().negatives == 1 and read_rounds(ROOT) == []

@@ -10,6 +10,8 @@ from helpers import TINY, side, summary, wandb_records
 
 from side.training.store import Store
 
+pytestmark = pytest.mark.slow
+
 WITH_WANDB = [argument for argument in TINY if not argument.startswith("logger")]
 BOX = ["truncation.bounds.tau=[0.1,1.2]", "truncation.bounds.sigma_0=[0.01,0.3]", "truncation.bounds.sigma_R=[0,3]"]
 

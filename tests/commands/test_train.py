@@ -11,8 +11,8 @@ import yaml
 from helpers import REFERENCE, ROOT, TINY, config_of, side, summary
 
 from side import SideError, load_run
-from side.commands.building import build
 from side.commands.launch import CONF
+from side.runs.building import build
 
 
 def test_the_run_contract(tiny_run):
@@ -24,7 +24,10 @@ def test_the_run_contract(tiny_run):
     assert [row["snid"] for row in rows] == [f"mock{n}" for n in range(1, 7)]
     assert list(rows[0])[1:] == [
         f"{n}_{key}" for n in ("theta1", "delta_M", "A_V", "R_V", "mu") for key in ("mean", "std")
-    ]
+    ] + ["peak_mjd"]
+    assert [float(row["peak_mjd"]) for row in rows] == pytest.approx(load_run(folder).survey.each("peak_mjd"), abs=1e-4)
+    assert found["sampler"]["effective_draws"] > 1000 and found["sampler"]["pareto_k"] < 0.7
+    assert found["sampler"]["r_hat"] is found["sampler"]["divergences"] is None
     samples = np.load(folder / "samples.npz")
     assert samples["weight"] @ samples["tau"] == pytest.approx(found["globals"]["tau"]["mean"])
     assert "MOCK" in printed and f"{found['globals']['mu_R']['mean']:.3f}" in printed and found["truth"]["tau"] == 0.329
@@ -34,9 +37,8 @@ def test_the_run_contract(tiny_run):
 
 
 def test_the_headline_result_on_real_data(data, tmp_path):
-    side(
-        "train", "survey=csp", "training.budget=0.4", "score_surveys=2", "logger=disabled", f"hydra.run.dir={tmp_path}"
-    )
+    side("train", "survey=csp", "score_surveys=2", "logger=disabled", f"hydra.run.dir={tmp_path}")
+    assert json.loads((tmp_path / "rounds.json").read_text())["rounds"][-1]["share"] == 0.5  # there is little to gain
     reference, posterior = json.loads((REFERENCE / "csp.json").read_text()), load_run(tmp_path).posterior
     assert set(reference["globals"]) == {"tau", "mu_R", "sigma_R"}
     for name, exact in reference["globals"].items():

@@ -35,6 +35,8 @@ def run(tiny_run, tmp_path, monkeypatch):
     (code := tmp_path / "code").mkdir()
     (code / "mine.py").write_text(textwrap.dedent(MINE))
     (code / "script.py").write_text(f"import os; os.mkdir({str(tmp_path / 'made')!r})")
+    (code / "tool.py").write_text((code / "script.py").read_text() + "\nfrom os import *\nclass Plot(dict): ...")
+    (code / "relay.py").write_text("from inside import Camera")
     folder = shutil.copytree(tiny_run[0], tmp_path / "run")
     (folder / "inside.py").write_text((code / "script.py").read_text() + "\n" + textwrap.dedent(MINE))
     for path in (code, folder, tmp_path):
@@ -61,6 +63,7 @@ def test_a_function_is_never_called(run, key):
     "target",
     [
         *("mine.mkdir", "mine.socket", "mine.Head", "script.Camera", "inside.Camera", "run.inside.Camera"),
+        *("tool.Plot", "tool.mkdir", "relay.Camera"),
         *("side.files.os.mkdir", "side.simulator.bind", "side.report.tracking.os.mkdir", "socket.socket"),
         *("numpy.load", "torch.load", "torch.nn.modules.module.torch.load", "hydra.utils.instantiate", "absent.Camera"),
     ],

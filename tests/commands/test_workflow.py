@@ -10,11 +10,14 @@ import pytest
 import sncosmo
 from helpers import M20_RANGE, TINY, side, summary
 from playwright.sync_api import sync_playwright
+from scipy import stats
 
 from side import SideError, load_run
 from side.inference.posterior import Posterior
 from side.report.corner import corner
 from side.survey import Files
+
+pytestmark = pytest.mark.slow
 
 ODD_NAME = "<b>x</b>"
 OPTIONS = ["survey=snana", "survey.sigma_pec=0", "priors.delta_t=0"]
@@ -95,6 +98,7 @@ def test_mcmc_writes_the_same_files_and_compares(tiny_run, tmp_path):
     assert (
         "ignores network=wide" in printed
         and "R-hat" in printed
+        and "are not NUTS's own" in printed
         and "has not converged" in printed
         and (tmp_path / "nuts" / "chains.nc").exists()
     )
@@ -120,7 +124,8 @@ def test_validation_contract(validated):
         "A_V",
         "R_V",
     }
-    assert all(0 < group["max_deviation"] < 1 for group in found["coverage"].values())
+    band = stats.kstwo(64).isf(0.01 / len(found["coverage"]))
+    assert all(1 / 128 <= group["max_deviation"] < band for group in found["coverage"].values())
     assert set(found["pulls"]) == set(found["pulls_near"]) == {"tau", "sigma_0", "mu_R", "sigma_R"}
     assert set(found["local_pulls"]) == set(found["local_pulls_near"]) == {"theta1", "delta_M", "A_V", "R_V"}
     assert all(

@@ -9,19 +9,20 @@ import torch
 from helpers import cadence, mock_model, plain_normal
 
 from side import SideError
-from side.contaminants.light import Others
-from side.contaminants.mocks import Surveys
-from side.contaminants.templates import CORE_COLLAPSE, Template, entries_of
-from side.contaminants.training import train_classifier
-from side.effects import Contaminants
-from side.networks.summary import Summariser
+from side.checks.bounds import failed_draw_warnings
+from side.effects import Calibration, Contaminants
+from side.effects.templates import CORE_COLLAPSE, Template, entries_of
+from side.mocks.mock import TABLE_1
+from side.mocks.surveys import Surveys
 from side.priors import Priors
-from side.selection.curves import Curves
-from side.selection.sky import Sky
 from side.simulator import Simulator, bind
-from side.simulator.mock import TABLE_1
+from side.simulator.curves import Curves
+from side.simulator.spectra import spectra_of
+from side.simulator.transients import Transients
+from side.summaries.summariser import Summariser
 from side.survey.bands import BandLibrary
 from side.survey.readers.columns import probability_key
+from side.training.classifier import train_classifier
 
 DAYS, WAVELENGTHS = np.arange(-30.0, 91, 2), np.arange(1000.0, 25001, 100)
 SPECTRA = np.exp(-(((DAYS[:, None] - 10) / 25) ** 2)) * WAVELENGTHS**-5 / np.expm1(1.44e8 / 7000 / WAVELENGTHS)
@@ -52,11 +53,11 @@ def test_a_templates_light_curves_are_sncosmos(template):
         Priors(delta_t=0),
         cadence(3, zero_points={"B_CSP": ["ab", 0.0], "i_CSP": ["ab", 0.0]}, bands=["B_CSP", "i_CSP"]),
     )
-    sky, rows = Sky(Summariser(simulator, population)), torch.arange(3)
-    others = Others(effect, sky)
-    values = dict(others.make(1, rows, {}))
+    sky, rows = Summariser(simulator, population).sky, torch.arange(3)
+    others = Transients(effect, sky)
+    values = dict(others.draw(1, rows, {}))
     values |= {"delta_t": 0 * values["delta_t"], "stretch": values["stretch"] ** 0, "warp": 0 * values["warp"]}
-    curves = Curves(sky, sky.samples[0], rows, values, sky.shifts.held[None], 0 * rows, None, others)
+    curves = Curves(sky, sky.samples[0], rows, values, sky.offsets.held[None], 0 * rows, None, others)
     found, source = curves.whole(curves.true)[0][0], sncosmo.TimeSeriesSource(DAYS - 10, WAVELENGTHS, SPECTRA)
     for s, curve in enumerate(simulator.survey.curves):
         model = sncosmo.Model(source, [sncosmo.F99Dust()], ["mw"], ["obs"])
@@ -75,7 +76,7 @@ def test_a_templates_light_curves_are_sncosmos(template):
 def test_the_published_templates_have_their_types_light_curves(data):
     def decline(name):
         """In V, over the 40 days after B-band maximum."""
-        spectra = Template(name).spectra()[[40, 67], 200:250].sum(1)
+        spectra = spectra_of(Template(name))[[40, 67], 200:250].sum(1)
         return 2.5 * np.log10(spectra[0] / spectra[1])
 
     assert len(entries_of("core_collapse")) == len(CORE_COLLAPSE) == len(list((data / "core_collapse").glob("V19*")))
@@ -94,13 +95,15 @@ def test_the_published_templates_have_their_types_light_curves(data):
 def test_a_bad_template_is_named(template, tmp_path, change, message):
     (tmp_path / "bad.sed").write_text("\n".join(change(template.read_text().splitlines())))
     with pytest.raises(SideError, match=f"bad.sed.*({message})"):
-        Template(str(tmp_path / "bad.sed")).spectra()
+        spectra_of(Template(str(tmp_path / "bad.sed")))
 
 
 def test_unseen_contaminants_leave_the_posterior_of_the_normal_ia(trained, template):
     estimator, survey = trained
-    mocks = Surveys(estimator.sky, estimator.population)
-    mocks.others = Others(Contaminants(templates=[{"path": str(template), "magnitude": -19}], broad=0), estimator.sky)
+    mocks = Surveys(estimator.summariser, estimator.population)
+    mocks.transients = Transients(
+        Contaminants(templates=[{"path": str(template), "magnitude": -19}], broad=0), estimator.summariser.sky
+    )
     _, (flux,), values = mocks({k: torch.tensor([v]) for k, v in (TABLE_1 | {"contamination": 0.15}).items()}, 1)
     normal = values["theta1"][0].isfinite().numpy()
     posterior = estimator.posterior(flux.numpy(), 4096, 0)
@@ -119,7 +122,8 @@ def test_no_normal_ia_is_lost_however_fast_it_declines(trained):
     estimator, survey = trained
     values = estimator.population.sample(6, TABLE_1 | {"contamination": 0.0})
     values["theta1"] = torch.linspace(-3, 3, 480).view(6, 80)
-    assert estimator.classifier(estimator.summariser.simulator(values)).min() > -2
+    summariser = estimator.summariser
+    assert estimator.classifier(summariser, summariser(summariser.simulator(values))).min() > -2
 
 
 @pytest.mark.parametrize("factor", [0.0, -1.0, 1e6])
@@ -128,7 +132,9 @@ def test_an_object_that_nothing_fits_stops_nothing(trained, factor):
     flux, s = survey.points("flux"), int(np.flatnonzero(np.isfinite(survey.truth["theta1"]))[0])
     flux[survey.slices[s]] *= factor
     posterior = estimator.posterior(flux, 1024, 16)
-    assert posterior.p_ia[s] < 1e-3 and np.isfinite(list(posterior.table().values())[1:]).all()
+    failed = ~np.isfinite(list(posterior.table().values())[1:]).all(0)
+    assert posterior.p_ia[s] < 1e-3 and not failed[posterior.normal].any()
+    assert all(posterior.snids[row] in failed_draw_warnings(posterior)[0] for row in np.flatnonzero(failed))
     assert posterior.summary()["sigma_0"]["mean"] < 0.15
 
 
@@ -144,10 +150,23 @@ def test_a_classifiers_probability_is_the_prior(trained):
     assert "contamination" not in population.globals
     data, unit = estimator.observe(survey.points("flux")), torch.full((1, 1, 4), 0.3)
     likelihood = replace(estimator.likelihood(data), population=population)
-    plain = replace(likelihood, ratios=replace(likelihood.ratios, odds=data.odds[..., :0]))
-    even = replace(likelihood.ratios, odds=-plain.log_terms(plain.values(unit), slice(None))[:, 0, :, None])
-    assert replace(likelihood, ratios=even).normal_chance(unit, torch.ones(1, 1))[0].numpy() == pytest.approx(
-        given, abs=1e-3
-    )
+    plain = replace(likelihood, ratios=replace(likelihood.ratios, log_odds=None))
+    even = replace(likelihood.ratios, log_odds=-plain.log_terms(plain.tile(plain.point(unit)))[:, 0])
+    assert replace(likelihood, ratios=even).normal_chance(unit)[0].numpy() == pytest.approx(given, abs=1e-3)
     with pytest.raises(SideError, match="no light curve or override has PROB_SNN"):
         bind(Simulator(), Priors(effects={"a": Contaminants(probability="PROB_SNN")}), survey)
+
+
+def test_both_classes_are_judged_at_the_same_zero_points(trained):
+    """Making a band fainter, and holding its zero point at just that much, must change nothing."""
+    estimator, survey = trained
+    priors = Priors(delta_t=0, effects={"a": Contaminants(templates=[]), "b": Calibration(0, {"V": 0.3})})
+
+    def log_odds(offset):
+        factor = np.where(survey.points("band") == "V_CSP", 10 ** (-0.4 * offset), 1)
+        fainter = survey.with_points(**{name: survey.points(name) * factor for name in ("flux", "flux_err")})
+        own = replace(plain_normal(*bind(Simulator(), priors, fainter)), classifier=estimator.classifier)
+        return own.about({"zp_V": offset}).observe(fainter.points("flux")).log_odds[0].numpy()
+
+    normal = np.isfinite(survey.truth["theta1"])
+    assert log_odds(0.4)[normal] == pytest.approx(log_odds(0.0)[normal], abs=0.05)

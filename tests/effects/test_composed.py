@@ -2,7 +2,10 @@
 
 import json
 
+import pytest
 from helpers import OLDER, TINY, side, summary
+
+pytestmark = pytest.mark.slow
 
 EVERY = "effects=[calibration,milky_way,mass_split,cosmology,peculiar_velocities]"
 

@@ -8,14 +8,14 @@ from extinction import fitzpatrick99
 from helpers import VISITS, cadence, config_of, mock_model, train
 from scipy import stats
 
-from side.commands.building import read_model
 from side.effects import Calibration, Cosmology, Effect, MassSplit, MilkyWay, PeculiarVelocities, Restriction
 from side.effects.cosmology import log_distance
 from side.errors import SideError
 from side.inference.nested import nested_models
+from side.mocks.mock import TABLE_1
 from side.priors import Priors
+from side.runs.building import read_model
 from side.simulator import Simulator, bind
-from side.simulator.mock import TABLE_1
 
 
 def model(*effects, size=6, **options):

@@ -7,11 +7,11 @@ from helpers import cadence, mock_model, plain_normal
 from scipy import integrate, stats
 
 from side import SideError
-from side.effects import Drift, GammaDust, Lensing, Stretch, SurveyScatter
-from side.inference.gamma import log_moment
+from side.effects import Drift, GammaDust, Lensing, MassSplit, MassStep, Stretch, SurveyScatter
+from side.integrals.gamma import log_moment
+from side.mocks.mock import TABLE_1
 from side.priors import Priors
 from side.simulator import Simulator, bind
-from side.simulator.mock import TABLE_1
 
 TRUTH = TABLE_1 | {
     "theta1_mean": 0.4,
@@ -59,3 +59,13 @@ def test_an_effect_that_cannot_apply_is_refused():
         bind(Simulator(), Priors(effects={"a": SurveyScatter()}), cadence())
     with pytest.raises(SideError, match="Leave priors.theta1"):
         bind(Simulator(), Priors(theta1="Normal(0, 2)", effects={"a": Stretch()}), cadence())
+
+
+def test_a_mass_step_that_two_effects_have_is_applied_once(caplog):
+    survey, free = cadence(12), {"mass_step": torch.tensor([0.1])}
+    both = Priors(tau=0.3, mu_R=3, sigma_R=0.5, sigma_0=0.1, effects={"split": MassSplit(), "step": MassStep()})
+    offsets = both.bind(survey, 42).given(free)["offset"]
+    assert offsets.tolist() == pytest.approx(np.where(survey.each("host_logmass") >= 10, -0.05, 0.05))
+    assert "split already includes step" in caplog.text
+    with pytest.raises(SideError, match="two different settings"):
+        Priors(effects={"step": MassStep(10.5), "split": MassSplit()})

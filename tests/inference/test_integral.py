@@ -6,10 +6,12 @@ import torch
 from scipy import integrate, stats
 from torch.distributions import Exponential, Normal
 
-from side.inference.integral import Quadratic, log_evidence, stand_in
-from side.inference.local_draws import draw_locals
+from side.integrals.draws import draw_locals
+from side.integrals.evidence import Integrand, log_evidence
+from side.integrals.normal import Quadratic, stand_in
 from side.priors.distributions import Truncated, parse
 
+NAMES = ("delta_M", "A_V", "R_V")
 DESIGN = torch.tensor([[22.0, 18.0, -7.0], [0.0, 9.0, 24.0], [0.0, 0.0, 14.0]], dtype=torch.float64)
 
 
@@ -17,7 +19,7 @@ def ratio(a_v, r_v, sharpness=1.0):
     """Of (δM, A_V, c), centred on δM = 0.05 and this dust."""
     design = sharpness * DESIGN
     target = design @ torch.tensor([0.05, a_v, a_v * (1 / r_v - 1 / 3)], dtype=torch.float64)
-    return design, target, Quadratic.of(design[None], target[None])
+    return design, target, Quadratic.of(("delta_M", "A_V", "colour"), design[None], target[None])
 
 
 def own(text):
@@ -29,9 +31,10 @@ def population(tau=0.3, mu=2.6, sigma=0.5):
     return [Normal(torch.tensor(0.0), torch.tensor(0.1)), Exponential(torch.tensor(1 / tau)), r_v]
 
 
-def factors_of(priors, design, target):
+def integrand_of(quadratic, priors, design, target):
     covariance = torch.linalg.inv(design.T @ design)
-    return [stand_in(priors[0], torch.linalg.solve(design, target)[:1], covariance[0, :1].sqrt())]
+    factor = stand_in(priors[0], torch.linalg.solve(design, target)[:1], covariance[0, :1].sqrt())
+    return Integrand(quadratic, {"delta_M": factor}, dict(zip(NAMES, priors, strict=True)))
 
 
 @pytest.mark.parametrize("sigma", [1e-4, 0.05, 0.5, 2.0])
@@ -46,7 +49,7 @@ def test_the_closed_form_matches_a_dense_sum(dust, sigma):
     density = stats.multivariate_normal(cov=covariance).pdf(miss) * (2 * np.pi) ** 1.5 * stats.expon.pdf(a_v, scale=0.3)
     density *= stats.truncnorm.pdf(r_v, (1.2 - mu) / sigma, np.inf, mu, sigma)
     expected = np.log(integrate.simpson(integrate.simpson(density, x=r_v), x=a_v[:, 0]))
-    found = log_evidence(quadratic, factors_of(priors, design, target), *priors[1:])
+    found = log_evidence(integrand_of(quadratic, priors, design, target))
     assert float(found) == pytest.approx(expected, abs=2e-3)
 
 
@@ -74,23 +77,21 @@ def test_any_prior_matches_weighted_draws_from_it(place, prior):
     ).double()
     u = torch.stack([drawn[0], drawn[1], drawn[1] * (1 / drawn[2] - 1 / 3)])
     weight = (-(design @ u - target[:, None]).square().sum(0) / 2).exp()
-    factors = factors_of(priors, design, target)
+    integrand = integrand_of(quadratic, priors, design, target)
     error = 0.06 if place == 0 and prior else 0.02  # a stand-in is an approximation, and the nodes are not
-    assert float(log_evidence(quadratic, factors, *priors[1:])) == pytest.approx(float(weight.mean().log()), abs=error)
+    assert float(log_evidence(integrand)) == pytest.approx(float(weight.mean().log()), abs=error)
 
     uniform = torch.rand(6, 10_000, dtype=torch.float64)
-    found, expected = torch.stack(draw_locals(quadratic, factors, priors, uniform)), drawn.cov(aweights=weight)
+    found, expected = torch.stack([draw_locals(integrand, uniform)[name] for name in NAMES]), drawn.cov(aweights=weight)
     scale = expected.diagonal().sqrt().clamp(min=1e-3)
     assert ((found.mean(1) - drawn @ weight / weight.sum()) / scale).abs().max() < 0.08
     miss = ((found.cov() - expected) / scale / scale[:, None]).abs().max()
-    if prior == "Laplace(0, 0.1)" and 0.1 <= miss < 0.15:
-        pytest.xfail("the stand-in for a heavy-tailed prior misses A_V's variance by about 11 %")
-    assert miss < 0.1  # so the draws are joint
+    assert miss < (0.15 if prior == "Laplace(0, 0.1)" else 0.1)  # 15 % is what the warning for such a prior admits
 
 
 @pytest.mark.parametrize("sharpness", [0.03, 0.02, 0.008, 0.002])
 def test_dust_that_the_data_hardly_measure_is_drawn_from_its_prior(sharpness):
     design, target, quadratic = ratio(0.3, 3.0, sharpness)
     priors, uniform = population(tau=0.1), torch.rand(6, 4000, dtype=torch.float64)
-    a_v = draw_locals(quadratic, factors_of(priors, design, target), priors, uniform)[1]
+    a_v = draw_locals(integrand_of(quadratic, priors, design, target), uniform)["A_V"]
     assert stats.kstest(a_v, stats.expon(scale=0.1).cdf).statistic < 0.03

@@ -10,16 +10,19 @@ from helpers import VISITS, mock_model, plain_normal, train_ratio
 from scipy import stats
 
 from benchmarks.instruments import Outliers
+from side.checks.bounds import failed_draw_warnings
 from side.checks.validation import Validator
 from side.effects import Calibration, Cosmology, Effect, MassSplit, PeculiarVelocities
-from side.inference import integrated
+from side.inference import supernovae
+from side.mocks.balanced import even_uniforms, simulate
+from side.mocks.mock import TABLE_1
 from side.networks.loss import local_loss
-from side.networks.summary import Summariser
+from side.networks.ratio import Correction
 from side.priors import Priors
+from side.report.distances import dust_plot, hubble_diagram
+from side.sampling import sampler
 from side.simulator import Simulator
-from side.simulator.derivatives import Group
-from side.simulator.mock import TABLE_1
-from side.training.balanced import even_uniforms, simulate
+from side.summaries.summariser import Summariser
 from side.training.proposal import Proposal
 from side.training.simulations import draw
 
@@ -30,6 +33,7 @@ def flux_of(simulator):
     return simulator.survey.points("flux")
 
 
+@pytest.mark.slow
 def test_the_trained_ratio_reaches_the_exact_posterior(tmp_path):
     model = exact.problem()
     exact.assert_agrees(train_ratio(tmp_path, *model).posterior(flux_of(model[0])), exact.solve(*model), tight=True)
@@ -37,10 +41,10 @@ def test_the_trained_ratio_reaches_the_exact_posterior(tmp_path):
 
 @pytest.mark.parametrize("with_gradients", [False, True])
 def test_offsets_reach_the_exact_posterior_by_either_sampler(monkeypatch, with_gradients):
-    monkeypatch.setattr(integrated, "MANY_GLOBALS", 0 if with_gradients else 12)
+    monkeypatch.setattr(sampler, "MANY_GLOBALS", 0 if with_gradients else 12)
     model = exact.problem_with_offsets()
     posterior = plain_normal(*model).posterior(flux_of(model[0]))
-    assert (posterior.independent is not None) == with_gradients and posterior.effective_size > 500
+    assert (posterior.sampler.r_hat is not None) == with_gradients and posterior.effective_size > 500
     exact.assert_agrees(posterior, exact.solve_with_offsets(*model), tight=True)
 
 
@@ -96,13 +100,13 @@ def test_the_derivatives_are_the_simulators():
         3, Priors(effects={"a": Calibration(), "b": PeculiarVelocities()}), sigma_pec=150
     )
     summariser = Summariser(simulator, population)
-    group = Group(simulator.flux, summariser.shifts, np.arange(3), None)
+    group = summariser.group(np.arange(3))
     values = population.sample(1, TABLE_1 | dict.fromkeys(population.direct, 0.0)) | {"A_V": torch.full((1, 3), 1.5)}
-    at = torch.cat([values["epsilon"], summariser.coordinates(values)], -1)[0]
+    at = torch.cat([values["epsilon"], summariser.coordinates.from_locals(values)], -1)[0]
     flux, jacobian = group.linearise(torch.arange(3), at)
     torch.testing.assert_close(flux[group.real], simulator.noiseless(values)[0], rtol=2e-3, atol=0)
     for column in range(at.shape[1]):
-        step = 0.02 * torch.eye(at.shape[1])[column] * (12 if column == at.shape[1] - 4 else 1)
+        step = 0.02 * torch.eye(at.shape[1])[column] * (12 if column == summariser.coordinates.column("delta_t") else 1)
         change = (group.linearise(torch.arange(3), at + step)[0] - group.linearise(torch.arange(3), at - step)[0]) / 2
         assert (jacobian[..., column] * step.max() - change).norm() < 0.02 * change.norm() + 1e-6 * flux.norm(), column
 
@@ -134,12 +138,14 @@ def test_balanced_simulations_are_draws_of_the_simulator():
 @pytest.mark.parametrize("own", [None, {"A_V": torch.tensor([[1.0], [0.2]]), "theta1": torch.tensor([[1.0], [0.3]])}])
 def test_the_loss_is_least_at_the_true_ratio_whatever_the_proposal(own):
     simulator, population = mock_model(8, Priors())
-    batch = draw(Summariser(simulator, population), Proposal(population.truncated(BOX), own), 256)
-    shifts = 0.3 * torch.cat([torch.eye(5), -torch.eye(5)])
-    wrong = [batch.rows + torch.nn.functional.pad(shift[:, None], (5, 0)) for shift in shifts]
-    assert all(local_loss(rows, batch).mean() > 0 for rows in (*wrong, 0.8 * batch.rows, 1.25 * batch.rows))
+    summariser, same = Summariser(simulator, population), Correction(torch.eye(5), torch.zeros(5), torch.zeros(1, 2), 0)
+    batch = draw(summariser, Proposal(population.truncated(BOX), own), 256)
+    wrong = [same._replace(shift=shift) for shift in 0.3 * torch.cat([torch.eye(5), -torch.eye(5)])]
+    wrong += [same._replace(mixing=scale * torch.eye(5)) for scale in (0.8, 1.25)]
+    assert all(local_loss(summariser.coordinates, batch, each).mean() > 0 for each in wrong)
 
 
+@pytest.mark.slow
 def test_the_network_mends_what_heavy_tails_do_to_the_plain_normal(tmp_path):
     faint = {band: [depth - 3, days] for band, (depth, days) in VISITS.items()}
     priors = Priors(delta_t=0, mu_R=3, sigma_R=0.5)
@@ -150,6 +156,7 @@ def test_the_network_mends_what_heavy_tails_do_to_the_plain_normal(tmp_path):
     assert all(own.summary(0.002)["faults"] == [] for own in found[1].values())
 
 
+@pytest.mark.slow
 def test_distances_cover_the_true_ones_and_ignore_the_redshift():
     effects = {"a": Cosmology(0.5, -1, 0.2), "b": PeculiarVelocities()}
     simulator, population = mock_model(300, Priors(delta_t=0, effects=effects), z_range=(0.02, 0.25))
@@ -168,6 +175,40 @@ def test_training_sets_are_simulated_where_the_offsets_are_linearised():
     simulator, population = mock_model(6, Priors(delta_t=0, effects={"calibration": Calibration()}))
     summariser = Summariser(simulator, population, at={"zp_B": 0.08})
     batch = draw(summariser, Proposal(population.truncated(BOX)), 256)
-    truth = summariser.coordinates(dict(zip(summariser.names, batch.truth.T, strict=True)))
-    misses = (batch.rows[..., :-1] @ truth[..., None])[..., 0] - batch.rows[..., -1]
+    truth = summariser.coordinates.from_locals(summariser.coordinates.named_locals(batch.truth))
+    misses = (batch.normal.design @ truth[..., None])[..., 0] - batch.normal.target
     assert misses.median(0).values.abs().max() < 0.15  # of unit normals
+
+
+@pytest.mark.parametrize("prior", ["Normal(0, 0.2)", "Uniform(-0.3464, 0.3464)"])
+def test_a_distance_has_the_scatter_of_a_users_own_prior(prior):
+    simulator, population = mock_model(8, Priors(delta_t=0, sigma_0=0.2))
+    own = Priors(delta_t=0, delta_M=prior).bind(simulator.survey, 42)
+    usual, found = (plain_normal(simulator, p).posterior(flux_of(simulator), 2048).distances for p in (population, own))
+    assert found[1] == pytest.approx(usual[1], rel=0.08) and found[0] == pytest.approx(usual[0], abs=0.03)
+
+
+def test_a_distance_that_fails_is_nan_and_named(monkeypatch):
+    simulator, population = mock_model(3)
+    real = supernovae.draw_locals
+
+    def failing(integrand, uniform):
+        return {
+            name: draws.index_fill(-1, torch.tensor([1]), torch.inf) for name, draws in real(integrand, uniform).items()
+        }
+
+    monkeypatch.setattr(supernovae, "draw_locals", failing)
+    posterior = plain_normal(simulator, population).posterior(flux_of(simulator), 2048, 50)
+    assert np.isnan(posterior.table()["mu_mean"]).tolist() == [False, True, False]
+    assert "could be drawn for mock2, so" in failed_draw_warnings(posterior)[0]
+    assert hubble_diagram(simulator, population, posterior).axes and dust_plot(population, posterior).axes
+
+
+@pytest.mark.parametrize(
+    ("prior", "warned"), [("Laplace(0, 1)", True), ("Cauchy(0, 0.1)", True), ("Normal(0, 2)", False)]
+)
+def test_a_heavy_tailed_prior_is_said_to_be_approximate(prior, warned):
+    simulator, _ = mock_model(3)
+    estimator = plain_normal(simulator, Priors(theta1=prior).bind(simulator.survey, 42))
+    warnings = estimator.range_warnings(flux_of(simulator), estimator.posterior(flux_of(simulator), 2048, 0))
+    assert [text[:22] for text in warnings] == ["The prior of theta1 is"] * warned

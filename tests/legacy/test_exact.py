@@ -15,6 +15,8 @@ from side.legacy import correction
 from side.legacy.rounds import box_of, read_rounds
 from side.nuts.sampler import Sampler
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def problem():

@@ -3,16 +3,16 @@ import torch
 from helpers import config_of, mock_model
 from torch import nn
 
-from side.commands.building import build
 from side.legacy.estimator import Estimator
 from side.legacy.losses import Binary, Contrastive
 from side.legacy.networks.compression import targets_of
 from side.legacy.networks.layout import Layout
 from side.legacy.regression import fit_compression
 from side.legacy.rounds import Rounds
+from side.mocks.mock import TABLE_1
 from side.networks.layers import asinh, leaky_pop, whitening
 from side.priors import Priors
-from side.simulator.mock import TABLE_1
+from side.runs.building import build
 
 
 @pytest.fixture(scope="module")

@@ -22,6 +22,8 @@ from side.legacy.shifts import Offsets
 from side.networks import Architecture
 from side.priors import Priors
 
+pytestmark = pytest.mark.slow
+
 TRUTH = {"tau": 0.3, "sigma_0": 0.09, "mu_R": 3, "sigma_R": 0.5, "omega_m": 0.3, "w": -1, "M_offset": 0}
 
 

@@ -5,8 +5,8 @@ from helpers import cadence
 from scipy import stats
 
 from side.errors import SideError
+from side.mocks.mock import TABLE_1
 from side.priors import Priors
-from side.simulator.mock import TABLE_1
 
 
 def bound(**settings):

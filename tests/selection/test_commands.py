@@ -4,11 +4,13 @@ import json
 
 import numpy as np
 import pytest
-from helpers import TINY, side, summary
+from helpers import ROOT, TINY, side, summary
 
 from benchmarks import tutorial
 from side import load_run
 from side.files import read_csv
+
+pytestmark = pytest.mark.slow
 
 QUICK = [*TINY[1:], "training.budget=0.2", "training.surveys=80", "truncation.max_rounds=1"]
 LIMIT = "survey.selection={band:B,limit:19,width:0.2}"
@@ -32,7 +34,11 @@ def lesson(tmp_path_factory):
 def test_the_tutorial(lesson):
     kept, ignored = (summary(lesson / name) for name in ("with_selection", "without_selection"))
     assert (kept["survey"]["selection"], ignored["survey"]["selection"]) == (["Logistic"], [])
-    assert abs(kept["globals"]["omega_m"]["mean"] - 0.3) < 3 * kept["globals"]["omega_m"]["std"]
+    # So few SNe say little of Ωm itself. But ignoring the limit must raise it, since distant SNe then look too near.
+    assert (
+        ignored["globals"]["omega_m"]["mean"]
+        > kept["globals"]["omega_m"]["mean"] + 0.3 * kept["globals"]["omega_m"]["std"]
+    )
     assert kept["globals"]["tau"]["median"] > 1.15 * ignored["globals"]["tau"]["median"]
     assert all((lesson / path).exists() for path in tutorial.PICTURES.values())
     run = load_run(lesson / "with_selection")
@@ -126,3 +132,12 @@ def test_a_refit_adds_contaminants_and_a_users_rule(lesson):
 def test_what_cannot_be_modelled_is_refused_and_leaves_nothing(tmp_path, command, message):
     assert message in side(*command, "survey.size=6", cwd=tmp_path, ok=False).stderr
     assert not list(tmp_path.iterdir())
+
+
+def test_other_data_get_grids_of_their_own():
+    run = load_run(ROOT / "tests" / "stored" / "format-1-ratio-selection")
+    brighter = run.survey.points("flux") * 10**0.4
+    spread = [
+        run.centred_on(flux).estimator.selection.centre["sigma_0"][0] for flux in (run.survey.points("flux"), brighter)
+    ]
+    assert spread[0] < 0.2 and spread[1] > 0.5

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,30 +10,30 @@ import torch
 from helpers import cadence, mock_model
 
 from side import SideError
-from side.checks.model import check_model
-from side.contaminants.mocks import Surveys
-from side.networks.summary import Summariser
+from side.mocks.mock import TABLE_1
+from side.mocks.selected import normal_supernovae
+from side.mocks.surveys import Surveys
 from side.priors import Priors
-from side.selection.curves import Curves
-from side.selection.fits import full_fit, linear_fit
-from side.selection.mocks import normal_supernovae
-from side.selection.options import PUBLISHED, rules_of
-from side.selection.sky import Sky
 from side.simulator import Simulator, bind
-from side.simulator.mock import TABLE_1
+from side.simulator.curves import Curves
+from side.summaries.cuts import full_fit, linear_fit
+from side.summaries.summariser import Summariser
 from side.survey import Survey
+from side.survey.selection.options import PUBLISHED, rules_of
+from side.training.preflight import check_model
 
 EFFICIENCY = "# by hand\nNVAR: 2\nVARNAMES: i SPECEFF\nSPECEFF: 17 1\nSPECEFF: 18 0.6 # half way\nSPECEFF: 20 0\n"
 DETECTION = "FILTER: BV\nSNR: 0 0\nSNR: 400 1\n\nFILTER: i\nSNR: 0 0.3\nSNR: 900 0.3\n"
 
 
-def curves_of(selection, draws=50, fit=full_fit, size=4, **options):
+def curves_of(selection, draws=50, size=4, **options):
     simulator, population = bind(
         Simulator(), Priors(delta_t=0, **TABLE_1), cadence(size, selection=selection, **options)
     )
-    sky, rows = Sky(Summariser(simulator, population)), torch.arange(size)
+    summariser, rows = Summariser(simulator, population), torch.arange(size)
+    sky = summariser.sky
     values = normal_supernovae(population)(draws, rows, {})
-    return Curves(sky, sky.samples[0], rows, values, sky.shifts.held[None], 0 * rows, fit)
+    return Curves(sky, sky.samples[0], rows, values, sky.offsets.held[None], 0 * rows, partial(full_fit, summariser))
 
 
 def written(tmp_path, text, name="rule.dat"):
@@ -99,7 +100,7 @@ def test_rules_compose_and_every_mock_supernova_passes_them():
 
 def test_the_tables_linear_fit_passes_cuts_as_often_as_the_full_one():
     curves = curves_of({"stretch": [-1, 1.5], "colour": [-0.05, 0.15]}, 600, z_range=(0.03, 0.1))
-    full, linear = curves.measure(0), replace(curves, fit=linear_fit, known={}).measure(0)
+    full, linear = curves.measure(0), replace(curves, fit=partial(linear_fit, *curves.fit.args), known={}).measure(0)
     assert 0.3 < full.mean() < 0.7 and abs(full.mean() - linear.mean()) < 0.02
 
 
@@ -165,4 +166,4 @@ def test_a_mock_of_a_rule_that_keeps_nothing_ends():
         Simulator(), Priors(delta_t=0, **TABLE_1), cadence(selection={"snr": 1e9, "bands": "H"})
     )
     with pytest.raises(SideError, match="keeps almost nothing"):
-        Surveys(Sky(Summariser(simulator, population)), population)({}, 1)
+        Surveys(Summariser(simulator, population), population)({}, 1)

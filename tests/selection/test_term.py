@@ -10,18 +10,21 @@ from helpers import VISITS, cadence, mock_model, plain_normal
 from scipy import stats
 
 from side.checks.misfit import check_fit
-from side.contaminants.mocks import Surveys
-from side.effects import Calibration, Stretch
+from side.effects import Calibration, Contaminants, Stretch
+from side.inference import centring
 from side.inference.centring import with_selection
-from side.networks.summary import Summariser
+from side.inference.selection.closed_form import mean_efficiency
+from side.inference.selection.term import Selection
+from side.inference.tiles import Point, Tile
+from side.mocks.mock import TABLE_1
+from side.mocks.selected import Fluxes, fill
+from side.mocks.surveys import Surveys
 from side.priors import Priors
-from side.selection import Rule
-from side.selection.mocks import Fluxes, fill
-from side.selection.sky import Sky
-from side.selection.table import priors_at
-from side.selection.term import Selection
+from side.selection import Logistic, Rule
 from side.simulator import Simulator, bind
-from side.simulator.mock import TABLE_1
+from side.summaries.summariser import Summariser
+from side.survey.selection.rules import chance
+from side.survey.selection.steps import logistic_steps
 
 CENTRE = {"tau": (0.3, 0.03), "sigma_0": (0.1, 0.01), "mu_R": (2.8, 0.1), "sigma_R": (0.5, 0.1)}
 LIMIT = {"band": "B", "limit": 18.3, "width": 0.15}
@@ -47,11 +50,15 @@ def closed_form(z, tau, sigma_0, limit=1.5, theta1_mean=0.0, theta1_width=1.0, *
     return np.log(stats.exponnorm.cdf(limit - 20 * z, tau / spread, theta1_mean / 10, spread))
 
 
+def tile_at(selection, values):
+    free = {name: torch.tensor([[values[name]]], dtype=torch.float64) for name in selection.population.globals}
+    point = Point(torch.stack(list(free.values()), -1), None, selection.expansion.coordinates(free))
+    return Tile(tuple(free), point, slice(None), slice(None))
+
+
 def log_chance(selection, values):
-    free = {name: torch.tensor([[value]], dtype=torch.float64) for name, value in values.items()}
-    priors, table = priors_at(selection.population, {k: v[..., None] for k, v in free.items()}), selection.table
-    y = table.coordinates(free) if table.response.shape[-1] else None
-    return table.log_chance(priors, y, slice(None), torch.Size([1, 1]))[0, 0].numpy()
+    tile = tile_at(selection, values)
+    return selection.log_chance(selection.population.local_priors(tile.free), tile)[0, 0].numpy()
 
 
 def selection_of(rule, centre=CENTRE, effects=None, size=12):
@@ -94,7 +101,7 @@ def test_selected_mocks_follow_the_closed_form():
     """The mean A_V of the SNe that are kept is τ + τ² ∂ln P / ∂τ."""
     simulator, selection = selection_of(Probit(), size=5)
     z, free = simulator.survey.each("z"), {name: torch.full((4000,), value) for name, (value, _) in CENTRE.items()}
-    a_v = Surveys(Sky(selection.summariser), selection.population)(free, 4000).locals["A_V"].numpy()
+    a_v = Surveys(selection.summariser, selection.population)(free, 4000).locals["A_V"].numpy()
     expected = 0.3 + 0.09 * (closed_form(z, 0.301, 0.1) - closed_form(z, 0.299, 0.1)) / 0.002
     assert expected.min() < 0.15 and (np.abs(a_v.mean(0) - expected) < 4 * a_v.std(0) / np.sqrt(4000)).all()
 
@@ -103,13 +110,13 @@ def test_mocks_that_keep_everything_are_the_plain_simulators():
     effects = {"zero points": Calibration(0.03)}
     simulator, population = bind(Simulator(), Priors(effects=effects), cadence(selection=LIMIT | {"limit": 40}))
     values = population.sample(1, TABLE_1)
-    sky, free = Sky(Summariser(simulator, population)), {name: values[name] for name in population.globals}
+    summariser, free = Summariser(simulator, population), {name: values[name] for name in population.globals}
 
     def make(draws, rows, _):
         return {name: values[name][:, rows] for name in (*population.local_names, "epsilon")}
 
-    fluxes = Fluxes.empty(1, sky)
-    fill(fluxes, sky, free, torch.ones(1, 6, dtype=torch.bool), make)
+    fluxes = Fluxes.empty(1, summariser.sky)
+    fill(fluxes, summariser, free, torch.ones(1, 6, dtype=torch.bool), make)
     assert fluxes.true.numpy() == pytest.approx(simulator.noiseless(values).numpy(), rel=3e-3)
     assert 0.8 < ((fluxes.measured - fluxes.true) / torch.tensor(simulator.survey.points("flux_err"))).std() < 1.2
 
@@ -132,6 +139,7 @@ def test_the_posterior_is_the_unselected_one_over_the_closed_form():
     )
 
 
+@pytest.mark.slow
 def test_a_missing_selection_and_an_unlikely_supernova_are_named():
     options = {"z_range": (0.02, 0.07), "visits": VISITS, "selection": LIMIT | {"limit": 18, "width": 0.25}}
     simulator, population = mock_model(250, truth=TABLE_1 | {"tau": 0.45}, **options)
@@ -149,3 +157,104 @@ def test_a_missing_selection_and_an_unlikely_supernova_are_named():
     flux[survey.slices[faintest]] *= 0.05
     simulator.survey = survey.with_points(flux=flux)
     assert f"could hardly have kept {survey.snids[faintest]} (" in warnings(plain_normal(simulator, population))
+
+
+PEAK_RULES = [
+    {"band": "B", "limit": "Normal(18.3, 0.2)", "width": "LogNormal(-1.5, 0.3)", "peak": True},
+    {"band": "B", "limit": 18.2, "width": 0, "peak": True},
+    {"band": "B", "efficiency": [[16, 0.7], [17, 1], [17.3, 0.5], [18.2, 0.5], [18.6, 0.02]], "shift": "Normal(0, 1)"},
+]
+PEAK_CENTRE = CENTRE | {"zp_B": (0.0, 0.03), "theta1_mean": (0.0, 0.1), "theta1_width": (1.0, 0.1)}
+PEAK_CENTRE |= {"selection_limit": (18.3, 0.1), "selection_width": (0.2, 0.02), "selection_shift": (0.0, 0.1)}
+FAR = {"tau": 0.6, "sigma_0": 0.001, "mu_R": 1.8, "sigma_R": 1.2, "theta1_mean": 0.8, "theta1_width": 0.5, "zp_B": 0.08}
+FAR |= {"selection_limit": 18.6, "selection_width": 0.4, "selection_shift": -0.3}
+
+
+@pytest.mark.parametrize("rule", PEAK_RULES)
+@pytest.mark.parametrize("move", [{}, FAR])
+def test_the_closed_form_matches_simulated_peaks_however_far_from_the_centre(rule, move):
+    effects = {"zero points": Calibration(0, {"B": 0.03}), "stretch": Stretch()}
+    simulator, selection = selection_of(rule, PEAK_CENTRE, effects, size=5)
+    values, population = {name: value for name, (value, _) in PEAK_CENTRE.items()} | move, selection.population
+    assert selection.table is None
+
+    at_peak = simulator.on(simulator.survey.on_grid(np.zeros(1), range(5)))
+    drawn = population.sample(100_000, {name: values[name] for name in population.globals})
+    peak = 27.5 - 2.5 * at_peak.noiseless(drawn)[:, at_peak.survey.points("band") == "B_CSP"].log10()
+    free = {key: torch.tensor(values[name]) for key, name in selection.expansion.sky.free[0].items()}
+    kept = chance(simulator.survey.rules[0], peak, free)
+    error = (kept.std(0) / kept.mean(0)).numpy() / np.sqrt(len(kept))
+    seen = kept.sum(0) > 300  # enough for the simulations to measure
+    assert kept.mean(0)[seen].min() < 0.4
+    assert (np.abs(log_chance(selection, values) - kept.mean(0).log().numpy()) < 0.005 + 3.5 * error)[seen].all()
+
+    redrawn = selection.redraw(
+        {k: v[:20_000] for k, v in drawn.items() if k in population.local_names}, tile_at(selection, values)
+    )
+    for name in ("theta1", "delta_M", "A_V"):
+        expected = (kept * drawn[name]).sum(0) / kept.sum(0)
+        assert ((redrawn[name].mean(0) - expected).abs() < 0.08 * drawn[name].std(0))[seen].all(), name
+
+
+def test_the_closed_forms_gradient_is_that_of_its_value():
+    def log_chance(place, mean, variance, dust):
+        cumulants = torch.stack([mean, variance, 0 * mean])
+        return mean_efficiency(logistic_steps(place, place / 9), cumulants, dust, torch.tensor(0.3)).log()
+
+    shapes = [(1, 2, 1), (1, 2, 3), (1, 2, 3), (2, 1, 2, 3)]
+    assert torch.autograd.gradcheck(log_chance, [(0.1 + torch.rand(s).double()).requires_grad_() for s in shapes])
+
+
+def test_a_subclass_that_changes_a_limit_is_simulated():
+    class Halved(Logistic):
+        def probability(self, measured, **parameters):
+            return super().probability(measured, **parameters) / 2
+
+    values = {name: value for name, (value, _) in CENTRE.items()}
+    whole, half = (
+        log_chance(selection_of(kind("B", 18.3, 0.2, True), size=4)[1], values) for kind in (Logistic, Halved)
+    )
+    assert half == pytest.approx(whole - np.log(2), abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("move", "name"),
+    [
+        ({"sigma_0": 0.6}, "delta_M"),
+        ({"tau": 4.0}, "A_V"),
+        ({"theta1_mean": 4.0}, "theta1"),
+        ({"mu_R": 1.2, "sigma_R": 0.01}, "R_V"),
+        ({"selection_limit": 1.9}, "selection_limit"),
+    ],
+)
+def test_the_table_knows_each_of_its_ends_and_is_never_above_one(move, name):
+    centre = CENTRE | {"theta1_mean": (0.0, 0.1), "theta1_width": (1.0, 0.1), "selection_limit": (1.5, 0.05)}
+    selection = selection_of(Probit("Normal(1.5, 0.2)"), centre, {"stretch": Stretch()}, size=4)[1]
+    values = {name: value for name, (value, _) in centre.items()}
+    assert not any(selection.overreach(tile_at(selection, values)).values())
+    assert [key for key, share in selection.overreach(tile_at(selection, values | move)).items() if share] == [name]
+    selection.table.response.linear.fill_(1.0)
+    assert log_chance(selection, values | move | {"selection_limit": 3.0}).max() == 0
+
+
+def test_contaminants_are_lost_as_a_zero_point_makes_them_fainter():
+    effects = {"others": Contaminants(templates=[]), "zero points": Calibration(0, {"B": 0.03})}
+    centre = CENTRE | {"zp_B": (0.0, 0.03), "contamination": (0.1, 0.1), "selection_limit": (18.3, 0.05)}
+    selection = selection_of(LIMIT | {"limit": "Normal(18.3, 0.1)"}, centre, effects, size=4)[1]
+    values = {name: value for name, (value, _) in centre.items()}
+    usual, fainter, shallower = (
+        selection.log_chance_of_others(tile_at(selection, values | move))[0, 0]
+        for move in ({}, {"zp_B": 0.05}, {"selection_limit": 18.25})
+    )
+    assert (fainter < usual).all() and (fainter - usual).tolist() == pytest.approx(
+        (shallower - usual).tolist(), rel=0.1
+    )
+
+
+def test_grids_that_never_settle_are_reported(monkeypatch):
+    simulator, population = exact.problem(8, selection=Probit(0.75))
+    flux = simulator.survey.points("flux")
+    monkeypatch.setattr(centring, "_has_moved", lambda *_: True)
+    monkeypatch.setattr(centring, "_MOST_TRIES", 1)
+    estimator = with_selection(plain_normal(simulator, population), flux, 0)
+    assert any("did not settle" in text for text in estimator.range_warnings(flux, estimator.posterior(flux, 2048, 0)))

@@ -9,12 +9,12 @@ import yaml
 from extinction import fitzpatrick99
 from helpers import REFERENCE, cadence, config_of, mock_model
 
-from side.commands.building import read_model
 from side.errors import SideError
+from side.mocks.mock import TABLE_1
 from side.priors import Priors
+from side.runs.building import read_model
 from side.simulator import Simulator
 from side.simulator.forward import ForwardModel
-from side.simulator.mock import TABLE_1
 from side.simulator.propagation import DUST_POWERS, dust_series
 from side.simulator.source import BayeSN
 from side.survey import LightCurve, Survey

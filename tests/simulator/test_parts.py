@@ -9,10 +9,10 @@ from scipy import stats
 from side.effects import Calibration, Cosmology, MassSplit, MilkyWay
 from side.legacy.regression import fit_compression
 from side.legacy.simulations import Simulations
+from side.mocks.mock import TABLE_1
 from side.nuts.fitting import Fitter
 from side.priors import Priors
 from side.simulator import Counts, Noise, Simulator, bind
-from side.simulator.mock import TABLE_1
 from side.simulator.parts import spans
 from side.training.store import Store
 

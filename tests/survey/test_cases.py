@@ -10,8 +10,8 @@ import sncosmo
 from helpers import M20_RANGE, config_of
 
 from side import assets
-from side.commands.building import build
 from side.errors import SideError
+from side.runs.building import build
 from side.survey import Files
 from side.survey.bands import BandLibrary
 from side.survey.journal import by_cause

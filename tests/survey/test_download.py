@@ -1,4 +1,5 @@
 import hashlib
+import os
 import socket
 import threading
 import time
@@ -16,8 +17,6 @@ CONTENT = b"light curve\n" * 1000
 def cache(tmp_path, monkeypatch):
     monkeypatch.setenv("SIDE_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr("side.survey.download.FIRST_PAUSE", 0.01)
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    monkeypatch.delenv("SIDE_DATA_DIR", raising=False)
     return tmp_path / "data" / "set"
 
 
@@ -113,3 +112,9 @@ def test_the_data_folder_comes_first_and_is_checked(server, tmp_path, monkeypatc
 
 def test_the_registry_lists_each_data_set():
     assert [len(registry(name)) for name in ("csp_dr3", "csp_tm22", "foundation")] == [135, 88, 159]
+
+
+def test_a_test_that_does_not_ask_for_the_data_can_neither_see_nor_download_them():
+    assert "SIDE_DATA_DIR" not in os.environ
+    with pytest.raises(SideError, match=r"Could not download .*\(ProxyError\)"):
+        fetch("foundation")

@@ -11,11 +11,11 @@ from astropy.io import fits
 from helpers import M20_RANGE, ROOT, TINY, config_of, mock_model, side, summary
 
 from side.checks.wavelengths import untrained_warnings
-from side.commands.building import read_model
 from side.effects import Calibration, MassStep
 from side.errors import SideError
 from side.files import read_csv
 from side.priors import Priors
+from side.runs.building import read_model
 from side.simulator.source import BayeSN
 from side.survey import Files, Joint, Pantheon, Survey
 from side.survey.bands import BandLibrary

@@ -8,7 +8,7 @@ import pytest
 import sncosmo
 from helpers import M20_RANGE, REFERENCE, config_of
 
-from side.commands.building import read_model
+from side.runs.building import read_model
 from side.survey import Files
 from side.survey.journal import Journal
 from side.survey.readers.discover import read_path

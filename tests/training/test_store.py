@@ -7,10 +7,10 @@ from helpers import cadence, mock_model
 
 from side.legacy.regression import fit_compression
 from side.legacy.simulations import Simulations
-from side.networks.summary import Summariser
 from side.priors import Priors
 from side.priors.distributions import FAMILIES
 from side.simulator import Counts, Simulator
+from side.summaries.summariser import Summariser
 from side.training.proposal import Proposal
 from side.training.simulations import training_set
 from side.training.store import Store, fingerprint

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from side.files import read_arrays, write_arrays
-from side.networks.layers import asinh
 from side.simulator.parts import Span
+from side.summaries.gauss_newton import asinh
 from side.survey import Survey
 
 _CACHED = 2**18

@@ -12,7 +12,8 @@ from torch.special import ndtr, ndtri
 
 from side.errors import integer
 from side.legacy.networks.layout import Context, Layout
-from side.networks.layers import MLP, asinh, join, paper_mlp, whitening
+from side.networks.layers import MLP, join, paper_mlp, whitening
+from side.summaries.gauss_newton import asinh
 
 Criterion = Callable[[Tensor, Tensor], Tensor]
 

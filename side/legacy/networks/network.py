@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from side.errors import SideError
 from side.legacy.networks.compression import Observation
 from side.legacy.networks.global_ratios import Correction
 from side.legacy.networks.layout import Context, Layout
@@ -17,7 +16,7 @@ Part = Callable[..., Any]
 
 
 @dataclass(frozen=True)
-class Architecture:
+class Parts:
     """Makers of each part, as Hydra's `_partial_` gives them. docs/recipes.md lists what each is called with.
 
     Attributes:
@@ -31,19 +30,6 @@ class Architecture:
     local_ratio: Part
     loss: Any
 
-    def build(self, layout: Layout, with_locals: bool = True, remove_offsets: bool = True) -> "Network":
-        """The network. It removes the population's offsets from the data, if its parts take SNe one by one."""
-        from side.legacy.networks.offsets import OffsetNetwork
-
-        try:
-            if remove_offsets and (offsets := Offsets.of(layout.population)):
-                network = OffsetNetwork(self, layout, offsets, with_locals)
-                if network.separable:
-                    return network
-            return Network(self, layout, with_locals)
-        except TypeError as error:
-            raise SideError(f"The config's network cannot be built: {error}. Check its keys with --help.") from None
-
 
 class Network(nn.Module):
     """data → embedding → head → d_s → summariser → S → ratios."""
@@ -51,7 +37,7 @@ class Network(nn.Module):
     offsets: Offsets | None = None
     """Those that it removes from the data."""
 
-    def __init__(self, parts: Architecture, layout: Layout, with_locals: bool) -> None:
+    def __init__(self, parts: Parts, layout: Layout, with_locals: bool) -> None:
         super().__init__()
         self.layout, self.criterion = layout, parts.loss
         self.embedding = parts.embedding(layout)

@@ -21,7 +21,7 @@ from torch.nn.functional import softplus
 
 from side.legacy.networks.compression import Observation
 from side.legacy.networks.layout import Layout
-from side.legacy.networks.network import Architecture, Network
+from side.legacy.networks.network import Network, Parts
 from side.legacy.networks.response import Response
 from side.legacy.shifts import GREY_UNIT, Offsets
 from side.networks.layers import MLP, join
@@ -62,7 +62,7 @@ class OffsetNetwork(Network):
     tilt: Tensor
     temper: Tensor
 
-    def __init__(self, parts: Architecture, layout: Layout, offsets: Offsets, with_locals: bool) -> None:
+    def __init__(self, parts: Parts, layout: Layout, offsets: Offsets, with_locals: bool) -> None:
         response = Response(layout, offsets)
         wrapped = replace(parts, embedding=lambda inner: _WithGrey(parts.embedding(inner)))
         super().__init__(wrapped, response.layout, with_locals)

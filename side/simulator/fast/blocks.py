@@ -8,19 +8,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from side.priors.population import LOCALS
+from side.simulator.fast.model import Tables
 from side.simulator.fast.tables import fill_from_tables
 from side.simulator.parts import Span, spans
 from side.threads import cores, in_threads
-
-if TYPE_CHECKING:
-    from side.simulator.forward import ForwardModel
 
 _CACHED_CURVES = 2048
 """Light curves whose parameters are gathered at once."""
@@ -48,7 +45,7 @@ class Blocks:
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_kept": None}
 
-    def __call__(self, model: ForwardModel, values: Mapping[str, Tensor], flux: Tensor) -> None:
+    def __call__(self, model: Tables, values: Mapping[str, Tensor], flux: Tensor) -> None:
         """Fill FLUXCAL of shape (blocks, draws, points), when the draws of each block have one Δt."""
         blocks, block, _ = flux.shape
         matrices = self._matrices(model, values["delta_t"][:1]) if blocks == 1 and self.keep else None
@@ -63,7 +60,7 @@ class Blocks:
         threads = min(cores(), blocks * block // _DRAWS_A_THREAD) if flux.is_cpu else 1
         in_threads(fill, spans(model.slices, max(threads, 1)))
 
-    def _matrices(self, model: ForwardModel, delta_t: Tensor) -> list[tuple[Tensor, Tensor]]:
+    def _matrices(self, model: Tables, delta_t: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Each SN's map from its parameters to its exponents (points × nodes, parameters), and its weights."""
         key = model.phase.dtype, model.phase.device, delta_t.tolist()
         if not (self._kept and self._kept[0] == key):
@@ -88,7 +85,7 @@ def _fill_from_matrices(matrices: list[tuple[Tensor, Tensor]], parameters: Itera
         out.copy_(torch.bmm(weights, terms))
 
 
-def _parameters(model: ForwardModel, values: Mapping[str, Tensor]) -> Iterator[Tensor]:
+def _parameters(model: Tables, values: Mapping[str, Tensor]) -> Iterator[Tensor]:
     """A_V R_V^p, the grey exponent, 1, θ1 and ε, in groups of shape (SNe, parameters, draws)."""
     dust, grey = model.dust_and_grey(values)
     scalars = torch.stack([*dust, grey, torch.ones_like(grey), values["theta1"]]).permute(2, 1, 0)

@@ -8,23 +8,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from side.simulator.fast.model import Tables
 from side.simulator.propagation import DUST_POWERS
-
-if TYPE_CHECKING:
-    from side.simulator.forward import ForwardModel
 
 _WIDE = 64
 """From this many draws in a block, a matrix product is the faster way to sum over the nodes."""
 
 
-def fill_from_tables(model: ForwardModel, delta_t: Tensor, parameters: Iterator[Tensor], flux: Tensor) -> None:
+def fill_from_tables(model: Tables, delta_t: Tensor, parameters: Iterator[Tensor], flux: Tensor) -> None:
     """Fill FLUXCAL of shape (blocks, draws, points), from parameters in groups of shape (SNe, parameters, draws)."""
     (blocks, block, _), nodes = flux.shape, model.weights.shape[1]
     sizes = [rows.stop - rows.start for rows in model.slices]
@@ -57,7 +54,7 @@ def _places(counts: np.ndarray, blocks: int) -> np.ndarray:
     return (blocks - 1) * start + np.arange(blocks)[:, None] * length + np.arange(len(start))
 
 
-def _tables(model: ForwardModel, parameters: Iterator[Tensor], blocks: int) -> Iterator[Tensor]:
+def _tables(model: Tables, parameters: Iterator[Tensor], blocks: int) -> Iterator[Tensor]:
     """Each SN's exponents to base 2, shape (bands, blocks, phase knots + 1, nodes × draws)."""
     (phases, wavelengths), nodes, scalars = model.knot_shape, model.weights.shape[1], len(DUST_POWERS) + 1
     width = max(wavelengths, scalars)

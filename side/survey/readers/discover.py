@@ -14,7 +14,6 @@ from side.survey.readers.snana_text import parse_snana
 from side.survey.readers.snoopy import parse_snoopy
 from side.survey.readers.table import find_header, parse_ecsv, parse_table
 from side.survey.readers.text import MAX_SUPERNOVAE, data_lines, parse_number, read_lines
-from side.survey.rows import raise_faults
 
 _DATA_SUFFIXES = (".dat", ".txt", ".text", ".snana", ".snpy", ".csv", ".tsv", ".ecsv", ".fits", ".list", ".lc")
 _IGNORE_TOLERANCE = 0.06 + 1e-6
@@ -37,7 +36,7 @@ def read_file(path: Path, journal: Journal) -> list[LightCurve]:
     for curve in _parse(path, journal):
         with journal.catching():
             if not journal.lenient:
-                raise_faults(curve)
+                curve.raise_faults()
             curves.append(curve)
     return curves
 

@@ -1,0 +1,79 @@
+"""All that the posterior needs of the photometry: each SN's ratio, and what the rules and the classifier say of it."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from side.networks.classifier import HOPELESS, Classifier, log_reference
+from side.networks.ratio import LocalRatio
+from side.summaries.estimates import Estimates, estimate
+from side.summaries.kept import Kept
+from side.summaries.summariser import Summariser
+from side.summaries.summary import NormalLikelihood, Summary, zero_where
+from side.tensors import Tensors
+from side.threads import in_threads
+
+_NETWORK_BATCH = 2**15
+"""Light curves per forward pass of the network, which bounds its memory."""
+_NEVER = -1e4
+"""The log odds of an object that cannot be a Ia."""
+
+
+@dataclass(frozen=True)
+class Ratios(Tensors):
+    """The ratios of every SN in some surveys. Each tensor's shape starts with (surveys, SNe).
+
+    Attributes:
+        normal: The normal part of each ratio, after the network's correction.
+        tilt: The coefficients of the ratio's own term in R_V, shape (..., 2). None for the plain normal.
+        estimates: The plain normal's estimates of the coordinates.
+        kept: What the rules of selection say. None if the selection is not modelled.
+        log_odds: ln p(d | Ia, Θ) - ln p(d | other), less the SN's ln Z(Θ). None if there are no contaminants.
+    """
+
+    normal: NormalLikelihood
+    tilt: Tensor | None
+    estimates: Estimates
+    kept: Kept | None = None
+    log_odds: Tensor | None = None
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, summary: Summary, summariser: Summariser, network: LocalRatio | None) -> "Ratios":
+        """The ratios of some summaries. Without a network, they are the plain normals."""
+        surveys, supernovae = summary.best.shape[:2]
+        step = max(_NETWORK_BATCH // surveys, 1)
+
+        def part(start: int) -> Ratios:
+            own = summary[:, start : start + step]
+            estimates, features = estimate(own, summariser)
+            normal = own.normal.map(Tensor.double)
+            if network is None:
+                return cls(normal, None, estimates)
+            correction = network(features)
+            return cls(correction.apply(normal), correction.tilt, estimates)
+
+        return cls.join(in_threads(part, range(0, supernovae, step)), 1)
+
+    def __len__(self) -> int:
+        """The number of surveys."""
+        return len(self.normal.design)
+
+    def classified(self, classifier: Classifier, summariser: Summariser, summary: Summary) -> "Ratios":
+        """With `log_odds`, from the same summary, so that both classes are judged at the same zero points."""
+        ratio, reference = classifier(summariser, summary), log_reference(summariser, self.normal, self.tilt)
+        hopeless = (ratio <= HOPELESS) | ~(reference > 10 * HOPELESS) | summary.failed
+        return replace(self, log_odds=(ratio - reference).masked_fill(hopeless, _NEVER))
+
+    def without_hopeless(self) -> "Ratios":
+        """With nothing measured of the objects that cannot be a Ia, whose own numbers may be of any size."""
+        if self.log_odds is None or not (hopeless := self.log_odds == _NEVER).any():
+            return self
+        estimates = self.estimates.map(lambda tensor: zero_where(hopeless, tensor))
+        estimates = replace(estimates, error=estimates.error.where(~hopeless[..., None], 1.0))
+        kept = self.kept
+        if kept is not None and kept.slope is not None:
+            kept = replace(kept, slope=zero_where(hopeless, kept.slope))
+        tilt = None if self.tilt is None else zero_where(hopeless, self.tilt)
+        return Ratios(self.normal.blanked(hopeless), tilt, estimates, kept, self.log_odds)

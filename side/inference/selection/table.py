@@ -1,0 +1,146 @@
+"""The probability that each SN is selected, for any rule, from a table of simulations.
+
+    P(selected | Θ) = ∫ S(λ) p(λ | Θ) dλ,      S(λ) = the rules' mean over ε, Δt and the noise
+
+S is simulated on each SN's own grid of δM, A_V, θ1 and R_V. Θ only sets the grid's weights, so P is smooth in it. The
+coordinates y of `side.inference.selection.expansion` enter as the change of brightness that does the same, and a
+remainder:
+
+    ln P(Θ, y) = ln P(δM + κ·y) + β·y + γ·y²
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from side.inference.selection.grid import Axis, between_nodes, grey_weights, quantiles
+from side.inference.tiles import Tile
+from side.integrals.normal import Prior
+from side.priors.distributions import centre_and_spread
+
+Priors = Mapping[str, Prior]
+_R_V_DEVIATES, _R_V_WEIGHTS = (torch.tensor(part) for part in np.polynomial.hermite_e.hermegauss(5))
+_R_V_REACH = 3.0
+"""The parabola through the three nodes of 1/R_V is followed for this many steps each way."""
+_MOST_STEPS = 6.0
+"""A rule's parameter is beyond the table when it is this many steps from the centre."""
+_LOST_MASS = 0.1
+"""A prior of A_V or θ1 is beyond the table when its mass on the nodes differs from 1 by this much."""
+_SHARE_BEYOND = 0.05
+"""The table is too small for a population when it is too small for this share of the SNe."""
+
+
+class Response(NamedTuple):
+    """How each SN's ln P depends on the coordinates y. Each term has shape (SNe, y).
+
+    Attributes:
+        shift: κ, mag.
+        linear: β.
+        quadratic: γ.
+    """
+
+    shift: Tensor
+    linear: Tensor
+    quadratic: Tensor
+
+
+@dataclass(frozen=True)
+class Table:
+    """S for the SNe of a survey. It is 1 for those that it does not cover.
+
+    Attributes:
+        rows: The SNe that it covers.
+        parameters: The names of the rules' free parameters, with which y starts.
+        axes: The nodes of A_V and θ1.
+        grey: The nodes of δM, shape (nodes, SNe).
+        inverse_r_v: The middle one of the three nodes of 1/R_V, and their step. Shape (2, SNe).
+        kept: S, shape (SNe, A_V nodes, θ1 nodes, 3, δM nodes). If no global moves θ1's prior, it is summed over
+            already.
+        by_stretch: S at each node of θ1, averaged over the other locals at the centre. Shape (nodes, SNe).
+        response: None if there are no coordinates y.
+    """
+
+    rows: Tensor
+    parameters: list[str]
+    axes: dict[str, Axis]
+    grey: Tensor
+    inverse_r_v: Tensor
+    kept: Tensor
+    by_stretch: Tensor
+    response: Response | None
+
+    def _shift(self, tile: Tile) -> Tensor:
+        """κ·y, in a shape that broadcasts to (surveys, draws, SNe)."""
+        if self.response is None or tile.point.probed is None:
+            return torch.zeros(())
+        return tile.point.probed.float() @ self.response.shift[tile.supernovae].T
+
+    def _r_v_steps(self, prior: Prior, tile: Tile, deviates: Tensor) -> Tensor:
+        """Where some quantiles of R_V lie among the nodes of 1/R_V, along a new first axis."""
+        middle, step = self.inverse_r_v[:, tile.supernovae]
+        return (1 / quantiles(prior, deviates.view(-1, 1, 1, 1)) - middle) / step
+
+    def log_chance(self, priors: Priors, tile: Tile) -> Tensor:
+        """ln P, shape (surveys, draws, SNe)."""
+        index, shape = tile.supernovae, tile.point.values.shape[:2]
+        kept = self.kept[index]
+
+        def by_supernova(weights: Tensor) -> Tensor:
+            """From shape (nodes, surveys, draws, SNe) to (SNe, surveys × draws, nodes), for a batched product."""
+            return weights.expand(-1, *shape, len(kept)).flatten(1, 2).permute(2, 1, 0)
+
+        found = by_supernova(self.axes["A_V"].weights(priors["A_V"], index)).contiguous() @ kept.flatten(2)
+        grey = by_supernova(grey_weights(self.grey[:, None, None, index], priors["delta_M"], self._shift(tile)))
+        found = (found.unflatten(-1, kept.shape[2:]) * grey.contiguous()[:, :, None, None]).sum(-1)
+        if kept.shape[2] > 1:
+            found = found * by_supernova(self.axes["theta1"].weights(priors["theta1"], index))[..., None]
+        low, middle, high = found.sum(2).log().permute(2, 1, 0).unflatten(1, shape)
+
+        # Once A_V is summed over, R_V only stretches its scale, and ln P is nearly a parabola in 1/R_V.
+        x = self._r_v_steps(priors["R_V"], tile, _R_V_DEVIATES).clamp(-_R_V_REACH, _R_V_REACH)
+        change = x * torch.addcmul((high - low) / 2, x, (high + low) / 2 - middle)
+        weights = (_R_V_WEIGHTS / _R_V_WEIGHTS.sum()).float().view(-1, 1, 1, 1)
+        total = middle + (weights * change.clamp(-20, 20).exp()).sum(0).log()
+        if self.response is not None and tile.point.probed is not None:
+            y = tile.point.probed.float()
+            total = total + y @ self.response.linear[index].T + y.square() @ self.response.quadratic[index].T
+        return total.clamp(max=0)  # the parabolas may overshoot
+
+    def beyond(self, priors: Priors, tile: Tile) -> dict[str, Tensor]:
+        """For each local and each parameter of a rule, marks the draws of one survey that the table does not reach."""
+        grey, every = priors["delta_M"], slice(None)
+        mean, spread = centre_and_spread(grey) if isinstance(grey, Distribution) else (grey, 0.0)
+        distance = (mean + self._shift(tile) - self.grey.mean(0)).abs() + 3 * spread
+        outside = {"delta_M": distance > (self.grey[-1] - self.grey[0]) / 2}
+        outside |= {k: (axis.masses(priors[k], every).sum(0) - 1).abs() > _LOST_MASS for k, axis in self.axes.items()}
+        outside["R_V"] = self._r_v_steps(priors["R_V"], tile, torch.zeros(1, dtype=torch.float64))[0].abs() > _R_V_REACH
+        if tile.point.probed is not None:
+            outside |= {k: tile.point.probed[..., i, None].abs() > _MOST_STEPS for i, k in enumerate(self.parameters)}
+        matters, shape = self.by_stretch.amin(0) < 0.99, tile.point.values.shape[:2]
+        return {k: (v & matters).expand(*shape, -1)[0].float().mean(-1) > _SHARE_BEYOND for k, v in outside.items()}
+
+    @torch.no_grad()
+    def draw(self, priors: Priors, tile: Tile, count: int) -> dict[str, Tensor]:
+        """Rough draws of θ1, δM and A_V for the selected SNe in `rows`, shape (count, SNe), at one value of the
+        globals.
+
+        They come from the grid's cells, with θ1 independent of the others.
+        """
+        by_dust, by_stretch = (self.axes[k].weights(priors[k], slice(None))[:, 0, 0] for k in ("A_V", "theta1"))
+        shift = self._shift(tile)
+        by_grey = grey_weights(self.grey[:, None, None], priors["delta_M"], shift)[:, 0, 0]
+        plane = self.kept[:, :, :, 1]  # at the middle node of R_V
+        plane = plane[:, :, 0] if plane.shape[2] == 1 else torch.einsum("satl,ts->sal", plane, by_stretch)
+        cells = (plane * by_dust.T[..., None] * by_grey.T[:, None]).flatten(1).multinomial(count, True).T
+        stretches = (by_stretch * self.by_stretch).T.multinomial(count, True).T
+        found = {
+            "theta1": between_nodes(self.axes["theta1"].nodes, stretches),
+            "delta_M": between_nodes(self.grey, cells % len(self.grey)) - shift.flatten(),
+            "A_V": between_nodes(self.axes["A_V"].nodes, cells // len(self.grey)),
+        }
+        return {name: draws[:, self.rows] for name, draws in found.items()}

@@ -1,0 +1,91 @@
+"""A survey's selection, as the one object that the likelihood is given."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from torch import Tensor
+
+from side.effects.contaminants import contaminants_of
+from side.inference.selection.expansion import Centre, Expansion
+from side.inference.selection.others import OthersChance
+from side.inference.selection.peak import PeakChance, has_closed_form
+from side.inference.selection.table import Priors, Table
+from side.inference.selection.tabulate import tabulate
+from side.inference.tiles import Tile
+from side.priors import Population
+from side.seeds import seeded
+from side.summaries.summariser import Summariser
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The probability that the survey keeps each object, as a function of the globals.
+
+    What must be simulated is simulated when it is first needed. That takes seconds and follows from the seed, so it
+    is never stored.
+
+    Attributes:
+        centre: The values of the globals around which it is simulated.
+        settled: False if the search for a centre near the posterior gave up.
+    """
+
+    summariser: Summariser
+    population: Population
+    centre: Centre
+    seed: int
+    settled: bool = True
+
+    @cached_property
+    def expansion(self) -> Expansion:
+        old, held = self.summariser, {name: value for name, (value, _) in self.centre.items()}
+        return Expansion(Summariser(old.simulator, self.population, old.timing, held), self.centre)
+
+    @cached_property
+    def parts(self) -> list[PeakChance | Table]:
+        """The closed form for the samples that allow it, and a table for the rest."""
+        priors = self.population.local_priors(self.expansion.at)
+        ruled = [sample for sample in self.expansion.sky.samples if sample.rules]
+        simple = [sample for sample in ruled if has_closed_form(sample, priors)]
+        rest = [sample for sample in ruled if not has_closed_form(sample, priors)]
+        parts: list[PeakChance | Table] = [PeakChance(self.expansion, simple)] if simple else []
+        with seeded(self.seed, "selection"):
+            return parts + ([tabulate(self.expansion, self.population, rest)] if rest else [])
+
+    @property
+    def table(self) -> Table | None:
+        return next((part for part in self.parts if isinstance(part, Table)), None)
+
+    @cached_property
+    def of_others(self) -> OthersChance | None:
+        if (effect := contaminants_of(self.population)) is None:
+            return None
+        with seeded(self.seed, "selection of others"):
+            return OthersChance.simulate(self.expansion, effect)
+
+    def prepared(self) -> "Selection":
+        """Itself, with everything simulated. Threads must not do that, since they share one random stream."""
+        _ = self.parts, self.of_others
+        return self
+
+    def log_chance(self, priors: Priors, tile: Tile) -> Tensor | float:
+        """ln P of a normal Ia whose locals have these priors, shape (surveys, draws, SNe)."""
+        return sum(part.log_chance(priors, tile) for part in self.parts)
+
+    def log_chance_of_others(self, tile: Tile) -> Tensor:
+        """ln P of a contaminant."""
+        assert self.of_others is not None
+        return self.of_others.log_chance(tile)
+
+    def redraw(self, values: dict[str, Tensor], tile: Tile) -> dict[str, Tensor]:
+        """Turn draws of the population's locals, shape (draws, SNe), into rough draws of those that the survey
+        keeps."""
+        priors, values = self.population.local_priors(tile.free), dict(values)
+        for part in self.parts:
+            for name, draws in part.draw(priors, tile, len(values["A_V"])).items():
+                values[name] = values[name].index_copy(1, part.rows, draws)
+        return values
+
+    def overreach(self, tile: Tile) -> dict[str, float]:
+        """For each quantity that has a grid, the share of one survey's draws at which the grid is too small."""
+        priors = self.population.local_priors(tile.free)
+        return {name: float(v.float().mean()) for part in self.parts for name, v in part.beyond(priors, tile).items()}

@@ -1,0 +1,1 @@
+"""Whole simulated surveys: selected or not, with contaminants or without."""

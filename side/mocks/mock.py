@@ -1,0 +1,84 @@
+"""Mock photometry of known truth on a survey's cadence."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+
+from side.errors import SideError, integer, interval, number, suggest
+from side.mocks.surveys import Surveys, is_plain
+from side.priors import Population
+from side.priors.parameters import LOCALS, PARAMETERS
+from side.seeds import seeded
+from side.simulator.simulator import SurveySimulator
+from side.summaries.summariser import Summariser
+from side.survey import Survey
+from side.survey.lightcurve import FLUX_PER_MAG
+
+TABLE_1 = {"tau": 0.329, "sigma_0": 0.088, "mu_R": 3.0, "sigma_R": 0.5}
+
+
+@dataclass(frozen=True)
+class Mock:
+    """How to replace a survey's photometry.
+
+    Attributes:
+        truth: The free globals' values. One without a value is drawn from its prior, and a fixed one keeps its own.
+        delta_t: A free Δt is drawn within these bounds, rest-frame days, unless the priors have windows for it.
+    """
+
+    enabled: bool = True
+    seed: int = 0
+    truth: Mapping[str, float] = field(default_factory=lambda: dict(TABLE_1))
+    delta_t: Sequence[float] = (-5.0, 5.0)
+
+    def observe(self, simulator: SurveySimulator, population: Population) -> Survey:
+        """Draw the mock, and make it the simulator's survey."""
+        truth = self._truth(population)
+        if "delta_t" in population.local_names and population.windows is None:
+            ends = torch.tensor(interval("mock.delta_t", self.delta_t))
+            population = population.truncated(windows=ends[:, None].expand(2, population.size))
+        cadence = _with_floor(simulator, population)
+        simulator.observe(cadence)
+        with seeded("mock", integer("mock.seed", self.seed, 0)):
+            values = population.sample(1, truth)
+            if is_plain(cadence, population):
+                exact = simulator.check_finite(simulator.noiseless(values))
+                flux = simulator.check_finite(simulator.noise(exact))
+            else:
+                surveys = Surveys(Summariser(simulator, population), population)
+                exact, flux, drawn = surveys({name: values[name] for name in population.globals}, 1)
+                values |= drawn
+        if not simulator.noise.exact_likelihood:
+            cadence = cadence.with_points(flux_err=simulator.noise.variance(exact)[0].sqrt().double().numpy())
+        known = {name: values[name][0].double().numpy() for name in (*population.globals, *LOCALS)}
+        survey = replace(cadence.with_points(flux=flux[0].double().numpy()), truth=known)
+        simulator.survey = survey = replace(survey, curves=tuple(simulator.noise.record(survey)))
+        return survey
+
+    def _truth(self, population: Population) -> dict[str, torch.Tensor]:
+        for name in self.truth.keys() - {*population.globals, *population.fixed, *TABLE_1, "contamination"}:
+            raise SideError(f"mock.truth.{name} is not a global parameter. {suggest(name, population.globals)}")
+        lowest = {name: 1e-6 if population.limits(name)[0] >= 0 else -np.inf for name in population.globals}
+        values = {
+            name: number(f"mock.truth.{name}", self.truth[name], low)
+            for name, low in lowest.items()
+            if name in self.truth
+        }
+        return {name: torch.tensor(value, dtype=torch.float64) for name, value in values.items()}
+
+
+def _with_floor(simulator: SurveySimulator, population: Population) -> Survey:
+    """The cadence, with its errors raised to the floor of a typical model SN.
+
+    A faint peculiar SN's errors would otherwise give a normal one an absurd signal-to-noise ratio.
+    """
+    survey = simulator.survey
+    typical = {name: torch.full((1, len(survey)), PARAMETERS[name].typical) for name in LOCALS}
+    typical["epsilon"] = torch.zeros(1, len(survey), population.epsilon_size)
+    typical = population.constants(1) | {name: value[None] for name, value in population.typical().items()} | typical
+    flux = simulator.noiseless(typical)[0].double().numpy()
+    error = np.maximum(survey.points("flux_err"), survey.error_floor * FLUX_PER_MAG * flux)
+    curves = survey.with_points(flux=flux, flux_err=error).curves
+    return replace(survey, curves=tuple(replace(curve, errors_final=True) for curve in curves))

@@ -1,0 +1,113 @@
+"""Mock surveys in which each SN is drawn again until its survey keeps it."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from side.errors import SideError, listing
+from side.priors import Population
+from side.priors.distributions import quantile
+from side.priors.parameters import LOCALS
+from side.simulator.curves import Curves
+from side.simulator.sky import Light, Sample, Sky, Values, normal_light
+from side.summaries.cuts import full_fit
+from side.summaries.summariser import Summariser
+from side.survey.selection.rules import KEY, Cuts, chance
+
+_TRIES_AT_ONCE = 2**13
+"""Light curves that are simulated in one batch."""
+_MOST_TRIES, _MOST_MEAN_TRIES = 2**18, 2**12
+"""A rule is given up as hopeless after so many tries for one SN, or so many on average over a survey's SNe."""
+Maker = Callable[[int, Tensor, Mapping[str, Tensor]], Values]
+"""Draws parameters of shape (draws, SNe). It is given the number of draws, the SNe, and globals of shape (SNe,)."""
+
+
+class Fluxes(NamedTuple):
+    """Simulated surveys.
+
+    Attributes:
+        true: FLUXCAL without noise, shape (surveys, points).
+        measured: FLUXCAL with noise.
+        locals: The true values by name, shape (surveys, SNe). They are NaN for a contaminant.
+    """
+
+    true: Tensor
+    measured: Tensor
+    locals: dict[str, Tensor]
+
+    @classmethod
+    def empty(cls, surveys: int, sky: Sky) -> "Fluxes":
+        true, measured = torch.zeros(2, surveys, len(sky.mjd))
+        return cls(true, measured, {name: torch.zeros(surveys, len(sky.counts)) for name in LOCALS})
+
+
+def normal_supernovae(population: Population) -> Maker:
+    """Draws normal Ia from a population."""
+
+    def make(draws: int, rows: Tensor, free: Mapping[str, Tensor]) -> Values:
+        priors, shape = population.conditionals(free, rows), (draws, len(rows))
+        values = {k: quantile(prior, torch.rand(shape).clamp(min=1e-7)).float() for k, prior in priors.items()}
+        values |= {name: torch.tensor([[population.fixed[name]]]) for name in LOCALS if name not in priors}
+        return values | {"epsilon": torch.randn(*shape, population.epsilon_size)}
+
+    return make
+
+
+@torch.no_grad()
+def fill(
+    fluxes: Fluxes,
+    summariser: Summariser,
+    free: Mapping[str, Tensor],
+    wanted: Tensor,
+    make: Maker,
+    light: Light = normal_light,
+    selected: bool = True,
+) -> None:
+    """Simulate the SNe that `wanted` marks, shape (surveys, SNe), for globals of shape (surveys,)."""
+    sky, fit = summariser.sky, partial(full_fit, summariser)
+    effects, z = sky.offsets.magnitudes(free).expand(len(wanted), -1), sky.fact("z")
+    for sample in sky.samples:
+        sample = sample if selected else Sample(sample.names, sample.rows, sample.bands, {})
+        order = sample.rows[z[sample.rows].argsort(descending=True, stable=True)]  # a hopeless one then shows at once
+        places, surveys = wanted[:, order].T.nonzero().T
+        rows, tries, budget = order[places], torch.zeros_like(places), _MOST_TRIES + _MOST_MEAN_TRIES * len(places)
+        while len(rows):
+            draws = min(max(int(tries[0]), 1), _TRIES_AT_ONCE)
+            count = min(_TRIES_AT_ONCE // draws, len(rows))
+            given = {name: value[surveys[:count]] for name, value in free.items()}
+            values = make(draws, rows[:count], given)
+            curves = Curves(sky, sample, rows[:count], values, effects, surveys[:count], fit, light)
+            found, first = _kept(curves, given).max(0)
+            if found.any():
+                _record(fluxes, curves.pick(first[found], found.nonzero()[:, 0]))
+            tries[:count] += draws
+            left = torch.cat([~found, torch.ones(len(rows) - count, dtype=torch.bool)])
+            rows, surveys, tries, budget = rows[left], surveys[left], tries[left], budget - draws * count
+            if len(rows) and (budget < 0 or tries[0] >= _MOST_TRIES):
+                names = [sky.survey.snids[s] for s in dict.fromkeys(rows.tolist())]
+                raise SideError(
+                    f"{KEY} keeps almost nothing: none of {int(tries[0]):,} simulations of {names[0]}"
+                    f" (z = {z[rows[0]]:.3f}) passed, and {listing(names, 5)} remain. Loosen the rule, or lower the"
+                    " survey's redshifts."
+                )
+
+
+def _kept(curves: Curves, free: Mapping[str, Tensor]) -> Tensor:
+    """Decide at random which curves the rules keep. Cuts come last, so that only the survivors need a fit."""
+    level, left = torch.rand(curves.shape), torch.ones(())
+    for number, rule in sorted(curves.sample.rules.items(), key=lambda item: isinstance(item[1], Cuts)):
+        curves.wanted = level < left
+        own = {key: free[name].float() for key, name in curves.sky.free[number].items()}
+        left = left * chance(rule, curves.measure(number), own)
+    return level < left
+
+
+def _record(fluxes: Fluxes, curves: Curves) -> None:
+    for view in map(curves.view, curves.bands):
+        places = curves.surveys[:, None].expand_as(view.real)[view.real], view.points[view.real]
+        fluxes.true[places], fluxes.measured[places] = curves.true(view)[view.real], curves.measured(view)[view.real]
+    for name, known in fluxes.locals.items():
+        known[curves.surveys, curves.rows] = curves.values[name] if curves.light is normal_light else torch.nan

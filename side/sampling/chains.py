@@ -1,0 +1,147 @@
+"""Hamiltonian Monte Carlo, for posteriors that importance sampling cannot reach.
+
+All chains of all surveys move in step, so that one pass over the SNe serves them all. Pyro's NUTS takes one chain at a
+time, and would spend most of its time in Python.
+
+The integrator splits the posterior into a normal approximation, whose motion is an exact rotation, and the rest, which
+gives the kicks (Shahbaba et al. 2014). Most of a large model's globals are shared offsets with nearly normal
+posteriors, so they do not shorten the step, however many there are.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from side.progress import progress
+from side.sampling.report import SamplerReport
+from side.sampling.ridge import Straightened, straightened
+from side.sampling.target import Gaussian, Target
+
+CHAINS = 8
+"""Enough for R-hat to compare, and few enough that each is long and the warm-up is cheap."""
+_WARM_UP = (20, 40, 20)
+"""Transitions in each stage of the warm-up. The normal approximation is fitted anew between the stages."""
+_DURATION = 1.1 * math.pi / 2
+"""The mean angle of a trajectory. A quarter turn carries a normal posterior to an independent draw, and what is not
+normal needs a little more."""
+_ACCEPTANCE = 0.85
+"""The mean probability of acceptance to which the step is tuned."""
+_MOST_LEAPS = 40
+"""Gradients in one transition."""
+_DIVERGENT = 1000.0
+"""A transition has diverged if its energy rises by this much, as in Stan."""
+_PRIOR_DRAWS = 8.0
+"""When the approximation is fitted anew, the old one counts as this many draws."""
+_LONGEST = 12
+"""The chains stop at this many times the length that independent draws would have needed."""
+
+
+class Chains:
+    """The state of every chain, and what has been tuned. Shapes start with (surveys, chains).
+
+    Args:
+        start: The chains' first places, in the target's coordinates.
+    """
+
+    def __init__(self, target: Straightened, normal: Gaussian, start: Tensor) -> None:
+        self.target, self.normal, self.x = target, normal, start
+        self.value, self.slope = target.log_posterior_with_slope(start)
+        self.step = torch.full((len(start), 1, 1), _DURATION / 3, dtype=torch.float64)
+
+    def _whitened(self, x: Tensor) -> Tensor:
+        return torch.linalg.solve(self.normal.factor, (x - self.normal.mean).mT).mT
+
+    def advance(self) -> tuple[Tensor, Tensor]:
+        """Make one transition. Returns each chain's probability of acceptance, and whether it diverged."""
+        mean, factor = self.normal
+        leaps = min(math.ceil(float((_DURATION / self.step).median())), _MOST_LEAPS)
+        # Random lengths avoid periodic orbits, and the short ones free a chain that is stuck in a narrow place.
+        angle = self.step.clamp(max=_DURATION / leaps) * (0.5 + torch.rand(*self.x.shape[:2], 1, dtype=self.x.dtype))
+        z, momentum, slope = self._whitened(self.x), torch.randn_like(self.x), self.slope
+        energy = momentum.square().sum(-1) / 2 - self.value
+        for _ in range(leaps):
+            momentum = momentum + angle / 2 * (slope @ factor + z)
+            z, momentum = z * angle.cos() + momentum * angle.sin(), momentum * angle.cos() - z * angle.sin()
+            x = mean + z @ factor.mT
+            value, slope = self.target.log_posterior_with_slope(x)
+            momentum = momentum + angle / 2 * (slope @ factor + z)
+        rise = (momentum.square().sum(-1) / 2 - value - energy).nan_to_num(math.inf)
+        chance = (-rise).clamp(max=0).exp()
+        taken = torch.rand_like(chance) < chance
+        self.x = x.where(taken[..., None], self.x)
+        self.slope = slope.where(taken[..., None], self.slope)
+        self.value = value.where(taken, self.value)
+        return chance, rise > _DIVERGENT
+
+    def warm_up(self, tick: Callable[[], object]) -> None:
+        """Tune the step and the normal approximation."""
+        for stage, length in enumerate(_WARM_UP, 1):
+            places, slopes, steps = [], [], []
+            for number in range(length):
+                miss = self.advance()[0].mean(1)[:, None, None] - _ACCEPTANCE
+                self.step = (self.step * (3 * miss / (number + 3) ** 0.5).exp()).clamp(max=_DURATION)
+                places.append(self.x)
+                slopes.append(self.slope)
+                steps.append(self.step)
+                tick()
+            self.step = torch.stack(steps[length // 2 :]).log().mean(0).exp()
+            if stage < len(_WARM_UP):
+                self._refit(torch.cat(places[length // 5 :], 1), torch.cat(slopes[length // 5 :], 1))
+
+    def _refit(self, x: Tensor, slope: Tensor) -> None:
+        """Fit the normal whose gradients best match the posterior's at some draws (Seyboldt et al., nutpie).
+
+        Its covariance is the geometric mean of the draws' covariance and the inverse of the gradients'. For a normal
+        posterior that is exact with hardly more draws than globals, where the draws' own covariance would be noise.
+        """
+        mean, factor = self.normal
+        z, pull = self._whitened(x), slope @ factor
+        of_draws, of_slopes = _scatter(z), _scatter(pull)
+        root, inverse_root = _power(of_slopes, 0.5), _power(of_slopes, -0.5)
+        covariance = inverse_root @ _power(root @ of_draws @ root, 0.5) @ inverse_root
+        centre = z.mean(1, keepdim=True) + pull.mean(1, keepdim=True) @ covariance
+        self.normal = Gaussian(mean + centre @ factor.mT, factor @ _power(covariance, 0.5))
+
+
+def _scatter(values: Tensor) -> Tensor:
+    """The sum of squares of whitened values about their mean, with the old approximation's share added."""
+    centred = values - values.mean(1, keepdim=True)
+    return centred.mT @ centred + _PRIOR_DRAWS * torch.eye(values.shape[-1])
+
+
+def _power(matrix: Tensor, exponent: float) -> Tensor:
+    """A power of a symmetric positive matrix."""
+    values, vectors = torch.linalg.eigh(matrix)
+    return vectors * values.clamp(min=1e-12)[:, None] ** exponent @ vectors.mT
+
+
+@torch.no_grad()
+def run_chains(
+    target: Target, normal: Gaussian, start: Tensor, effective: int, most_r_hat: float, label: str = ""
+) -> tuple[Tensor, list[SamplerReport]]:
+    """Run the chains until they agree and are worth `effective` independent draws, or have run too long.
+
+    Returns:
+        The probits, shape (surveys, draws, globals), and a report for each survey.
+    """
+    straight = straightened(target, normal)
+    chains, least = Chains(straight, normal, straight.from_probits(start)), math.ceil(effective / CHAINS)
+    with progress(None, label and f"{label}, warming up", total=sum(_WARM_UP)) as bar:
+        chains.warm_up(bar.update)
+    kept: list[Tensor] = []
+    divergences = torch.zeros(target.surveys, dtype=torch.long)
+    with progress(None, label and f"{label}, running {CHAINS} chains", total=math.ceil(1.5 * least)) as bar:
+        length = math.ceil(1.5 * least)
+        while True:
+            while len(kept) < length:
+                divergences += chains.advance()[1].sum(1)
+                kept.append(straight.probits(chains.x)[0])
+                bar.update()
+            draws = torch.stack(kept, -1).transpose(1, 2).numpy()
+            reports = [SamplerReport.of_chains(*pair) for pair in zip(draws, divergences.tolist(), strict=True)]
+            done = all(r.effective_draws >= effective and (r.r_hat or 0) <= most_r_hat for r in reports)
+            if done or length >= _LONGEST * least:
+                return torch.cat(kept, 1), reports
+            bar.total = length = min(length + least // 2 + 1, _LONGEST * least)

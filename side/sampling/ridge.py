@@ -1,0 +1,142 @@
+"""Straightens a curved ridge between two globals, such as Ωm and w, so that a normal approximation fits it.
+
+One of the two leads. As it moves, the other's conditional mode traces a curve, and its conditional width changes. New
+coordinates measure the follower from that curve, in units of that width. The Jacobian is exact, so the curve affects
+only the sampler's speed.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot, pad
+
+from side.sampling.target import EDGE, Gaussian, Target
+
+_NODES = torch.tensor([0.0, -1, 1, -2, 2, -3.2, 3.2, -5, 5], dtype=torch.float64)[:, None]
+"""Where the ridge is traced, in deviations of the leader."""
+_BULK = 5
+"""The first so many nodes hold the bulk of the posterior."""
+_TESTED_AT, _WORTH_BENDING = 2.0, 1.0
+"""A ridge is straightened if it is higher than the straight line by this many nats, at this many deviations."""
+_MOST_BENDS = 2
+_BISECTIONS = 14
+
+
+def _basis(s: Tensor) -> Tensor:
+    """The terms of a natural cubic spline through the nodes, for s of shape (..., 1)."""
+    return torch.cat([(s - _NODES.T).abs() ** 3, torch.ones_like(s), s], -1)
+
+
+def _spline_terms(values: Tensor) -> Tensor:
+    """The coefficients of `_basis` that pass through values of shape (surveys, nodes, curves)."""
+    rows = _basis(_NODES)
+    straight_ends = pad(rows[:, -2:].T, (0, 2))
+    return torch.linalg.inv(torch.cat([rows, straight_ends]))[:, : len(_NODES)] @ values
+
+
+@dataclass(frozen=True)
+class Bend:
+    """Moves and stretches the follower by splines in s, the leader's distance from its mode in deviations.
+
+    Attributes:
+        mode: Shape (surveys, 1, globals), as are the next three.
+        leader: Picks the leader, and divides by its deviation.
+        follower: Picks the follower.
+        line: How the normal approximation's mode moves for a unit of s.
+        terms: The splines of the follower's distance from that line, and of ln of its stretch. Shape (surveys, terms,
+            2).
+    """
+
+    mode: Tensor
+    leader: Tensor
+    follower: Tensor
+    line: Tensor
+    terms: Tensor
+
+    def _parts(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The follower's distance from the straight line, the curve's distance from it, and ln of the stretch."""
+        s = (y - self.mode) @ self.leader.mT
+        curve, log_stretch = (_basis(s) @ self.terms).split(1, -1)
+        return (y - self.mode - s * self.line) @ self.follower.mT, curve, log_stretch
+
+    def forward(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The bent coordinates, and ln of the Jacobian."""
+        away, curve, log_stretch = self._parts(y)
+        return y + self.follower * (curve + away * log_stretch.expm1()), log_stretch[..., 0]
+
+    def inverse(self, x: Tensor) -> Tensor:
+        away, curve, log_stretch = self._parts(x)
+        return x + self.follower * ((away - curve) / log_stretch.exp() - away)
+
+
+@dataclass(frozen=True)
+class Straightened:
+    """A target in coordinates y, which its bends take to the probits one after another."""
+
+    target: Target
+    bends: tuple[Bend, ...] = ()
+
+    def probits(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The probits, and ln of the Jacobian."""
+        log_jacobian = 0 * y[..., 0]
+        for bend in self.bends:
+            y, more = bend.forward(y)
+            log_jacobian = log_jacobian + more
+        return y, log_jacobian
+
+    def from_probits(self, x: Tensor) -> Tensor:
+        for bend in reversed(self.bends):
+            x = bend.inverse(x)
+        return x
+
+    @torch.enable_grad()
+    def log_posterior_with_slope(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        x, log_jacobian = self.probits(y := y.detach().requires_grad_())
+        value, slope = self.target.log_posterior_with_slope(x.detach())
+        return value + log_jacobian.detach(), torch.autograd.grad((x * slope).sum() + log_jacobian.sum(), y)[0]
+
+
+def straightened(target: Target, normal: Gaussian) -> Straightened:
+    """The target with its most curved ridges straightened, given its Laplace approximation."""
+    found, covariance, size = Straightened(target), normal.factor @ normal.factor.mT, target.size
+    deviation = covariance.diagonal(dim1=1, dim2=2).sqrt()[:, None]
+    width = covariance.inverse().diagonal(dim1=1, dim2=2).rsqrt()[:, None]  # of each global, with all others held
+    lines = covariance / deviation.mT  # row j: how the mode of all globals follows one deviation of global j
+    for _ in range(_MOST_BENDS):
+        slopes = found.log_posterior_with_slope(normal.mean + _TESTED_AT * torch.cat([lines, -lines], 1))[1]
+        # What a Newton step in each follower alone would gain, at the end of each leader's line.
+        gain = (slopes * width).square().unflatten(1, (2, size)).mean(1) / 2 * (1 - torch.eye(size))
+        most, pair = gain.flatten(1).max(-1)
+        if not (most > _WORTH_BENDING).any():
+            break
+        first, second = (one_hot(place, size).double()[:, None] for place in (pair // size, pair % size))
+        traced = [_trace(found, normal.mean, a @ lines, b, width @ b.mT) for a, b in ((first, second), (second, first))]
+        # Either may lead. The better is the one along which the other's width changes less.
+        change = [values[:, :_BULK, 1].abs().amax(1)[:, None, None] for values in traced]
+        swap = change[1] < change[0]
+        leader, follower = second.where(swap, first), first.where(swap, second)
+        terms = _spline_terms(traced[1].where(swap, traced[0]))
+        bend = Bend(normal.mean, leader / deviation, follower, leader @ lines, terms)
+        found = Straightened(target, (bend, *found.bends))
+    return found
+
+
+def _trace(target: Straightened, mode: Tensor, line: Tensor, follower: Tensor, width: Tensor) -> Tensor:
+    """The values of a `Bend`'s two splines at each node, shape (surveys, nodes, 2).
+
+    Args:
+        width: The follower's conditional deviation at the mode, shape (surveys, 1, 1).
+    """
+    straight = mode + _NODES * line
+
+    def slope(away: Tensor) -> Tensor:
+        return target.log_posterior_with_slope(straight + away * follower)[1] @ follower.mT
+
+    away, step = -straight @ follower.mT, EDGE / 2
+    for _ in range(_BISECTIONS):
+        away, step = away + step * slope(away).sign(), step / 2
+    for _ in range(2):  # the curvature over one deviation, which is never wider than the prior's
+        width = ((slope(away - width) - slope(away + width)) / (2 * width)).clamp(min=1).rsqrt()
+    values = torch.cat([away, width.log()], -1)
+    return values - values[:, :1]

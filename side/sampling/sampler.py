@@ -1,0 +1,86 @@
+"""The one sampler of the globals, for runs, refits and validation.
+
+It finds the mode, focuses its coordinates there, and tries importance sampling. Chains take over for any posterior
+whose weights fail their checks, and from the start when there are many globals. A ratio without a gradient can only
+have importance sampling.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+from torch.special import ndtri
+
+from side.sampling.chains import CHAINS, run_chains
+from side.sampling.focus import Focus
+from side.sampling.importance import MANY_GLOBALS, weighted_draws
+from side.sampling.laplace import laplace
+from side.sampling.report import MOST_R_HAT, SamplerReport
+from side.sampling.target import Draws, Gaussian, Target, to_unit
+
+FULL, ROUGH = 1000, 100
+"""Effective draws of a result, and of a posterior that only steers the training or is one trial among many."""
+_STARTING_DRAWS = 128
+"""With many globals, the chains start from the best of this many weighted draws."""
+
+
+def sample(target: Target, draws: int, effective: int = FULL, start: Tensor | None = None, label: str = "") -> Draws:
+    """Draw from every posterior of a target, and report how well each was sampled.
+
+    Args:
+        draws: How many importance sampling takes.
+        effective: How many independent draws they should be worth. At most a quarter of `draws` is asked of importance
+            sampling.
+        start: Probits near the modes, shape (globals,), if any are known.
+        label: The name of the progress bars. Without one there are none.
+    """
+    if target.with_slope is None:
+        return _draw(target, None, draws, effective, label)
+    first = laplace(target, start, label)
+    focus = Focus.on(target, first)
+    focused = focus.apply(target)
+    found = _draw(focused, laplace(focused, focus.carry(first), label), draws, effective, label)
+    return found._replace(unit=focus.to_prior(found.unit)[0])
+
+
+def _draw(target: Target, normal: Gaussian | None, draws: int, effective: int, label: str) -> Draws:
+    if normal is not None and target.size > MANY_GLOBALS:
+        found = weighted_draws(target, _STARTING_DRAWS, normal, adapt=False)
+        return _by_chains(target, normal, found, effective, label)
+
+    found = weighted_draws(target, draws, normal, label=label)
+    reports = tuple(SamplerReport.of_weights(weights) for weights in found.weight.double().numpy())
+    found = found._replace(reports=reports)
+    poor = torch.tensor([bool(report.faults(min(effective, draws / 4))) for report in reports])
+    if normal is None or not poor.any():
+        return found
+    if poor.all() or target.subset is None:
+        return _by_chains(target, normal, found, effective, label)
+    rows = poor.nonzero()[:, 0]
+    first = Draws(found.unit[rows], found.weight[rows], found.log_mean[rows])
+    again = _by_chains(target.subset(rows), Gaussian(normal.mean[rows], normal.factor[rows]), first, effective, label)
+    return _replaced(found, rows, again)
+
+
+def r_hat_limit(effective: int) -> float:
+    """The largest R-hat that is accepted. Short chains differ more by chance."""
+    return 1 + (MOST_R_HAT - 1) * max(FULL / effective, 1)
+
+
+def _by_chains(target: Target, normal: Gaussian, weighted: Draws, effective: int, label: str) -> Draws:
+    """Chains that start at distinct weighted draws."""
+    chosen = (weighted.weight.nan_to_num(0.0) + 1e-30).multinomial(CHAINS)
+    start = ndtri(weighted.unit.gather(1, chosen[..., None].expand(-1, -1, target.size)))
+    x, reports = run_chains(target, normal, start, effective, r_hat_limit(effective), label)
+    weight = torch.full(x.shape[:2], 1 / x.shape[1], dtype=torch.float64)
+    return Draws(to_unit(x), weight, weighted.log_mean, tuple(reports))
+
+
+def _replaced(whole: Draws, rows: Tensor, part: Draws) -> Draws:
+    """`whole`, with other draws for some of its surveys. The shorter set is padded with draws of no weight."""
+    count = max(whole.weight.shape[1], part.weight.shape[1])
+    unit, new_unit = (pad(d.unit, (0, 0, 0, count - d.unit.shape[1]), value=0.5) for d in (whole, part))
+    weight, new_weight = (pad(d.weight, (0, count - d.weight.shape[1])) for d in (whole, part))
+    reports = dict(enumerate(whole.reports)) | dict(zip(rows.tolist(), part.reports, strict=True))
+    return Draws(
+        unit.index_copy(0, rows, new_unit), weight.index_copy(0, rows, new_weight), whole.log_mean, (*reports.values(),)
+    )

@@ -1,0 +1,104 @@
+"""Shared offsets: whatever moves many SNe's photometry at once, as a linear model.
+
+    Δm = held + Σ_j x_j(Θ) pattern_j + Σ_k n_k slope_k
+
+Δm is the change in each point's magnitude. The offsets x depend on the globals Θ, and all SNe share them. The nuisances
+n are an SN's own unit normals. A zero point is an offset as it stands. If an effect depends on its globals in any other
+way, the patterns are the principal components of the changes that it makes over its prior.
+"""
+
+import copy
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from scipy.linalg import qr
+from torch import Tensor
+
+from side.priors import Population
+from side.priors.distributions import centre_and_spread
+
+_TOLERANCE = 1e-4
+"""Patterns that move the points by less than this, mag rms, are left out."""
+_SPARE_DRAWS = 48
+"""Prior draws from which the patterns are found, beyond two for each global. They bound the number of patterns."""
+
+
+class SharedOffsets:
+    """The effects of a population on fluxes, linearised at some values of the globals. Calling it gives x.
+
+    Args:
+        points: How many the survey has.
+        at: Those values. A global that is not given is taken at its prior's median.
+
+    Attributes:
+        held: Δm at those values, shape (points,), mag.
+        patterns: The change of Δm for a unit step in each offset, shape (points, offsets).
+        slopes: The same for each nuisance, shape (points, nuisances).
+    """
+
+    def __init__(self, population: Population, points: int, at: Mapping[str, float] | None = None) -> None:
+        self.population, self.points = population, points
+        self.at = {name: value[None] for name, value in population.typical().items()}
+        self.at |= {k: torch.tensor([v], dtype=torch.float64) for k, v in (at or {}).items() if k in self.at}
+        self.held = self.magnitudes(self.at)[0]
+        steps = torch.eye(population.nuisances)
+        self.slopes = ((self.magnitudes(self.at, steps) - self.magnitudes(self.at, -steps)) / 2).T
+        self.linear = set(population.direct) <= {name for effect in population.effects for name in effect.pure_shifts}
+        self.patterns = self._linear_patterns() if self.linear else self._spanning_patterns()
+
+    @property
+    def size(self) -> int:
+        """How many offsets there are."""
+        return self.patterns.shape[1]
+
+    def magnitudes(self, free: Mapping[str, Tensor], normals: Tensor | None = None) -> Tensor:
+        """Δm of shape (draws, points), for globals of shape (draws,) and normals (draws, nuisances) in every SN."""
+        population = self.population
+        draws = max(map(len, free.values()), default=1) if normals is None else len(normals)
+        normals = torch.zeros(draws, population.nuisances) if normals is None else normals
+        values = population.constants(draws) | {name: value.expand(draws) for name, value in free.items()}
+        total = torch.zeros(draws, self.points)
+        shares = normals.split([effect.nuisances for effect in population.effects], -1) if population.effects else ()
+        for effect, own in zip(population.effects, shares, strict=True):
+            if draws and (found := effect.magnitudes(values, own[:, None].expand(-1, population.size, -1))) is not None:
+                total = total + found.float()
+        return total
+
+    def at_points(self, rows: np.ndarray) -> "SharedOffsets":
+        """The same offsets on another cadence, each of whose points moves as one of these points of the survey does."""
+        other = copy.copy(self)
+        other.held, other.slopes, other.patterns = self.held[rows], self.slopes[rows], self.patterns[rows]
+        return other
+
+    def _linear_patterns(self) -> Tensor:
+        """One offset for each global, in units of its prior's deviation."""
+        names = self.population.direct
+        self._origin = torch.tensor([float(self.at[name]) for name in names], dtype=torch.float64)
+        self._steps = torch.tensor([float(centre_and_spread(self.population.whole[name])[1]) for name in names])
+        if not names:
+            return torch.zeros(self.points, 0)
+        moved = {name: self.at[name] + step for name, step in zip(names, self._steps.diag(), strict=True)}
+        return (self.magnitudes(self.at | moved) - self.held).T
+
+    def _spanning_patterns(self) -> Tensor:
+        """The principal components. A few probe points, as many as there are patterns, then give x."""
+        population = self.population
+        sobol = torch.quasirandom.SobolEngine(len(population.globals), scramble=True, seed=0)
+        unit = sobol.draw(2 * len(population.direct) + _SPARE_DRAWS)
+        drawn = {name: population.whole[name].icdf(unit[:, i].double()) for i, name in enumerate(population.globals)}
+        changes = (self.magnitudes(drawn) - self.held).double()
+        squares, mixtures = torch.linalg.eigh(changes @ changes.T / changes.numel())
+        patterns = mixtures[:, squares > _TOLERANCE**2].T @ changes / len(changes) ** 0.5
+        pivots = qr(patterns.numpy(), mode="r", pivoting=True)[1][: len(patterns)] if len(patterns) else []
+        self._probes = torch.tensor(pivots).long()
+        self._from_probes = patterns[:, self._probes].inverse()
+        return patterns.T.float()
+
+    def __call__(self, free: Mapping[str, Tensor]) -> Tensor:
+        """x of shape (..., offsets), for globals of shape (...)."""
+        if self.linear:
+            return (torch.stack([free[name] for name in self.population.direct], -1) - self._origin) / self._steps
+        shape = next(iter(free.values())).shape
+        changes = self.magnitudes({name: value.flatten() for name, value in free.items()})[:, self._probes]
+        return ((changes - self.held[self._probes]).double() @ self._from_probes).view(*shape, -1)

@@ -1,0 +1,63 @@
+"""Each SN's best fit under broad priors, with all that the misfit check needs of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from side.simulator.derivatives import Group
+from side.simulator.forward import ForwardModel
+from side.simulator.offsets import SharedOffsets
+from side.summaries.summariser import Summariser
+
+_MODEL_ACCURACY = 2e-3
+"""The fit's own model is good to about this share of a flux. A smaller error would count that against the data."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The best fits of a survey's SNe.
+
+    Attributes:
+        best: Shape (SNe, parameters).
+        flux: The best fit's FLUXCAL, shape (points,).
+        residual: (data - fit) / error.
+        jacobian: d(fit / error) / d(parameter), shape (points, parameters).
+        chi_square: Of each SN, with the priors' share. It is at most χ²-distributed with one degree a point.
+    """
+
+    best: Tensor
+    flux: Tensor
+    error: Tensor
+    residual: Tensor
+    jacobian: Tensor
+    chi_square: Tensor
+
+
+def best_fits(summariser: Summariser) -> Fit:
+    """Fit the summariser's own survey, in the parameters of `side.simulator.coordinates`."""
+    data = torch.tensor(summariser.simulator.survey.points("flux"), dtype=torch.float32)
+    error, size = summariser.errors(data).maximum(_MODEL_ACCURACY * data.abs()), len(summariser.mean)
+    best, cost = torch.empty(len(summariser.counts), size).double(), torch.empty(len(summariser.counts)).double()
+    flux, jacobian = torch.empty_like(data), torch.empty(len(data), size, dtype=torch.float64)
+
+    def work(group: Group, _: slice, which: Tensor) -> None:
+        found = summariser.fitter.solve(group, which, data[group.points], error[group.points])
+        best[group.supernovae], cost[group.supernovae] = found.best, found.cost
+        own, derivatives = group.linearise(which, found.best.float())
+        points = group.points[group.real]
+        flux[points], jacobian[points] = (
+            own[group.real],
+            (derivatives[group.real][:, :size] / error[points, None]).double(),
+        )
+
+    summariser.each_batch(1, work, "Fitting light curves")
+    return Fit(best, flux.double(), error.double(), ((data - flux) / error).double(), jacobian, cost)
+
+
+@torch.no_grad()
+def fitted_flux(summariser: Summariser, other: ForwardModel, offsets: SharedOffsets, best: Tensor) -> np.ndarray:
+    """FLUXCAL at every point of another cadence, for fits of shape (its SNe, parameters)."""
+    group = Group(other, offsets, np.arange(len(best)), summariser.delta_t)
+    return group.linearise(group.supernovae, best.float())[0][group.real].numpy()

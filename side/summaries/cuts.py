@@ -1,0 +1,68 @@
+"""The fitted stretch and colour that a rule may cut on: θ1, and the colour excess E(B-V) = c + A_V / 3."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from side.simulator.coordinates import COLOUR, PIVOT_R_V, colour_term
+from side.simulator.curves import Curves
+from side.simulator.derivatives import Group
+from side.summaries.summariser import Summariser
+from side.survey.lightcurve import FLUX_PER_MAG
+
+_FITS_AT_ONCE = 256
+_MOST_FADING = 3.0
+"""The linear fit's noise follows an SN's brightness for this many magnitudes each way."""
+
+
+def stretch_and_colour(summariser: Summariser) -> Tensor:
+    """The matrix that takes a fit's parameters to those two numbers, shape (parameters, 2)."""
+    column, matrix = summariser.coordinates.column, torch.zeros(len(summariser.mean), 2, dtype=torch.float64)
+    matrix[column("theta1"), 0] = 1
+    matrix[column("A_V"), 1] = 1 / PIVOT_R_V
+    matrix[column(COLOUR), 1] = 1
+    return matrix
+
+
+def _group_of(summariser: Summariser, curves: Curves) -> tuple[Group, Tensor]:
+    """The distinct SNe of a batch, and each curve's place among them."""
+    supernovae, which = np.unique(curves.rows.numpy(), return_inverse=True)
+    return summariser.group(supernovae), torch.from_numpy(which)
+
+
+def full_fit(summariser: Summariser, curves: Curves) -> Tensor:
+    """The stretch and colour from the fit that real light curves get, shape (..., SNe, 2)."""
+    group, which = _group_of(summariser, curves)
+    wanted = torch.ones(curves.shape, dtype=torch.bool) if curves.wanted is None else curves.wanted
+    found = torch.zeros(*curves.shape, 2)
+    if wanted.any():
+        data, real = curves.whole(curves.measured)
+        error = curves.whole(lambda view: curves.error(view) * view.real)[0].where(real, 1.0).expand_as(data)
+        parts = (part.split(_FITS_AT_ONCE) for part in (which.expand_as(wanted)[wanted], data[wanted], error[wanted]))
+        best = torch.cat([summariser.fitter.solve(group, *part).best for part in zip(*parts, strict=True)])
+        found[wanted] = (best @ stretch_and_colour(summariser)).float()
+    return found
+
+
+def linear_fit(summariser: Summariser, curves: Curves) -> Tensor:
+    """A draw of what that fit would give, in the model linearised at a typical SN. It costs next to nothing."""
+    coordinates, values, reading = summariser.coordinates, curves.values, stretch_and_colour(summariser)
+    group, which = _group_of(summariser, curves)
+    typical = summariser.mean.float()
+    flux, jacobian = group.linearise(torch.arange(len(group.supernovae)), typical.expand(len(group.supernovae), -1))
+    error = summariser.errors(torch.zeros(len(curves.sky.mjd)).index_put_((group.points,), flux))[group.points]
+    design = (jacobian[..., : coordinates.parameter_count] * (group.real / error)[..., None]).double()
+    information = design.mT @ design
+    gain = torch.linalg.solve(information + torch.diag(summariser.width**-2), reading[None])
+    response = (information @ gain)[which].float()
+    scatter = torch.linalg.cholesky(gain.mT @ information @ gain + 1e-12 * torch.eye(2))[which].float()
+
+    true = {**values, COLOUR: colour_term(values["A_V"], values["R_V"])}
+    away = {name: true[name] - typical[coordinates.column(name)] for name in coordinates.names}
+    found = typical @ reading.float()
+    found = found + torch.einsum("...se,sef->...sf", values["epsilon"], response[:, coordinates.unit_normals])
+    for name, distance in away.items():
+        found = found + distance[..., None] * response[:, coordinates.column(name)]
+    noise = torch.einsum("...sf,sgf->...sg", torch.randn(*values["epsilon"].shape[:-1], 2), scatter)
+    fainter = (away["delta_M"] + away["A_V"]).clamp(-_MOST_FADING, _MOST_FADING)
+    return found + noise * (FLUX_PER_MAG * fainter).exp()[..., None]

@@ -1,0 +1,136 @@
+"""Turns the photometry of whole surveys into each SN's `Summary`."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from side.priors import Population
+from side.priors.distributions import centre_and_spread
+from side.priors.parameters import PARAMETERS
+from side.simulator import SurveySimulator
+from side.simulator.coordinates import COLOUR
+from side.simulator.derivatives import Group, coordinates_of
+from side.simulator.offsets import SharedOffsets
+from side.simulator.sky import Sky
+from side.summaries.gauss_newton import GaussNewton
+from side.summaries.summary import NormalLikelihood, Summary
+from side.threads import in_threads
+
+_BATCH_POINTS = 2**14
+"""Points in one batch of light curves, whose derivatives then stay in the processor's cache."""
+_COLOUR_SCALE = 0.3
+"""The deviation of the colour term in the reference prior, mag."""
+Work = Callable[[Group, slice, Tensor], None]
+"""Work on one batch. It is given a group of SNe, a slice of the surveys, and each curve's SN within the group."""
+
+
+class Summariser:
+    """Fits and summarises light curves on one survey's cadence.
+
+    Args:
+        timing: The population whose prior of Δt the fit follows, if that is not `population`.
+        at: The values at which the globals that act on fluxes are linearised.
+
+    Attributes:
+        coordinates: The names and the order of what is fitted.
+        delta_t: Its value if it is fixed, and otherwise None.
+        mean: The mean of every parameter's broad reference prior, shape (parameters,).
+        width: That prior's deviations.
+        counts: Each SN's number of points.
+    """
+
+    def __init__(
+        self,
+        simulator: SurveySimulator,
+        population: Population,
+        timing: Population | None = None,
+        at: Mapping[str, float] | None = None,
+    ) -> None:
+        survey = simulator.survey
+        self.simulator, self.noise, self.timing = simulator, simulator.noise, timing or population
+        self.offsets = SharedOffsets(population, len(survey.owner), at)
+        self.delta_t = self.timing.fixed.get("delta_t")
+        self.coordinates = coordinates_of(simulator.flux, self.offsets, self.delta_t)
+
+        reference = {name: (found.typical, found.scale) for name, found in PARAMETERS.items()}
+        reference[COLOUR] = (0.0, _COLOUR_SCALE)
+        if self.delta_t is None:
+            centre, spread = centre_and_spread(self.timing.whole["delta_t"])
+            reference["delta_t"] = (float(centre), float(spread))
+        pairs = [(0.0, 1.0)] * population.epsilon_size + [reference[name] for name in self.coordinates.names]
+        self.mean, self.width = torch.tensor(pairs, dtype=torch.float64).T
+        self.fitter = GaussNewton(self.coordinates, self.mean, self.width)
+        self.counts = np.bincount(survey.owner)
+        self._facts = torch.tensor(np.log([1 + survey.each("z"), self.counts]).T, dtype=torch.float32)
+        self._last: tuple[Tensor, Summary] | None = None
+
+    @cached_property
+    def sky(self) -> Sky:
+        """The same survey and offsets, laid out band by band."""
+        return Sky(self.simulator, self.offsets)
+
+    @cached_property
+    def grey_slopes(self) -> Tensor:
+        """Magnitudes for a unit of each nuisance, shape (SNe, nuisances). It is 0 unless all points move alike."""
+        starts, slopes = self.counts.cumsum() - self.counts, self.offsets.slopes.numpy()
+        low, high = np.minimum.reduceat(slopes, starts), np.maximum.reduceat(slopes, starts)
+        return torch.from_numpy(np.where(low == high, low, 0))
+
+    def group(self, supernovae: np.ndarray) -> Group:
+        """The forward model of some SNe, with its derivatives."""
+        return Group(self.simulator.flux, self.offsets, supernovae, self.delta_t)
+
+    def _batches(self, surveys: int) -> Iterator[tuple[np.ndarray, slice]]:
+        """Each batch is some SNe with similar numbers of points, in some of the surveys."""
+        order, start = np.argsort(-self.counts, kind="stable"), 0
+        while start < len(order):
+            curves = max(_BATCH_POINTS // int(self.counts[order[start]]), 1)
+            supernovae = order[start : (start := start + max(curves // surveys, 1))]
+            step = -(-surveys // max(round(surveys / curves), 1))
+            yield from ((supernovae, slice(first, min(first + step, surveys))) for first in range(0, surveys, step))
+
+    def each_batch(self, surveys: int, work: Work, label: str = "") -> None:
+        """Do some work on every SN of so many surveys. Within a batch, the curves run over surveys and then SNe."""
+
+        def one(batch: tuple[np.ndarray, slice]) -> None:
+            supernovae, rows = batch
+            work(self.group(supernovae), rows, torch.arange(len(supernovae)).repeat(rows.stop - rows.start))
+
+        in_threads(one, list(self._batches(surveys)), label)
+
+    def errors(self, flux: Tensor) -> Tensor:
+        """The standard error of each measured flux."""
+        return self.noise.variance(flux).sqrt().clamp(min=1e-10).expand_as(flux)
+
+    def remembered(self, flux: Tensor) -> Summary:
+        """The summary of some surveys. Asking again for the same fluxes costs nothing."""
+        if self._last is None or not self._last[0].equal(flux):
+            self._last = flux.clone(), self(flux)
+        return self._last[1]
+
+    def __call__(self, flux: Tensor, steps: int | None = None) -> Summary:
+        """Summarise FLUXCAL of shape (surveys, points). `steps` cuts each fit short, and starts none again."""
+        error, shape = self.errors(flux), (len(flux), len(self.counts))
+        size = self.coordinates.shared.stop - self.coordinates.epsilon_size
+        factor = torch.empty(*shape, size, size + 1)
+        residuals = torch.empty(*shape, 3)
+        best = torch.empty(*shape, len(self.mean))
+        signal = torch.empty(shape)
+
+        def work(group: Group, surveys: slice, which: Tensor) -> None:
+            def store(whole: Tensor, values: Tensor) -> None:
+                whole[surveys, group.supernovae] = values.float().unflatten(0, (-1, len(group.supernovae)))
+
+            data, sigma = (part[surveys][:, group.points].flatten(0, 1) for part in (flux, error))
+            found = self.fitter.solve(group, which, data, sigma, steps)
+            store(factor, self.fitter.likelihood(group, which, data, sigma, found))
+            store(residuals, found.residuals)
+            store(best, found.best)
+            store(signal, (data / sigma * group.real[which]).double().norm(dim=-1).log1p())
+
+        self.each_batch(len(flux), work, "Fitting light curves")
+        facts = torch.cat([self._facts.expand(*shape, -1), signal[..., None]], -1)
+        return Summary(NormalLikelihood.split(factor, self.coordinates), facts, residuals, best)

@@ -1,0 +1,71 @@
+"""network.safetensors of the default estimator: its weights, and what it was trained for."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from side.effects.contaminants import contaminants_of
+from side.errors import SideError
+from side.files import read_arrays, write_arrays
+from side.inference.integrated import Integrated
+from side.inference.selection.term import Selection
+from side.networks.classifier import Classifier
+from side.networks.ratio import LocalArchitecture, LocalRatio
+from side.priors import Population
+from side.priors.population import Box
+from side.simulator import SurveySimulator
+from side.summaries.summariser import Summariser
+from side.training.records import box_of, box_to_json
+from side.training.truncation import Truncation
+
+
+def save_ratio(
+    folder: Path,
+    network: LocalRatio,
+    box: Any,
+    held: Mapping[str, float],
+    bounds: Box,
+    selection: Selection | None = None,
+) -> None:
+    """Store a final round's network.
+
+    Args:
+        box: As in rounds.json.
+        held: Where the globals that act on fluxes were linearised.
+        bounds: The user's own, which also cut the posterior.
+    """
+    weights = {key: tensor.numpy() for key, tensor in network.state_dict().items()}
+    more = {"selection": {key: getattr(selection, key) for key in ("centre", "seed", "settled")}} if selection else {}
+    write_arrays(folder / "network.safetensors", weights, box=box, held=held, bounds=box_to_json(bounds), **more)
+
+
+def open_ratio(
+    folder: Path,
+    architecture: LocalArchitecture,
+    simulator: SurveySimulator,
+    population: Population,
+    trained: Population | None = None,
+) -> Integrated:
+    """The stored network, under any priors.
+
+    Args:
+        trained: The priors that it was trained with, if those are others. The selection and the classes are
+            then left to the caller.
+    """
+    path = folder / "network.safetensors"
+    weights, facts = read_arrays(path)
+    bounds = {name: ends for name, ends in box_of({"box": facts["bounds"]}).items() if name in population.whole}
+    summariser = Summariser(simulator, population, trained, facts["held"])
+    network = architecture.build(summariser)
+    try:
+        network.load_state_dict({key: torch.from_numpy(array) for key, array in weights.items()})
+    except RuntimeError:
+        raise SideError(f"{path} does not fit the network in config.yaml. Undo any edits.") from None
+    prior = Truncation(bounds=bounds).start(population)
+    if trained is not None:
+        return Integrated(summariser, prior, network.eval())
+    selection = Selection(summariser, prior, **facts["selection"]) if simulator.survey.rules else None
+    classifier = None if contaminants_of(prior) is None else Classifier.open(folder, simulator.survey)
+    return Integrated(summariser, prior, network.eval(), box_of(facts), selection, classifier)
