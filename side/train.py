@@ -5,15 +5,14 @@ import logging
 from omegaconf import DictConfig
 
 from side.commands.arguments import OLDER_KEYS
-from side.commands.launch import importing, launch, output_folder
+from side.commands.launch import launch, output_folder
 from side.commands.sweep import SweepFolder, summarise
 
 
 def train(config: DictConfig) -> float:
     logging.getLogger("side").info("side.train is writing to %s", output_folder())
-    with importing():
-        from side.commands.training import run_job
-        from side.threads import one_core
+    from side.commands.training import run_job
+    from side.threads import one_core
 
     with one_core():
         return run_job(config)

@@ -9,8 +9,7 @@ import logging
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -135,16 +134,3 @@ def launch(name: str, job: Job, open_blocks: Sequence[str] = (), ignored: Sequen
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
     hydra.main(str(CONF), name, version_base="1.3")(_guarded(job))()
-
-
-@contextmanager
-def importing() -> Iterator[None]:
-    """Import large libraries without the garbage collector, which would search their objects again and again."""
-    first = "torch" not in sys.modules
-    gc.disable()
-    try:
-        yield
-    finally:
-        if first:
-            gc.freeze()
-        gc.enable()

@@ -20,7 +20,7 @@ def _needs(table: Mapping[str, Any], local: str, effect: str) -> None:
 
 
 class Stretch(Effect):
-    """θ1 ~ N(`theta1_mean`, `theta1_width`²)."""
+    """θ1 is normal, with the mean `theta1_mean` and the deviation `theta1_width`."""
 
     replaces = ("theta1",)
 
