@@ -5,7 +5,7 @@ PIP_ARGS ?=
 BENCH_OUT ?= outputs/bench.json
 DOCS_OUT ?= build/docs
 
-.PHONY: install run test test-fast lint docs bench bench-accuracy
+.PHONY: install run test test-fast test-long lint docs bench bench-accuracy
 
 install: $(READY)
 
@@ -19,10 +19,13 @@ run: $(READY)
 	$(BIN)/python -m side.train $(ARGS)
 
 test: $(READY)
-	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not long" $(ARGS)
 
 test-fast: $(READY)
-	$(BIN)/python -m pytest -n 2 -m "not slow" $(ARGS)
+	$(BIN)/python -m pytest -n 2 -m "not slow and not long" $(ARGS)
+
+test-long: $(READY)
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m long $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

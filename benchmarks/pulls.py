@@ -18,7 +18,7 @@ from side.progress import progress
 from side.runs.run import Run
 from side.seeds import seeded
 from side.threads import one_core
-from side.training.bias import balanced_summary
+from side.training.bias import balanced_ratios
 
 _DRAWS = 256
 _IGNORING = 40
@@ -31,7 +31,7 @@ def _balanced(run: Run, trained: Integrated, count: int) -> Iterator[Trial]:
     population = trained.population
     unit = population.to_unit({name: torch.tensor(run.posterior.quantile(name, 0.5)) for name in population.globals})
     for _ in progress(range(count), "Mocks"):
-        data = Ratios.of(balanced_summary(trained, unit[None]), trained.summariser, trained.network)
+        data = balanced_ratios(trained, unit[None])
         yield "trained", trained, data, population.from_unit(unit[None]), None
 
 

@@ -10,6 +10,7 @@ COMMANDS = {
     "refit": "other priors, effects or SNe for a finished run, without training",
     "infer": "apply a finished run to other photometry on its cadence",
     "validate": "test a finished run's pulls and coverage on fresh simulations",
+    "fit_sed": "train a BayeSN model on your own light curves",
     "mcmc": "sample the same model exactly, by NUTS",
     "compare": "put two runs side by side",
     "simulate": "write a mock survey as SNANA files",

@@ -11,7 +11,17 @@ from pathlib import Path
 
 _CONTEXT = multiprocessing.get_context("forkserver")
 # Not wandb: the first command to end would delete the temporary folder that it makes on import.
-_CONTEXT.set_forkserver_preload(["side.commands.training", "side.commands.refitting", "torch._dynamo"])
+_CONTEXT.set_forkserver_preload(
+    [
+        "side.commands.training",
+        "side.commands.refitting",
+        "torch._dynamo",
+        "astropy.cosmology",
+        "arviz_stats.base",
+        "matplotlib.backends.backend_pdf",
+        "matplotlib.backends.backend_agg",
+    ]
+)
 
 
 def _child(module, arguments, cwd, environment, scratch):

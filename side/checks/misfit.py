@@ -15,6 +15,7 @@ from scipy import stats
 from torch import Tensor
 
 from side.checks.band_misfit import band_residuals, band_warnings
+from side.checks.cures import model_warnings
 from side.checks.selection import chances, observables, trend_warnings, unlikely_warnings
 from side.errors import listing, number
 from side.files import write_arrays, write_csv
@@ -35,6 +36,8 @@ _NULL_LIGHT_CURVES = 200_000
 _FLOOR = 0.1
 """The share of the typical SN's variances that is added to every SN's."""
 _INFLUENCE_PAIRS = 200_000
+_FEW_BANDS = 3
+"""Up to this many bands are always named singly, since one bad band drags its two neighbours."""
 _OTHER = "not-Ia"
 
 
@@ -85,7 +88,7 @@ def check_fit(
     fitter = Summariser(simulator, population, at=held)
     fit = best_fits(fitter)
     points, chi2, normal = np.bincount(survey.owner), fit.chi_square.nan_to_num(1e30, 1e30).numpy(), posterior.normal
-    as_normal = chi2 if simulator.noise.exact_likelihood else _as_if_normal(simulator, fit, points, seed)
+    as_normal = chi2 if simulator.noise.exact_likelihood else _as_if_normal(fitter, fit, points, seed)
     excess = max(1.0, float(np.median((as_normal / stats.chi2.median(points))[normal]))) if normal.any() else 1.0
     table: dict[str, Any] = {
         "snid": survey.snids,
@@ -93,19 +96,16 @@ def check_fit(
         "chi2": chi2,
         "chi2_p": stats.chi2.sf(as_normal, points),
     }
-    warnings = []
+    warnings, symptoms = list[str](), list[str]()
     capped = np.minimum(as_normal, stats.chi2.isf(level / len(survey), points))  # one bad SN is not the survey's fault
     if stats.chi2.sf(capped[normal].sum(), points[normal].sum()) < level:
-        warnings.append(
-            f"The light curves miss the model: χ² is {chi2[normal].sum() / points[normal].sum():.2f} a point. The"
-            " posterior takes the model and the reported errors at their word."
-        )
+        symptoms.append(f"χ² is {chi2[normal].sum() / points[normal].sum():.2f} a point")
 
     def worst(flagged: np.ndarray, badness: np.ndarray) -> str:
         return listing([survey.snids[s] for s in np.argsort(-badness) if flagged[s]], 20)
 
     poor = normal & (stats.chi2.sf(as_normal / excess, points) < level / len(survey))
-    poor &= as_normal / points > (2 * excess if warnings else 0)  # in a survey that misses, twice its usual χ²
+    poor &= as_normal / points > (2 * excess if symptoms else 0)  # in a survey that misses, twice its usual χ²
     odd, seen = np.zeros(len(survey), dtype=bool), {}
     others = " effects=[contaminants] lets each object be something else." * (posterior.p_ia is None)
     if estimator is not None:
@@ -134,23 +134,27 @@ def check_fit(
     table["flag"] = [" ".join(["unusual"] * o + ["poor-fit"] * p) if n else _OTHER for o, p, n in flags]
 
     residuals, bands = band_residuals(survey, fit, fitter.mean, fitter.width, level, normal)
-    warnings += band_warnings(bands)
+    if (flagged := sum(map(bool, bands["flag"]))) > max(len(bands["flag"]) / 2, _FEW_BANDS):
+        symptoms.append(f"{flagged} of the {len(bands['flag'])} bands disagree with the others")
+    else:
+        warnings += band_warnings(bands)
+    warnings = model_warnings(population, posterior, symptoms) + warnings
     sure = normal if posterior.p_ia is None else posterior.p_ia >= DOUBTFUL
     shown = np.sort(np.lexsort((-chi2 / points, sure & ~(odd | poor)))[:MOST_CURVES])
     return Misfit(table, bands, residuals, _curves(fitter, fit, shown), warnings, false_alarm, seen)
 
 
-def _as_if_normal(simulator: SurveySimulator, fit: Fit, points: np.ndarray, seed: int) -> np.ndarray:
+def _as_if_normal(fitter: Summariser, fit: Fit, points: np.ndarray, seed: int) -> np.ndarray:
     """Each SN's χ², moved to where normal noise would give one as rare. Heavy tails would otherwise raise alarms.
 
     The instrument's own χ² are simulated at the best fits, and pooled over the SNe in normal deviates.
     """
-    owner, flux = torch.from_numpy(simulator.survey.owner), fit.flux.float()
+    owner, flux = torch.from_numpy(fitter.simulator.survey.owner), fit.flux.float()
     count, parts = int(np.clip(_NULL_LIGHT_CURVES / len(points), 64, 4096)), []
     with seeded(seed, "noise"):
         for _ in range(0, count, step := max(2**20 // len(flux), 1)):
-            measured = simulator.noise(flux.expand(step, -1).clone())
-            squares = (measured - flux).square() / simulator.noise.variance(measured)
+            measured = fitter.noise(flux.expand(step, -1).clone())
+            squares = (measured - flux).square() / fitter.noise.variance(measured)
             parts.append(torch.zeros(step, len(points)).index_add_(1, owner, squares).numpy())
 
     def deviate(chi2: np.ndarray) -> np.ndarray:  # Wilson & Hilferty (1931)

@@ -13,7 +13,7 @@ from side.commands.launch import output_folder, overridden_keys, overrides, requ
 from side.commands.results import show_results, write_results
 from side.effects.contaminants import contaminants_of
 from side.errors import SideError, number
-from side.inference.centring import centred
+from side.inference.centring import centred, with_errors
 from side.inference.integrated import Integrated
 from side.networks.classifier import Classifier
 from side.priors import Population
@@ -110,6 +110,7 @@ def run_job(composed: DictConfig) -> None:
         announce(simulator.survey)
         flux, seed = simulator.survey.points("flux"), config["seed"]
         estimator = open_ratio(run.folder, architecture, simulator, population, run.population)
+        estimator = with_errors(estimator, flux)
         estimator = replace(estimator, classifier=_classifier(run, estimator, folder, config))
         estimator = centred(estimator, flux, seed)
         posterior = estimator.posterior(flux, 16384, seed=seed)

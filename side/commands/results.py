@@ -8,7 +8,9 @@ from typing import Any
 
 from side.checks.bounds import failed_draw_warnings, prior_dominated
 from side.checks.misfit import check_fit
+from side.checks.sed import knot_warnings
 from side.checks.selection import survey_labels
+from side.effects.sed import sed_of
 from side.files import read_json, reading
 from side.inference.integrated import Integrated
 from side.inference.interface import RatioEstimator
@@ -18,6 +20,7 @@ from side.priors import Population
 from side.report.corner import corner
 from side.report.distances import dust_plot, hubble_diagram
 from side.report.page import write_report
+from side.report.sed import sed_change
 from side.report.selection import distributions
 from side.report.style import save
 from side.report.tables import results_table
@@ -45,7 +48,8 @@ def write_results(
     log.info("Checking how well the model fits")
     misfit = check_fit(simulator, population, posterior, estimator, config["false_alarm"], config["seed"])
     misfit.save(folder)
-    posterior = replace(posterior, warnings=[*posterior.warnings, *misfit.warnings, *survey.journal.warnings])
+    knots = knot_warnings(population, {name: found["std"] for name, found in posterior.summary().items()})
+    posterior = replace(posterior, warnings=[*posterior.warnings, *misfit.warnings, *knots, *survey.journal.warnings])
     if posterior.distances is None:  # the method has none of its own, so they come from the plain normal
         held = {name: found["mean"] for name, found in posterior.summary().items()}
         plain = Integrated(Summariser(simulator, population, at=held), population)
@@ -63,6 +67,7 @@ def write_results(
         "fixed": population.fixed,
         "prior_dominates": prior_dominated(population, posterior),
         "nuisances": population.nuisance_globals,
+        "flux_errors": population.noise_globals,
         "misfit": misfit.summary(),
     }
     derived = {
@@ -71,14 +76,16 @@ def write_results(
     of_nuisances = (effect for effect in population.effects if effect.nuisance_globals)
     more["derived_nuisances"] = [name for effect in of_nuisances for name in effect.derived(posterior.globals)]
     more["derived"] = replace(posterior, globals=derived).summary()
-    named = {name: draws for name, draws in posterior.globals.items() if not name.startswith("zp_mode_")} | derived
+    # Of the nuisances, only the zero points of single bands are worth a table of correlations.
+    hidden = [name for name in population.nuisance_globals if not name.startswith("zp_") or name.startswith("zp_mode_")]
+    named = {name: draws for name, draws in posterior.globals.items() if name not in hidden} | derived
     more["sensitivity"] = sensitivity(
         replace(posterior, globals=named), [n for n in named if n in (*population.direct, *derived)]
     )
     posterior.save(folder, {**facts, **more, "seed": config["seed"]})
     label = "NUTS" if estimator is None else "posterior"
     if posterior.globals:
-        shown = {name: draws for name, draws in posterior.globals.items() if name not in population.direct}
+        shown = {name: draws for name, draws in posterior.globals.items() if name not in population.held_globals}
         crowded = len(posterior.globals) > _MOST_PANELS and shown
         save(
             corner({label: replace(posterior, globals=shown) if crowded else posterior}, truth, population),
@@ -98,6 +105,8 @@ def write_results(
         )
     if {"A_V", "R_V"} & posterior.locals.keys() and normal.any():
         save(dust_plot(population, posterior), folder / "figures", "dust")
+    if (sed := sed_of(population)) is not None and sed.grid is not None:
+        save(sed_change(sed.grid, sed.on_grid(posterior.sample(1000)), sed.sigma), folder / "figures", "sed")
     write_report(folder)
 
 

@@ -3,8 +3,10 @@
 from side.effects.calibration import Calibration, MilkyWay
 from side.effects.contaminants import Contaminants
 from side.effects.cosmology import Cosmology, PeculiarVelocities
+from side.effects.flux_errors import FluxErrors
 from side.effects.host_mass import MassSplit, MassStep
 from side.effects.populations import Drift, GammaDust, Lensing, Stretch, SurveyScatter
+from side.effects.sed import Sed
 from side.priors.effect import Effect, Restriction
 
 __all__ = [
@@ -13,6 +15,7 @@ __all__ = [
     "Cosmology",
     "Drift",
     "Effect",
+    "FluxErrors",
     "GammaDust",
     "Lensing",
     "MassSplit",
@@ -20,6 +23,7 @@ __all__ = [
     "MilkyWay",
     "PeculiarVelocities",
     "Restriction",
+    "Sed",
     "Stretch",
     "SurveyScatter",
 ]

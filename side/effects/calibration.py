@@ -53,8 +53,7 @@ class Calibration(Effect):
         if self.covariance == PUBLISHED:
             self.covariance = read_covariance(PUBLISHED)
         bands = sorted(survey.bands, key=lambda name: survey.bands[name].centre)
-        labels: list[str]
-        labels, matrix = self.covariance or ([], np.empty((0, 0)))
+        labels, matrix = self.covariance or (list[str](), np.empty((0, 0)))
         group = {name: self._offset(survey.bands[name], labels) for name in bands}
         for option, known in (("ties", group.keys()), ("sigmas", set(group.values()))):
             for name in getattr(self, option).keys() - known:

@@ -1,21 +1,26 @@
 """Centres an estimator's approximations on the posterior, which itself depends on them.
 
-The selection is simulated around some values of the globals, and the shared offsets are linearised at some. Each is
-moved to the posterior's mode, and the mode is found again, until it stays put.
+The selection is simulated around some values of the globals, and the shared offsets and the flux errors are held at
+some. Each is moved to the posterior's mode, and the mode is found again, until it stays put.
 """
 
 from dataclasses import replace
 
 import numpy as np
 import torch
+from scipy.optimize import lsq_linear
 from torch.distributions import Distribution
 from torch.special import ndtr
 
+from side.effects.contaminants import contaminants_of
+from side.effects.flux_errors import flux_errors_of
 from side.inference.integrated import Integrated
 from side.inference.selection.expansion import Centre
 from side.inference.selection.term import Selection
 from side.priors.distributions import centre_and_spread
 from side.sampling.laplace import laplace
+from side.summaries.errors import error_terms, variances, well_fitted
+from side.survey.lightcurve import FLUX_PER_MAG
 
 _MOST_TRIES = 10
 _FIRST_STEP = 0.2
@@ -24,6 +29,10 @@ _TRUSTED_STEPS = 3.0
 """Where its effect is simulated, it then moves by at most this many steps in one try."""
 _LARGEST_SHIFT = 0.25
 """One step may move an SN's limit by at most this many magnitudes."""
+_HELD_WITHIN = (1e-6, 1 - 1e-6)
+"""The flux errors are held within these quantiles of their priors."""
+_NEAR_ENOUGH = 1.0
+"""Their search ends when its next step would be shorter than this many standard errors."""
 _NEGLIGIBLE = {"R_V": 0.3, "theta1": 0.03, "delta_M": 0.03, "A_V": 0.03, "delta_t": 0.03}
 """A change of each local's population that is too small to matter, however narrow that population is."""
 
@@ -91,10 +100,45 @@ def with_selection(estimator: Integrated, flux: np.ndarray, seed: int) -> Integr
     return replace(estimator, selection=replace(selection, settled=False))
 
 
+def with_errors(estimator: Integrated, flux: np.ndarray) -> Integrated:
+    """The estimator with its flux errors held where the residuals put them, if they are inferred.
+
+    That takes steps of Fisher scoring, which need no population. So it can come before the classifier and the
+    selection.
+    """
+    population, data = estimator.population, torch.as_tensor(flux, dtype=torch.float32)[None]
+    if (effect := flux_errors_of(population)) is None:
+        return estimator
+    names = [name for column in zip(*effect.pairs, strict=True) for name in column]
+    units = torch.tensor([1.0, FLUX_PER_MAG], dtype=torch.float64).repeat_interleave(len(effect.pairs))
+    free = [place for place, name in enumerate(names) if name in population.globals]
+    ends = torch.stack([population.globals[names[place]].icdf(torch.tensor(_HELD_WITHIN).double()) for place in free])
+    least, most = (ends.T * units[free]).square()
+    for _ in range(_MOST_TRIES):
+        summariser, summary = estimator.summariser, estimator.summariser.remembered(data)
+        counted = ~summary.failed
+        if contaminants_of(population) is not None:
+            counted &= well_fitted(summariser, summary.rms_residual)
+        terms = error_terms(summariser, effect, data, summary.best, counted)
+        score = terms.score(torch.zeros(1, 1, summariser.offsets.size, dtype=torch.float64))[0, 0, free]
+        now = variances(effect.by_sample(summariser.offsets.values(summariser.offsets.at)))[0, free]
+        # A weak pull towards the present values serves a sample that has too few points to say anything.
+        root = torch.linalg.cholesky(terms.fisher[0][free][:, free] + torch.diag((most - least) ** -2))
+        wanted = torch.linalg.solve_triangular(root, score[:, None], upper=False)[:, 0]
+        step = torch.from_numpy(lsq_linear(root.T, wanted, (least - now, most - now), "bvls").x)
+        if (root.T @ step).norm() < _NEAR_ENOUGH:
+            break
+        held = {name: float(summariser.offsets.at[name]) for name in population.direct}
+        estimator = estimator.about(
+            held | {names[p]: float(v) for p, v in zip(free, (now + step).sqrt() / units[free], strict=True)}
+        )
+    return estimator
+
+
 def centred(estimator: Integrated, flux: np.ndarray, seed: int) -> Integrated:
-    """The estimator for other fluxes or priors than it was trained with: its selection and offsets are both centred."""
-    estimator = with_selection(estimator, flux, seed)
-    if not (direct := estimator.population.direct):
+    """The estimator for other fluxes or priors than it was trained with, with every approximation centred anew."""
+    estimator = with_selection(with_errors(estimator, flux), flux, seed)
+    if not (held := estimator.population.held_globals):
         return estimator
     found = mode(estimator, flux)
-    return estimator.about({name: found[name][0] for name in direct})
+    return estimator.about({name: found[name][0] for name in held})

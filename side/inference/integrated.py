@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.special import ndtri
 
+from side.effects.flux_errors import flux_errors_of
 from side.errors import SideError, listing
 from side.inference.interface import RatioEstimator
 from side.inference.likelihood import Likelihood
@@ -26,10 +27,11 @@ from side.priors import Population
 from side.priors.population import Box
 from side.sampling.importance import weighted_draws
 from side.sampling.laplace import laplace
-from side.sampling.sampler import FULL, ROUGH, sample
+from side.sampling.sampler import FULL, ROUGH, sample, sketch
 from side.sampling.target import Draws, resample
 from side.seeds import seeded
 from side.simulator import SurveySimulator
+from side.summaries.errors import error_terms
 from side.summaries.kept import examine
 from side.summaries.summariser import Summariser
 from side.summaries.summary import Summary
@@ -96,7 +98,17 @@ class Integrated(RatioEstimator):
         ratios = Ratios.of(summary.blanked(failed) if failed.any() else summary, summariser, self.network)
         if self.selection is not None:
             ratios = replace(ratios, kept=examine(summariser, flux, summary.best, self.selection.expansion.at))
-        return ratios if self.classifier is None else ratios.classified(self.classifier, summariser, summary)
+        counted = ~failed
+        if self.classifier is not None:
+            ratios = ratios.classified(self.classifier, summariser, summary)
+            counted &= self.classifier(summariser, summary) > 0
+        if (effect := flux_errors_of(self.prior)) is not None:
+            ratios = replace(ratios, errors=error_terms(summariser, effect, flux, summary.best, counted))
+        return ratios
+
+    def observe_fresh(self, flux: Tensor) -> Ratios:
+        """`observe` for simulations, which are not remembered."""
+        return self._ratios(flux, self.summariser(flux))
 
     def likelihood(self, data: Ratios) -> Likelihood:
         return Likelihood(data.without_hopeless(), self.summariser, self.prior, self.selection)
@@ -116,12 +128,13 @@ class Integrated(RatioEstimator):
                 _, flux, values = mocks(population.from_unit(unit), len(unit))
             local = [values[name] for name in population.local_names]
             truth = torch.stack(local, -1) if local else torch.empty(len(unit), population.size, 0)
-            yield self._ratios(flux, self.summariser(flux)), unit, truth
+            yield self.observe_fresh(flux), unit, truth
 
     @property
     def first_guess(self) -> Tensor:
         """The probits at which the search for a mode starts: where the offsets and the selection were linearised."""
-        known = self.summariser.offsets.at | ({} if self.selection is None else self.selection.expansion.at)
+        held = {name: self.summariser.offsets.at[name] for name in self.prior.held_globals}
+        known = ({} if self.selection is None else self.selection.expansion.at) | held
         return ndtri(
             self.prior.to_unit(self.prior.typical() | {k: v[0] for k, v in known.items()}).clamp(*_WITHIN_PRIOR)
         )
@@ -201,11 +214,14 @@ class Integrated(RatioEstimator):
     def posterior(
         self, flux: np.ndarray, draws: int = 32768, local_draws: int = 2000, seed: int = 0, rough: bool = False
     ) -> Posterior:
-        """A `rough` posterior only steers the training. It has fewer effective draws, and no distances."""
+        """A `rough` posterior only steers the training. It may be a normal approximation, and has no distances."""
         data, population, survey = self.observe(flux), self.prior, self.summariser.simulator.survey
         with seeded(seed, "posterior"):
-            target, effective = self.likelihood(data).target(), ROUGH if rough else FULL
-            found = sample(target, self._global_count(draws), effective, self.first_guess, "Posterior")
+            target, count = self.likelihood(data).target(), self._global_count(draws)
+            if rough:
+                found = sketch(target, count, self.first_guess, "Scouting")
+            else:
+                found = sample(target, count, FULL, self.first_guess, "Posterior")
             (unit,), (weight,), p_ia = found.unit, found.weight, self.normal_chance(data, found)
             local = {}
             if local_draws:

@@ -3,7 +3,8 @@
     ln r(Θ) = Σ_objects ln [ S(Θ) Σ_h π_h(Θ) Z_h(Θ) / P_h(Θ) ]
 
 `side.inference.hypotheses` explains π, Z and P. S is the probability that the rules keep the observed light curve,
-which depends on Θ only if a rule has a free parameter.
+which depends on Θ only if a rule has a free parameter. If the flux errors are inferred, `side.summaries.errors` adds
+one more term.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,6 +15,7 @@ import torch
 from torch import Tensor
 
 from side.effects.contaminants import contaminants_of
+from side.effects.flux_errors import flux_errors_of
 from side.inference.hypotheses import Contaminant, Hypothesis, NormalIa
 from side.inference.ratios import Ratios
 from side.inference.selection.term import Selection
@@ -22,6 +24,7 @@ from side.integrals.normal import as_normal
 from side.priors import Population
 from side.priors.effect import Index
 from side.sampling.target import Target
+from side.summaries.errors import variances
 from side.summaries.kept import log_kept
 from side.summaries.summariser import Summariser
 from side.threads import in_threads
@@ -71,7 +74,7 @@ class Likelihood:
         return Tile(tuple(self.population.globals), point, supernovae, surveys)
 
     def log_terms(self, tile: Tile) -> Tensor:
-        """Each object's term of ln r, but for what `_log_offsets` adds. Shape (surveys, draws, SNe)."""
+        """Each object's term of ln r, but for what `_log_common` adds. Shape (surveys, draws, SNe)."""
         found = reduce(torch.logaddexp, (hypothesis.log_term(tile) for hypothesis in self.hypotheses))
         if self.selection is not None and self.selection.expansion.names and self.ratios.kept is not None:
             measures = tile.of(self.ratios.kept.measures)
@@ -93,6 +96,20 @@ class Likelihood:
         precision, pull = self._offset_normal_equations
         return ((pull - point.shared @ precision / 2) * point.shared).sum(-1)
 
+    def _log_errors(self, point: Point) -> Tensor:
+        """What the residuals say of the flux errors."""
+        if self.ratios.errors is None or (effect := flux_errors_of(self.population)) is None:
+            return torch.zeros(())
+        shape, offsets = point.values.shape[:2], self.summariser.offsets
+        fixed = {name: torch.tensor(value).double().expand(shape) for name, value in self.population.fixed.items()}
+        values = fixed | dict(zip(self.population.globals, point.values.unbind(-1), strict=True))
+        change = variances(effect.by_sample(values)) - variances(effect.by_sample(offsets.values(offsets.at)))
+        return self.ratios.errors.log_likelihood(change, change[..., :0] if point.shared is None else point.shared)
+
+    def _log_common(self, point: Point) -> Tensor:
+        """The terms that are summed over the SNe in advance."""
+        return self._log_offsets(point) + self._log_errors(point)
+
     def _summed(self, point: Point, work: Callable[[Tile], list[Tensor]], totals: list[Tensor]) -> list[Tensor]:
         """Add what `work` gives for each tile to the totals, whose shapes start with (surveys, draws)."""
         places = cuts(point.values.shape[:2], self.population.size)
@@ -106,7 +123,7 @@ class Likelihood:
     def __call__(self, unit: Tensor) -> Tensor:
         """ln r, shape (surveys, draws)."""
         point, zero = self.point(unit), torch.zeros(unit.shape[:2], dtype=torch.float64)
-        return self._summed(point, lambda tile: [self.log_terms(tile).sum(-1)], [zero])[0] + self._log_offsets(point)
+        return self._summed(point, lambda tile: [self.log_terms(tile).sum(-1)], [zero])[0] + self._log_common(point)
 
     @torch.enable_grad()
     def with_slope(self, unit: Tensor) -> tuple[Tensor, Tensor]:
@@ -124,10 +141,10 @@ class Likelihood:
         parts = [part for part in point if part is not None]
         zeros = [torch.zeros(unit.shape[:2], dtype=torch.float64), *map(torch.zeros_like, parts)]
         total, *slopes = self._summed(point, work, zeros)
-        offsets = self._log_offsets(point)
-        chained = offsets.sum() + sum((part * slope).sum() for part, slope in zip(parts, slopes, strict=True))
+        common = self._log_common(point)
+        chained = common.sum() + sum((part * slope).sum() for part, slope in zip(parts, slopes, strict=True))
         # The gradient only proposes moves, which ln r then accepts or rejects. So one that overflows may be zero.
-        return total + offsets.detach(), torch.autograd.grad(chained, unit)[0].nan_to_num(0, 0, 0)
+        return total + common.detach(), torch.autograd.grad(chained, unit)[0].nan_to_num(0, 0, 0)
 
     @torch.no_grad()
     def normal_chance(self, unit: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from side.networks.classifier import HOPELESS, Classifier, log_reference
 from side.networks.ratio import LocalRatio
+from side.summaries.errors import ErrorTerms
 from side.summaries.estimates import Estimates, estimate
 from side.summaries.kept import Kept
 from side.summaries.summariser import Summariser
@@ -30,6 +31,7 @@ class Ratios(Tensors):
         estimates: The plain normal's estimates of the coordinates.
         kept: What the rules of selection say. None if the selection is not modelled.
         log_odds: ln p(d | Ia, Θ) - ln p(d | other), less the SN's ln Z(Θ). None if there are no contaminants.
+        errors: The likelihood of the flux errors, whose shapes have no axis of SNe. None if they are not inferred.
     """
 
     normal: NormalLikelihood
@@ -37,6 +39,7 @@ class Ratios(Tensors):
     estimates: Estimates
     kept: Kept | None = None
     log_odds: Tensor | None = None
+    errors: ErrorTerms | None = None
 
     @classmethod
     @torch.no_grad()
@@ -76,4 +79,4 @@ class Ratios(Tensors):
         if kept is not None and kept.slope is not None:
             kept = replace(kept, slope=zero_where(hopeless, kept.slope))
         tilt = None if self.tilt is None else zero_where(hopeless, self.tilt)
-        return Ratios(self.normal.blanked(hopeless), tilt, estimates, kept, self.log_odds)
+        return Ratios(self.normal.blanked(hopeless), tilt, estimates, kept, self.log_odds, self.errors)

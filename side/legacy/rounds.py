@@ -35,7 +35,7 @@ from side.seeds import seeded
 from side.simulator import SurveySimulator
 from side.training.diagnostics import Diagnostics
 from side.training.loop import Row, best_weights, fit
-from side.training.preflight import refuse_beyond
+from side.training.preflight import refuse_beyond, refuse_older
 from side.training.records import Observer, Record, box_of, box_to_json, read_rounds
 from side.training.store import Store
 from side.training.truncation import Truncation, prior_mass
@@ -87,6 +87,7 @@ class Rounds:
         if len(self.simulator.effects) != len(self.population.effects):
             raise SideError("The simulator lacks the priors' effects. Make both with side.simulator.bind.")
         refuse_beyond("The older estimator", self.simulator, self.population)
+        refuse_older(self.population)
         self.truncation.start(self.population)
 
     def run(self, folder: Path, observer: Observer | None = None) -> Estimator:

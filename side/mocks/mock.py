@@ -45,7 +45,7 @@ class Mock:
             values = population.sample(1, truth)
             if is_plain(cadence, population):
                 exact = simulator.check_finite(simulator.noiseless(values))
-                flux = simulator.check_finite(simulator.noise(exact))
+                flux = simulator.check_finite(simulator.noise_at(values)(exact))
             else:
                 surveys = Surveys(Summariser(simulator, population), population)
                 exact, flux, drawn = surveys({name: values[name] for name in population.globals}, 1)

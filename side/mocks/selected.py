@@ -12,6 +12,7 @@ from side.priors import Population
 from side.priors.distributions import quantile
 from side.priors.parameters import LOCALS
 from side.simulator.curves import Curves
+from side.simulator.forward import SED
 from side.simulator.sky import Light, Sample, Sky, Values, normal_light
 from side.summaries.cuts import full_fit
 from side.summaries.summariser import Summariser
@@ -69,6 +70,8 @@ def fill(
     """Simulate the SNe that `wanted` marks, shape (surveys, SNe), for globals of shape (surveys,)."""
     sky, fit = summariser.sky, partial(full_fit, summariser)
     effects, z = sky.offsets.magnitudes(free).expand(len(wanted), -1), sky.fact("z")
+    every = sky.offsets.values(free, len(wanted))
+    sed, errors = sky.offsets.knots(every), sky.offsets.errors(every)
     for sample in sky.samples:
         sample = sample if selected else Sample(sample.names, sample.rows, sample.bands, {})
         order = sample.rows[z[sample.rows].argsort(descending=True, stable=True)]  # a hopeless one then shows at once
@@ -78,8 +81,8 @@ def fill(
             draws = min(max(int(tries[0]), 1), _TRIES_AT_ONCE)
             count = min(_TRIES_AT_ONCE // draws, len(rows))
             given = {name: value[surveys[:count]] for name, value in free.items()}
-            values = make(draws, rows[:count], given)
-            curves = Curves(sky, sample, rows[:count], values, effects, surveys[:count], fit, light)
+            values = {**make(draws, rows[:count], given), **({} if sed is None else {SED: sed[surveys[:count]]})}
+            curves = Curves(sky, sample, rows[:count], values, effects, surveys[:count], fit, light, errors)
             found, first = _kept(curves, given).max(0)
             if found.any():
                 _record(fluxes, curves.pick(first[found], found.nonzero()[:, 0]))

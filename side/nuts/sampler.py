@@ -35,9 +35,10 @@ class Potential:
 
     def log_likelihood(self, values: dict[str, Tensor]) -> Tensor:
         """Normal, with the instrument's mean and variance. For counts that is an approximation."""
-        flux = self.simulator.flux({name: value.float()[None] for name, value in values.items()} | self.fixed)[0]
-        variance = self.simulator.noise.variance(flux)
-        terms = (self.observed - self.simulator.noise.mean(flux)).square() / variance + variance.log()
+        draw = {name: value.float()[None] for name, value in values.items()} | self.fixed
+        flux, noise = self.simulator.flux(draw)[0], self.simulator.noise_at(draw)
+        variance = noise.variance(flux)
+        terms = (self.observed - noise.mean(flux)).square() / variance + variance.log()
         return -terms.sum(dtype=torch.float64) / 2
 
     def __call__(self, params: dict[str, Tensor]) -> Tensor:

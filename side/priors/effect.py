@@ -1,9 +1,9 @@
 """The one way to add parameters to the model. `side.effects` holds the effects that come with side."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -22,6 +22,38 @@ class Restriction:
     ties: dict[str, str] = field(default_factory=dict)
 
 
+class Knots(NamedTuple):
+    """Where a BayeSN model's splines are given. A flat list of knots runs over the wavelengths fastest.
+
+    Attributes:
+        phases: Rest-frame days.
+        wavelengths: Rest-frame Å.
+    """
+
+    phases: np.ndarray
+    wavelengths: np.ndarray
+
+
+class ErrorModel(NamedTuple):
+    """How a survey's true errors differ from its reported ones: σ² = (scale × reported)² + (floor × flux)².
+
+    Attributes:
+        scale: Shape (..., points).
+        floor: As a share of the flux, in the same shape.
+    """
+
+    scale: Tensor
+    floor: Tensor
+
+    def variance(self, flux: Tensor, reported: Tensor) -> Tensor:
+        """The true variance, from the reported one."""
+        return self.scale.square() * reported + (self.floor * flux).square()
+
+    def measure(self, flux: Tensor, mean: Tensor, measured: Tensor) -> Tensor:
+        """Turn the instrument's own measurement of a flux, which has this mean, into one with the true errors."""
+        return mean + self.scale * (measured - mean) + self.floor * flux * torch.randn_like(measured)
+
+
 class Effect(nn.Module):
     """New global parameters and per-SN nuisances, and how they act. Override what applies.
 
@@ -29,9 +61,10 @@ class Effect(nn.Module):
 
     Attributes:
         replaces: Globals of table 1 that `population` supplies instead.
-        direct: The new globals that `magnitudes` reads. The others act only through `population`.
+        direct: The new globals that `magnitudes` or `knots` reads. The others act only through `population`.
+        noise_globals: The new globals that `errors` reads.
         pure_shifts: The new globals that only shift the data. Either each is direct, and adds a fixed multiple of
-            itself to each point's magnitude. Or `population` reads no other globals, and only adds to `offset`. Naming
+            itself to each magnitude or knot. Or `population` reads no other globals, and only adds to `offset`. Naming
             them is optional. It takes a faster path, and makes `network=additive` far more accurate.
         nuisance_globals: The new globals that are only there to be marginalised. They are shown in the report, and
             left out of the terminal.
@@ -41,6 +74,7 @@ class Effect(nn.Module):
 
     replaces: tuple[str, ...] = ()
     direct: tuple[str, ...] = ()
+    noise_globals: tuple[str, ...] = ()
     pure_shifts: tuple[str, ...] = ()
     nuisance_globals: tuple[str, ...] = ()
     nuisances = 0
@@ -48,13 +82,17 @@ class Effect(nn.Module):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        if "pure_shifts" not in vars(cls) and {"population", "magnitudes"} & vars(cls).keys():
+        if "pure_shifts" not in vars(cls) and {"population", "magnitudes", "knots"} & vars(cls).keys():
             cls.pure_shifts = ()  # what a parent promised need not hold for these hooks
 
     def bind(self, survey: Survey) -> Self:
         bound = copy.deepcopy(self)
         bound.prepare(survey)
         return bound
+
+    def for_model(self, knots: Knots) -> Self:
+        """The effect for a BayeSN model with these knots. It comes before `bind`."""
+        return self
 
     def repeats(self, other: "Effect") -> bool:
         """Whether another effect of the same model already does all that this one does. This one is then left out."""
@@ -92,6 +130,14 @@ class Effect(nn.Module):
         """
         return None
 
+    def knots(self, values: Mapping[str, Tensor]) -> Tensor | None:
+        """What to add to the mean SED W0 at each knot, shape (draws, knots), mag, for globals of shape (draws,)."""
+        return None
+
+    def errors(self, values: Mapping[str, Tensor]) -> ErrorModel | None:
+        """The true errors, in shapes (draws, points), for globals of shape (draws,). Only one effect may give them."""
+        return None
+
     def derived(self, free: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Further quantities to report, from draws of the free globals."""
         return {}
@@ -103,3 +149,19 @@ class Effect(nn.Module):
     def restrictions(self) -> dict[str, Restriction]:
         """Simpler models by name. Each gets a posterior and a Bayes factor."""
         return {}
+
+
+def overrides(effects: Iterable[Effect], hook: str) -> bool:
+    """Whether any of the effects defines a hook."""
+    return any(getattr(type(effect), hook) is not getattr(Effect, hook) for effect in effects)
+
+
+def knot_changes(effects: Iterable[Effect], values: Mapping[str, Tensor]) -> Tensor | None:
+    """The sum of the effects' `knots`, or None if none of them changes the SED."""
+    found = [change for effect in effects if (change := effect.knots(values)) is not None]
+    return torch.stack(found).sum(0) if found else None
+
+
+def error_model(effects: Iterable[Effect], values: Mapping[str, Tensor]) -> ErrorModel | None:
+    """The `errors` of the effect that has any."""
+    return next((found for effect in effects if (found := effect.errors(values)) is not None), None)

@@ -54,6 +54,8 @@ _OF_EFFECTS = (
     Parameter("theta1_mean", r"\mu_\theta"),
     Parameter("theta1_width", r"\sigma_\theta", lowest=0),
     Parameter("dust_shape", "k_A", lowest=0),
+    Parameter("error_scale", r"s_\sigma"),
+    Parameter("error_floor", r"\sigma_\mathrm{floor}", "mag"),
     Parameter("contamination", r"f_\mathrm{other}"),
     *(
         Parameter(f"{parent.name}_{side}", rf"{parent.symbol}^\mathrm{{{side}}}", parent.unit, lowest=parent.lowest)

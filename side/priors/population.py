@@ -76,6 +76,16 @@ class Population:
         return {name: place - len(names) for place, name in enumerate(names) if name}
 
     @property
+    def noise_globals(self) -> list[str]:
+        """The free globals that set the flux errors."""
+        return [name for effect in self.effects for name in effect.noise_globals if name in self.globals]
+
+    @property
+    def held_globals(self) -> list[str]:
+        """The free globals that a summary depends on. It is made at one value of each, and expanded about that."""
+        return self.direct + self.noise_globals
+
+    @property
     def nuisance_globals(self) -> list[str]:
         """The free globals that are only there to be marginalised, such as zero points, unless there are no others."""
         names = [name for effect in self.effects for name in effect.nuisance_globals if name in self.globals]

@@ -9,7 +9,7 @@ from torch.distributions import Distribution
 
 from side.errors import SideError, interval, is_number, number, suggest
 from side.priors.distributions import Truncated, limits, parse
-from side.priors.effect import Effect
+from side.priors.effect import Effect, Knots
 from side.priors.parameters import GLOBALS, HIERARCHICAL, LOCALS, PARAMETERS
 from side.priors.population import Population, Prior
 from side.survey import Survey
@@ -65,9 +65,9 @@ class Priors:
         unused = [name for local, parents in _PARENTS.items() if settings[local] != HIERARCHICAL for name in parents]
         self.settings = {name: setting for name, setting in settings.items() if name not in unused}
 
-    def bind(self, survey: Survey, epsilon_size: int) -> Population:
-        """The priors of a survey, for a BayeSN model with this many numbers in ε."""
-        effects = [effect.bind(survey) for effect in self.effects]
+    def bind(self, survey: Survey, epsilon_size: int, knots: Knots | None = None) -> Population:
+        """The priors of a survey, for a BayeSN model with this many numbers in ε, and these knots."""
+        effects = [(effect if knots is None else effect.for_model(knots)).bind(survey) for effect in self.effects]
         priors = {name: self._prior(name, setting) for name, setting in self.settings.items()}
         for effect in effects:
             added = {name: self._prior(name, setting) for name, setting in effect.priors(self.settings).items()}

@@ -104,6 +104,7 @@ def _page(folder: Path) -> str:
         results=tables.result_rows(summary),
         notes=[note(summary) for note in (tables.prior_note, tables.sampler_note, tables.distance_note)],
         effects=tables.model_tables(summary) + tables.derived_tables(summary, nuisances=False),
+        flux_errors=summary.get("flux_errors") and tables.result_rows(summary, summary["flux_errors"]),
         nuisances=tables.derived_tables(summary, nuisances=True) + tables.nuisance_tables(summary),
         figures={
             path.stem: base64.b64encode(path.read_bytes()).decode() for path in (folder / "figures").glob("*.png")

@@ -42,6 +42,18 @@ def sample(target: Target, draws: int, effective: int = FULL, start: Tensor | No
     return found._replace(unit=focus.to_prior(found.unit)[0])
 
 
+def sketch(target: Target, draws: int, start: Tensor | None = None, label: str = "") -> Draws:
+    """Draws that only show where a posterior lies. With many globals, they come from its Laplace approximation."""
+    if target.size <= MANY_GLOBALS:
+        return sample(target, draws, ROUGH, start, label)
+    first = laplace(target, start, label)
+    focus = Focus.on(target, first)
+    mean, factor = focus.carry(first)
+    unit = to_unit(mean + torch.randn(target.surveys, draws, target.size, dtype=mean.dtype) @ factor.mT)
+    weight, reports = torch.full(unit.shape[:2], 1 / draws, dtype=unit.dtype), (SamplerReport(0.0),) * target.surveys
+    return Draws(focus.to_prior(unit)[0], weight, torch.full((target.surveys,), torch.nan), reports)
+
+
 def _draw(target: Target, normal: Gaussian | None, draws: int, effective: int, label: str) -> Draws:
     if normal is not None and target.size > MANY_GLOBALS:
         found = weighted_draws(target, _STARTING_DRAWS, normal, adapt=False)

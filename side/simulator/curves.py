@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from side.errors import SideError, listing
+from side.priors.effect import ErrorModel
 from side.simulator.forward import MAX_GREY
 from side.simulator.parts import view as module_view
 from side.simulator.sky import VECTORS, Light, Sample, Sky, Values, View, normal_light
@@ -54,6 +55,7 @@ class Curves:
         surveys: Each SN's row of `effects`, and of `observed`.
         fit: Gives the fitted stretch and colour, shape (..., SNe, 2).
         light: The kind of transient.
+        errors: The true errors, in the shape of `effects`, if they are not the reported ones. A rule sees the reported.
         observed: FLUXCAL of shape (surveys, points) to take as measured, in place of new noise.
         wanted: Marks the curves whose fit is needed, if not all are.
         read_truth: Whether any rule has asked for a true flux so far.
@@ -68,6 +70,7 @@ class Curves:
     surveys: Tensor
     fit: Callable[[Curves], Tensor]
     light: Light = normal_light
+    errors: ErrorModel | None = None
     observed: Tensor | None = None
     wanted: Tensor | None = None
     read_truth: bool = False
@@ -118,7 +121,7 @@ class Curves:
     def _flux(self, view: View) -> Tensor:
         factor = self.sky.dimming(view, self.values, self.effects[self.surveys[:, None], view.points]) * view.real
         grey = (-FLUX_PER_MAG * self.values["delta_M"].clamp(-MAX_GREY, MAX_GREY)).exp()
-        return self.light(view, self.values) * factor * grey[..., None]
+        return self.light(view, self.sky.with_held_sed(self.values)) * factor * grey[..., None]
 
     def true(self, view: View) -> Tensor:
         return self._once("true", view.band, lambda: self._flux(view))
@@ -126,7 +129,14 @@ class Curves:
     def measured(self, view: View) -> Tensor:
         if self.observed is not None:
             return self.observed[self.surveys[:, None], view.points] * view.real
-        return self._once("measured", view.band, lambda: self._instrument("forward", view, self.true) * view.real)
+        return self._once("measured", view.band, lambda: self._measure(view) * view.real)
+
+    def _measure(self, view: View) -> Tensor:
+        measured = self._instrument("forward", view, self.true)
+        if self.errors is None:
+            return measured
+        own = ErrorModel(*(part[self.surveys[:, None], view.points] for part in self.errors))
+        return own.measure(self.true(view), self._instrument("mean", view, self.true), measured)
 
     def error(self, view: View) -> Tensor:
         source = self.true if self.observed is None else self.measured

@@ -15,14 +15,16 @@ def dense_flux(model: BayeSN, survey: Survey, modulus: np.ndarray, values: Mappi
 
     Args:
         modulus: Each SN's distance modulus, shape (SNe,).
-        values: Each local parameter, shape (SNe,), and `epsilon` as unit normals, shape (SNe, epsilon_size).
+        values: Each local parameter, shape (SNe,), and `epsilon` as unit normals, shape (SNe, epsilon_size). It may
+            also hold `w0_change`, shape (knots,).
     """
     grid, spectra = template(*model.wavelength_range)
     in_wavelength, in_phase = spline_basis(model.wavelengths)(grid), spline_basis(model.phases)
+    w0 = model.w0 + (values["w0_change"].reshape(len(model.phases), -1).T if "w0_change" in values else 0)
     flux = []
     for s, curve in enumerate(survey.curves):
         assert curve.z is not None and curve.mwebv is not None
-        knots = model.w0 + values["theta1"][s] * model.w1
+        knots = w0 + values["theta1"][s] * model.w1
         knots[1:-1] += (
             (model.epsilon_factor @ values["epsilon"][s, : model.epsilon_size]).reshape(len(model.phases), -1).T
         )

@@ -71,6 +71,9 @@ class Group:
         self.to_knots = torch.zeros(self.coordinates.shared.stop + 1, model.w0.numel())
         self.to_knots[self.coordinates.epsilon] = model.by_epsilon
         self.to_knots[self.coordinates.column("theta1")] = model.w1
+        if offsets.knot_patterns is not None:
+            self.to_knots[self.coordinates.shared] = offsets.knot_patterns.T
+        self.w0 = model.w0 if offsets.held_knots is None else model.w0 + offsets.held_knots
 
     def linearise(self, which: Tensor, parameters: Tensor, shared: bool = False) -> tuple[Tensor, Tensor]:
         """FLUXCAL of shape (curves, points), and its Jacobian of shape (curves, points, columns).
@@ -85,7 +88,7 @@ class Group:
         model, coordinates, basis = self.model, self.coordinates, self.basis[which]
         (phases, wavelengths), nodes = model.knot_shape, model.weights.shape[1]
         named = coordinates.named(parameters[:, coordinates.u])
-        knots = torch.addmm(model.w0, parameters, self.to_knots[: coordinates.parameter_count])
+        knots = torch.addmm(self.w0, parameters, self.to_knots[: coordinates.parameter_count])
         knots = knots.unflatten(1, model.knot_shape)
         dust_columns = [coordinates.column(name) for name in DUST]
         by_dust = _dust(named["A_V"], named[COLOUR])

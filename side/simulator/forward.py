@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from side.priors.effect import Effect
+from side.priors.effect import Effect, knot_changes
 from side.progress import progress
 from side.simulator.fast.blocks import blocks_of, locals_in
 from side.simulator.parts import Span, spans, view
@@ -22,6 +22,8 @@ from side.survey import Survey
 from side.survey.lightcurve import FLUX_PER_MAG
 from side.threads import in_threads
 
+SED = "change of W0"
+"""The key of a change to the mean SED among a light curve's parameters. It broadcasts to (..., SNe, knots)."""
 _CACHED_POINTS = 2**15
 _SECANT = 0.5
 """Days over which the template's rate is taken. It has a kink each day, and a posterior of Δt spans about this much."""
@@ -154,7 +156,7 @@ class ForwardModel(nn.Module):
 
     def on_grid(self, phases: np.ndarray, supernovae: np.ndarray) -> "ForwardModel":
         """The tables for `Survey.on_grid`: some SNe at these phases in each of their bands. It has no fast path."""
-        channel = np.concatenate([np.arange(self._firsts[s], self._firsts[s + 1]) for s in supernovae])
+        channel = np.concatenate([np.arange(*self._firsts[s : s + 2]) for s in supernovae.tolist()])
         ends = (self.band_counts[supernovae].cumsum() * len(phases)).tolist()
         phase = torch.tensor(np.tile(phases, len(channel))).to(self.phase)
         grid = view(self, channel=torch.from_numpy(channel.repeat(len(phases))), phase=phase)
@@ -163,6 +165,7 @@ class ForwardModel(nn.Module):
 
     def forward(self, values: Mapping[str, Tensor]) -> Tensor:
         """FLUXCAL of shape (draws, points), with every draw at its own Δt."""
+        values = self.with_sed(values)
         dust, grey = self.dust_and_grey(values)
         knots, terms = (
             part.index_select(1, self.channel_owner) for part in (self.knots(values), torch.stack(dust, -1))
@@ -194,7 +197,13 @@ class ForwardModel(nn.Module):
     def knots(self, values: Mapping[str, Tensor]) -> Tensor:
         """W0 + θ1 W1 + ε at the knots, shape (..., SNe, phases × wavelengths), mag."""
         epsilon = values["epsilon"][..., : self.epsilon_size]
-        return torch.addcmul(epsilon @ self.by_epsilon + self.w0, values["theta1"][..., None], self.w1)
+        mean = self.w0 + values[SED] if SED in values else self.w0
+        return torch.addcmul(epsilon @ self.by_epsilon + mean, values["theta1"][..., None], self.w1)
+
+    def with_sed(self, values: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
+        """The parameters, with the effects' change of W0 under the key `SED`, if they make any."""
+        change = knot_changes(self.effects, values)  # type: ignore[arg-type]
+        return values if change is None else {**values, SED: change[:, None]}
 
     def _exponents(self, knots: Tensor, dust: Tensor | None, basis: Tensor) -> Tensor:
         """ln of the factor on the template at each phase knot and node, shape (..., channels, phase knots, nodes)."""
@@ -206,10 +215,11 @@ class ForwardModel(nn.Module):
     def in_parts(self, values: Mapping[str, Tensor]) -> Tensor:
         """The same fluxes without gradients, a few draws of one part at a time, so that they stay in cache."""
         flux = self.phase.new_empty(len(values["A_V"]), len(self.phase))
+        sed = {name: value for name, value in self.with_sed(values).items() if name == SED}
 
         def fill(tile: tuple[Span, slice]) -> None:
             span, draws = tile
-            own = {name: value[draws] for name, value in locals_in(values, span).items()}
+            own = {name: value[draws] for name, value in (locals_in(values, span) | sed).items()}
             own["epsilon"] = own["epsilon"][..., : self.epsilon_size]
             flux[draws, span.points] = self.within(span)(own)
 

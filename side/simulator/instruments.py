@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from side.errors import number
+from side.priors.effect import ErrorModel
 from side.survey import LightCurve, Survey
 from side.survey.lightcurve import FLUX_PER_MAG, ZERO_POINT
 
@@ -38,6 +39,25 @@ class Noise(nn.Module):
         """Hold per-point arrays as tensors that follow the module between devices."""
         for name, array in arrays.items():
             self.register_buffer(name, torch.as_tensor(array, dtype=torch.float32), persistent=False)
+
+
+class Rescaled(Noise):
+    """An instrument whose true errors are not those that it reports."""
+
+    def __init__(self, reported: Noise, errors: ErrorModel) -> None:
+        super().__init__()
+        self.reported, self.errors, self.exact_likelihood = reported, errors, reported.exact_likelihood
+        if len(errors.scale) == 1:  # one value of the globals serves fluxes of any shape
+            self.errors = ErrorModel(errors.scale[0], errors.floor[0])
+
+    def forward(self, flux: Tensor) -> Tensor:
+        return self.errors.measure(flux, self.mean(flux), self.reported(flux))
+
+    def mean(self, flux: Tensor) -> Tensor:
+        return self.reported.mean(flux)
+
+    def variance(self, flux: Tensor) -> Tensor:
+        return self.errors.variance(flux, self.reported.variance(flux))
 
 
 class Instrument(Protocol):

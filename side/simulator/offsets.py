@@ -4,7 +4,8 @@
 
 Δm is the change in each point's magnitude. The offsets x depend on the globals Θ, and all SNe share them. The nuisances
 n are an SN's own unit normals. A zero point is an offset as it stands. If an effect depends on its globals in any other
-way, the patterns are the principal components of the changes that it makes over its prior.
+way, the patterns are the principal components of the changes that it makes over its prior. An offset may
+also move the knots of the mean SED, in the same linear way.
 """
 
 import copy
@@ -17,6 +18,7 @@ from torch import Tensor
 
 from side.priors import Population
 from side.priors.distributions import centre_and_spread
+from side.priors.effect import ErrorModel, error_model, knot_changes
 
 _TOLERANCE = 1e-4
 """Patterns that move the points by less than this, mag rms, are left out."""
@@ -35,29 +37,59 @@ class SharedOffsets:
         held: Δm at those values, shape (points,), mag.
         patterns: The change of Δm for a unit step in each offset, shape (points, offsets).
         slopes: The same for each nuisance, shape (points, nuisances).
+        held_knots: The change of W0 at those values, shape (knots,). None if no effect changes the SED.
+        knot_patterns: Its change for a unit step in each offset, shape (knots, offsets), or None.
     """
 
     def __init__(self, population: Population, points: int, at: Mapping[str, float] | None = None) -> None:
         self.population, self.points = population, points
         self.at = {name: value[None] for name, value in population.typical().items()}
         self.at |= {k: torch.tensor([v], dtype=torch.float64) for k, v in (at or {}).items() if k in self.at}
-        self.held = self.magnitudes(self.at)[0]
+        self.held, knots = self.magnitudes(self.at)[0], self.knots(self.at)
+        self.held_knots = None if knots is None else knots[0]
         steps = torch.eye(population.nuisances)
         self.slopes = ((self.magnitudes(self.at, steps) - self.magnitudes(self.at, -steps)) / 2).T
         self.linear = set(population.direct) <= {name for effect in population.effects for name in effect.pure_shifts}
-        self.patterns = self._linear_patterns() if self.linear else self._spanning_patterns()
+        patterns = self._linear_patterns() if self.linear else self._spanning_patterns()
+        self.patterns = patterns[:points]
+        self.knot_patterns = None if knots is None else patterns[points:] / self._knot_weight
 
     @property
     def size(self) -> int:
         """How many offsets there are."""
         return self.patterns.shape[1]
 
+    def values(self, free: Mapping[str, Tensor], draws: int | None = None) -> dict[str, Tensor]:
+        """Some free globals together with the fixed ones, in shape (draws,), as the effects take them."""
+        draws = max(map(len, free.values()), default=1) if draws is None else draws
+        return self.population.constants(draws) | {name: value.expand(draws) for name, value in free.items()}
+
+    def knots(self, free: Mapping[str, Tensor]) -> Tensor | None:
+        """The change of W0, shape (draws, knots), for globals of shape (draws,). None if no effect makes any."""
+        return knot_changes(self.population.effects, self.values(free))
+
+    def errors(self, free: Mapping[str, Tensor]) -> ErrorModel | None:
+        """The true errors, in shapes (draws, points). None if they are the reported ones."""
+        return error_model(self.population.effects, self.values(free))
+
+    @property
+    def _knot_weight(self) -> float:
+        """Makes the knots together count as much as the points do, when both are taken as one vector."""
+        return 1.0 if self.held_knots is None else (self.points / len(self.held_knots)) ** 0.5
+
+    def _changes(self, free: Mapping[str, Tensor]) -> Tensor:
+        """How far the points and then the knots move from where they are held, shape (draws, points + knots)."""
+        moved, knots = self.magnitudes(free) - self.held, self.knots(free)
+        if knots is None or self.held_knots is None:
+            return moved
+        return torch.cat([moved, self._knot_weight * (knots - self.held_knots)], -1)
+
     def magnitudes(self, free: Mapping[str, Tensor], normals: Tensor | None = None) -> Tensor:
         """Δm of shape (draws, points), for globals of shape (draws,) and normals (draws, nuisances) in every SN."""
         population = self.population
         draws = max(map(len, free.values()), default=1) if normals is None else len(normals)
         normals = torch.zeros(draws, population.nuisances) if normals is None else normals
-        values = population.constants(draws) | {name: value.expand(draws) for name, value in free.items()}
+        values = self.values(free, draws)
         total = torch.zeros(draws, self.points)
         shares = normals.split([effect.nuisances for effect in population.effects], -1) if population.effects else ()
         for effect, own in zip(population.effects, shares, strict=True):
@@ -77,9 +109,9 @@ class SharedOffsets:
         self._origin = torch.tensor([float(self.at[name]) for name in names], dtype=torch.float64)
         self._steps = torch.tensor([float(centre_and_spread(self.population.whole[name])[1]) for name in names])
         if not names:
-            return torch.zeros(self.points, 0)
+            return self._changes(self.at)[:0].T
         moved = {name: self.at[name] + step for name, step in zip(names, self._steps.diag(), strict=True)}
-        return (self.magnitudes(self.at | moved) - self.held).T
+        return self._changes(self.at | moved).T
 
     def _spanning_patterns(self) -> Tensor:
         """The principal components. A few probe points, as many as there are patterns, then give x."""
@@ -87,7 +119,7 @@ class SharedOffsets:
         sobol = torch.quasirandom.SobolEngine(len(population.globals), scramble=True, seed=0)
         unit = sobol.draw(2 * len(population.direct) + _SPARE_DRAWS)
         drawn = {name: population.whole[name].icdf(unit[:, i].double()) for i, name in enumerate(population.globals)}
-        changes = (self.magnitudes(drawn) - self.held).double()
+        changes = self._changes(drawn).double()
         squares, mixtures = torch.linalg.eigh(changes @ changes.T / changes.numel())
         patterns = mixtures[:, squares > _TOLERANCE**2].T @ changes / len(changes) ** 0.5
         pivots = qr(patterns.numpy(), mode="r", pivoting=True)[1][: len(patterns)] if len(patterns) else []
@@ -100,5 +132,5 @@ class SharedOffsets:
         if self.linear:
             return (torch.stack([free[name] for name in self.population.direct], -1) - self._origin) / self._steps
         shape = next(iter(free.values())).shape
-        changes = self.magnitudes({name: value.flatten() for name, value in free.items()})[:, self._probes]
-        return ((changes - self.held[self._probes]).double() @ self._from_probes).view(*shape, -1)
+        changes = self._changes({name: value.flatten() for name, value in free.items()})[:, self._probes]
+        return (changes.double() @ self._from_probes).view(*shape, -1)

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 
 from side.errors import SideError, integer, listing, number
 from side.priors import Population, Priors
-from side.priors.effect import Effect
+from side.priors.effect import Effect, error_model, knot_changes, overrides
 from side.simulator.dense import dense_flux
 from side.simulator.forward import ForwardModel
-from side.simulator.instruments import Gaussian, Instrument
+from side.simulator.instruments import Gaussian, Instrument, Noise, Rescaled
 from side.simulator.parts import Span, view
 from side.simulator.propagation import distance_modulus
 from side.simulator.source import BayeSN
@@ -56,7 +56,7 @@ class SurveySimulator(nn.Module):
         super().__init__()
         self.settings, self.survey = settings, survey
         self.modulus = distance_modulus(survey.each("z"), survey.each("z_c"), settings.hubble, settings.omega_m)
-        self.effects = [effect.bind(survey) for effect in effects]
+        self.effects = [effect.for_model(settings.model.knots).bind(survey) for effect in effects]
         self.flux = ForwardModel(settings.model, survey, self.modulus, settings.nodes, self.effects)
         self.noise = settings.instrument.bind(survey)
 
@@ -71,7 +71,9 @@ class SurveySimulator(nn.Module):
     @property
     def spans(self) -> list[Span]:
         """The parts that can be simulated alone. Effects on fluxes and a user's noise take the whole survey."""
-        if self.noise._pointwise and all(type(effect).magnitudes is Effect.magnitudes for effect in self.effects):
+        if self.noise._pointwise and not any(
+            overrides(self.effects, hook) for hook in ("magnitudes", "knots", "errors")
+        ):
             return self.flux.spans
         return [Span(slice(0, len(self.survey)), slice(0, len(self.survey.owner)))]
 
@@ -104,7 +106,12 @@ class SurveySimulator(nn.Module):
 
     def forward(self, values: Mapping[str, Tensor]) -> Tensor:
         """Measured FLUXCAL, shape (draws, points)."""
-        return self.noise(self.noiseless(values))
+        return self.noise_at(values)(self.noiseless(values))
+
+    def noise_at(self, values: Mapping[str, Tensor]) -> Noise:
+        """The instrument with the true errors that the effects give it, for globals of shape (draws,)."""
+        errors = error_model(self.effects, values)
+        return self.noise if errors is None else Rescaled(self.noise, errors)
 
     @torch.no_grad()
     def noiseless(self, values: Mapping[str, Tensor]) -> Tensor:
@@ -112,7 +119,7 @@ class SurveySimulator(nn.Module):
         delta_t = values["delta_t"]
         changes = np.flatnonzero(np.diff(delta_t.detach().cpu().numpy(), axis=0).any(1)) + 1
         block = math.gcd(len(delta_t), *changes.tolist())
-        if block < 4:
+        if block < 4 or overrides(self.effects, "knots"):
             return self.flux.in_parts(values)
         step = max(self.chunk // block, 1) * block
         parts = ({k: v[i : i + step] for k, v in values.items()} for i in range(0, len(delta_t), step))
@@ -121,7 +128,9 @@ class SurveySimulator(nn.Module):
 
     def dense(self, values: Mapping[str, Tensor]) -> Tensor:
         """True FLUXCAL by the dense integral, shape (draws, points). Slow, and not differentiable."""
-        draws = ({k: v[i].double().cpu().numpy() for k, v in values.items()} for i in range(len(values["A_V"])))
+        change = knot_changes(self.effects, values)
+        given = values if change is None else {**values, "w0_change": change}
+        draws = ({k: v[i].double().cpu().numpy() for k, v in given.items()} for i in range(len(values["A_V"])))
         flux = np.stack([dense_flux(self.settings.model, self.survey, self.modulus, draw) for draw in draws])
         return self.flux.with_effects(torch.from_numpy(flux), values)
 
@@ -139,4 +148,6 @@ class SurveySimulator(nn.Module):
 
 def bind(simulator: Simulator, priors: Priors, survey: Survey) -> tuple[SurveySimulator, Population]:
     """The whole model of a survey: its simulator and its priors, which share the priors' effects."""
-    return simulator.bind(survey, priors.effects), priors.bind(survey, simulator.model.epsilon_size)
+    return simulator.bind(survey, priors.effects), priors.bind(
+        survey, simulator.model.epsilon_size, simulator.model.knots
+    )

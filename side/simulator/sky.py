@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from side.errors import SideError, listing, suggest
-from side.simulator.forward import ForwardModel
+from side.priors.parameters import PARAMETERS
+from side.simulator.forward import SED, ForwardModel
 from side.simulator.offsets import SharedOffsets
 from side.simulator.simulator import SurveySimulator
 from side.survey.lightcurve import FLUX_PER_MAG
@@ -20,7 +21,7 @@ from side.survey.selection.rules import KEY, Rule
 
 Values = Mapping[str, Tensor]
 """The parameters of some light curves. Each shape broadcasts to (..., SNe), with one more axis for the `VECTORS`."""
-VECTORS = ("epsilon", "dust", "warp")
+VECTORS = ("epsilon", "dust", "warp", SED)
 
 
 class View(NamedTuple):
@@ -165,11 +166,24 @@ class Sky:
         view, marks = self.view(band, torch.arange(len(self.counts))), torch.zeros(len(self.mjd))
         return marks.index_fill_(0, view.points[view.real], 1.0)
 
-    def band_offsets(self, band: str, rows: Tensor) -> Tensor:
-        """How each shared offset moves some SNe's magnitudes in a band near their peaks, shape (SNe, offsets)."""
-        view = self.view(band, rows)
+    def with_held_sed(self, values: Values) -> Values:
+        """The parameters with the change of W0 that the offsets hold, unless they have one of their own."""
+        return values if self.offsets.held_knots is None else {SED: self.offsets.held_knots, **values}
+
+    def band_offsets(self, view: View) -> Tensor:
+        """How each shared offset moves a typical SN's magnitude in a band at its peak, shape (SNe, offsets)."""
         nearest = view.phase.abs().argmin(-1, keepdim=True)
-        return self.offsets.patterns[view.points.gather(-1, nearest)[:, 0]] * view.real[:, :1]
+        found = self.offsets.patterns[view.points.gather(-1, nearest)[:, 0]]
+        if self.offsets.knot_patterns is not None and self.offsets.held_knots is not None:
+            values = {name: torch.tensor(PARAMETERS[name].typical) for name in ("theta1", "A_V", "R_V", "delta_M")}
+            values = {name: value.expand(len(view.rows)) for name, value in values.items()}
+            values["epsilon"] = torch.zeros(len(view.rows), view.model.epsilon_size)
+            with torch.enable_grad():
+                values[SED] = self.offsets.held_knots.repeat(len(view.rows), 1).requires_grad_()
+                flux = view.model.in_channels(values, view.channel, torch.zeros(len(view.rows), 1))
+                by_knot = torch.autograd.grad(flux.log().sum(), values[SED])[0] / -FLUX_PER_MAG
+            found = found + by_knot @ self.offsets.knot_patterns
+        return found * view.real[:, :1]
 
     def dimming(self, view: View, values: Values, effects: Tensor) -> Tensor:
         """The factor that the effects put on each flux, from the globals' magnitudes `effects` and the nuisances."""

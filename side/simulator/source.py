@@ -17,6 +17,7 @@ from scipy.interpolate import CubicSpline
 
 from side import assets
 from side.errors import SideError
+from side.priors.effect import Knots
 from side.survey.readers.text import read_yaml
 
 MODELS = {"M20": (3500.0, 18500.0), "T21": (3500.0, 9500.0), "W22": (3500.0, 18500.0), "G26": (2800.0, 10800.0)}
@@ -74,6 +75,11 @@ class BayeSN:
         if wavelengths[0] < 1000 or wavelengths[-1] > 25000:
             raise SideError(f"{origin}: L_KNOTS must lie within the template's 1000 to 25000 Å.")
         grid, inner = (len(wavelengths), len(phases)), (len(wavelengths) - 2) * len(phases)
+        for key, size in {"N_LAM": grid[0], "N_TAU": grid[1], "N_SIG": inner}.items():
+            if key in content and array(key, ()) != size:
+                raise SideError(
+                    f"{origin}: {key} is {content[key]}, but L_KNOTS and TAU_KNOTS make it {size}. Mend it."
+                )
         factor = array("L_SIGMA_EPSILON", (inner, inner))
         return cls(float(array("M0", ())), wavelengths, phases, array("W0", grid), array("W1", grid), factor)
 
@@ -84,6 +90,10 @@ class BayeSN:
     @property
     def wavelength_range(self) -> tuple[float, float]:
         return float(self.wavelengths[0]), float(self.wavelengths[-1])
+
+    @property
+    def knots(self) -> Knots:
+        return Knots(self.phases, self.wavelengths)
 
     @property
     def epsilon_size(self) -> int:

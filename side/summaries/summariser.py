@@ -32,7 +32,7 @@ class Summariser:
 
     Args:
         timing: The population whose prior of Δt the fit follows, if that is not `population`.
-        at: The values at which the globals that act on fluxes are linearised.
+        at: The values at which the globals that act on fluxes or their errors are held.
 
     Attributes:
         coordinates: The names and the order of what is fitted.
@@ -50,8 +50,9 @@ class Summariser:
         at: Mapping[str, float] | None = None,
     ) -> None:
         survey = simulator.survey
-        self.simulator, self.noise, self.timing = simulator, simulator.noise, timing or population
+        self.simulator, self.timing = simulator, timing or population
         self.offsets = SharedOffsets(population, len(survey.owner), at)
+        self.noise = simulator.noise_at(self.offsets.values(self.offsets.at))
         self.delta_t = self.timing.fixed.get("delta_t")
         self.coordinates = coordinates_of(simulator.flux, self.offsets, self.delta_t)
 

@@ -4,10 +4,12 @@ import numpy as np
 import torch
 
 from side.effects.contaminants import contaminants_of
+from side.effects.flux_errors import KEY as ERRORS
 from side.effects.templates import KEY as CLASSES
 from side.errors import SideError, listing
 from side.priors import Population
 from side.priors.distributions import limits
+from side.priors.effect import overrides
 from side.simulator import SurveySimulator
 from side.simulator.spectra import spectra_of
 from side.summaries.kept import examine, log_kept
@@ -24,6 +26,8 @@ def check_model(simulator: SurveySimulator, population: Population) -> None:
     """Raise if the rules could not have made the survey, or if the contaminants cannot be simulated."""
     if simulator.survey.rules:
         _check_rules(Summariser(simulator, population), population)
+    for name in (name for name in population.noise_globals if population.limits(name)[0] < 0):
+        raise SideError(f"The prior of {name} allows negative values. Give one such as 'HalfNormal(0.03)' in {ERRORS}.")
     if (effect := contaminants_of(population)) is not None:
         low, high = population.limits("contamination") if "contamination" in population.globals else (0, 1)
         if low < 0 or high > 1:
@@ -42,6 +46,12 @@ def refuse_beyond(who: str, simulator: SurveySimulator, population: Population) 
         )
     if contaminants_of(population) is not None:
         raise SideError(f"{who} cannot model contaminants. {cure} leave that effect out.")
+
+
+def refuse_older(population: Population) -> None:
+    """Raise if the model has an effect that the older estimators cannot learn."""
+    if overrides(population.effects, "knots") or overrides(population.effects, "errors"):
+        raise SideError("The older estimators cannot model effects=[sed] or [flux_errors]. Use network=default.")
 
 
 def _check_rules(summariser: Summariser, prior: Population) -> None:

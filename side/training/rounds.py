@@ -20,7 +20,7 @@ import torch
 
 from side.errors import SideError
 from side.files import read_arrays, write_arrays, write_json
-from side.inference.centring import with_selection
+from side.inference.centring import with_errors, with_selection
 from side.inference.integrated import Integrated
 from side.inference.posterior import Posterior
 from side.inference.selection.term import Selection
@@ -149,9 +149,12 @@ class Rounds:
     def _start(self, folder: Path, last: Record) -> Integrated:
         """The plain normal, with the classifier and the selection that every round shares."""
         log.info("Fitting each SN's normal")
-        summariser, flux = Summariser(self.simulator, self._prior), self.simulator.survey.points("flux")
-        classifier = classifier_for(summariser, self._prior, folder, self.training.budget, self.seed)
-        start = Integrated(summariser, self._prior, classifier=classifier)
+        flux = self.simulator.survey.points("flux")
+        start = with_errors(Integrated(Summariser(self.simulator, self._prior), self._prior), flux)
+        summariser = start.summariser
+        start = replace(
+            start, classifier=classifier_for(summariser, self._prior, folder, self.training.budget, self.seed)
+        )
         if "centre" not in last:
             return with_selection(start, flux, self.seed)
         selection = Selection(summariser, self._prior, last["centre"], self.seed, last.get("centre_settled", True))
@@ -167,7 +170,7 @@ class Rounds:
         prior = self._prior
         return {
             "box": box_to_json(self.truncation.box_around(prior, posterior)),
-            "held": {name: float(posterior.quantile(name, 0.5)) for name in prior.direct},
+            "held": {name: float(posterior.quantile(name, 0.5)) for name in prior.held_globals},
             "final": final,
             "share": 1.0 if final else self.training.scouting,
         }

@@ -25,6 +25,8 @@ _STORED_NAMES = ("features", "rows", "truth", "proposal", "least_r_v", "shared",
 """What a stored shard calls each column of a `Batch`."""
 _SHARD_CURVES = 2**15
 """Light curves in one shard."""
+_SHARD_NUMBERS = 2**25
+"""With many shared offsets a shard has fewer, so that their summaries hold at most about this many numbers."""
 _MEASURED = 0.1
 """A light curve measures a shared offset if its error on that offset is below 1 / this, in the prior's deviations."""
 
@@ -33,10 +35,12 @@ def training_set(
     summariser: Summariser, proposal: Proposal, surveys: int, stream: tuple[object, ...], store: Store, label: str
 ) -> Batch:
     """At least `surveys` light curves for each SN. Shards that the store holds are not simulated again."""
-    shards = math.ceil(surveys / max(_SHARD_CURVES // proposal.population.size, 1))
+    curves = min(_SHARD_CURVES, _SHARD_NUMBERS // (len(summariser.coordinates) + summariser.offsets.size) ** 2)
+    shards = math.ceil(surveys / max(curves // proposal.population.size, 1))
     count, simulator = math.ceil(surveys / shards), summariser.simulator
     model = (simulator.flux, simulator.survey.points("flux_err"), summariser.noise, summariser.offsets.held)
-    key = fingerprint(_RECIPE, *model, proposal, stream, count)
+    sed = [] if summariser.offsets.held_knots is None else [summariser.offsets.held_knots]
+    key = fingerprint(_RECIPE, *model, *sed, proposal, stream, count)
 
     def make(index: int) -> Shard:
         with seeded(*stream, index):
@@ -55,7 +59,7 @@ def draw(summariser: Summariser, proposal: Proposal, surveys: int) -> Batch:
     for_noise, for_locals = uniform.tensor_split([len(coordinates)], -1)
     values, described = proposal.draw(for_locals, coordinates.local_names)
     # The globals that act on fluxes stay where the summary is linearised, so every shared offset is truly zero.
-    values |= {name: summariser.offsets.at[name].expand(surveys) for name in population.direct}
+    values |= {name: summariser.offsets.at[name].expand(surveys) for name in population.held_globals}
     summary = summariser(simulate(summariser, values, for_noise))
     if failed := int(summary.failed.sum()):
         raise SideError(

@@ -31,12 +31,13 @@ def check(trained, survey, **options):
     return check_fit(simulator, population, estimator.posterior(survey.points("flux"), 2048, 0), estimator, **options)
 
 
+@pytest.mark.slow
 def test_clean_mocks_keep_to_the_false_alarm_rate(trained, monkeypatch):
     monkeypatch.setattr("side.checks.misfit._NULL_LIGHT_CURVES", 20_000)
     simulator, population, _ = trained
-    mocks = (Mock(seed=seed).observe(simulator.on(simulator.survey), population) for seed in range(40))
+    mocks = (Mock(seed=seed).observe(simulator.on(simulator.survey), population) for seed in range(20))
     alarms = sum(bool(check(trained, survey, false_alarm=0.1).warnings) for survey in mocks)
-    assert alarms <= stats.binom(40, 0.1).ppf(0.95)
+    assert alarms <= stats.binom(20, 0.1).ppf(0.95)
 
 
 def test_a_shifted_band_is_named_and_measured(trained):

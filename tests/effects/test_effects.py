@@ -15,6 +15,7 @@ from side.inference.nested import nested_models
 from side.mocks.mock import TABLE_1
 from side.priors import Priors
 from side.runs.building import read_model
+from side.sampling.target import Target
 from side.simulator import Simulator, bind
 
 
@@ -126,12 +127,13 @@ def test_bayes_factors_match_a_closed_form_whatever_the_truncation(box):
     def evidence(covariance):
         return stats.multivariate_normal(cov=np.array(covariance) + noise**2 * np.eye(2)).logpdf(data)
 
-    found = nested_models(log_ratio, population)
+    found = nested_models(Target(log_ratio, 1, 2), population)
     for label, covariance in {"equal": np.ones((2, 2)), "no b": np.diag([1, 0]), "neither": np.zeros((2, 2))}.items():
         assert found[label]["ln_bayes_factor"] == pytest.approx(evidence(covariance) - evidence(np.eye(2)), abs=0.02)
     assert found["equal"]["globals"]["a"]["mean"] == pytest.approx(data.sum() / (2 + noise**2), abs=0.003)
 
 
+@pytest.mark.long
 def test_a_trained_bayes_factor_favours_the_true_model_on_average(tmp_path):
     priors = Priors(0.3, 0.09, 3, 0.5, delta_t=0, effects={"mass": MassSplit(10.2)})
     simulator, population = mock_model(40, priors, truth={"mass_step": 0.05})

@@ -112,7 +112,8 @@ class Expansion:
     ) -> Curves:
         """Light curves at the centre, with one band made fainter `by` some magnitudes."""
         effects = self.sky.offsets.held + by * self.sky.in_band(band) if band else self.sky.offsets.held
-        return Curves(self.sky, sample, rows, values, effects[None], torch.zeros_like(rows), fit, light)
+        errors = self.sky.offsets.errors(self.sky.offsets.at)
+        return Curves(self.sky, sample, rows, values, effects[None], torch.zeros_like(rows), fit, light, errors)
 
     def probe(
         self, sample: Sample, rows: Tensor, values: Values, fit: Callable[[Curves], Tensor], light: Light
@@ -128,7 +129,7 @@ class Expansion:
         chances = [self.chance(sample, usual), *(self.chance(sample, usual, n, s) for n in self.names for s in (1, -1))]
         steps = list(torch.eye(len(self.names), self.size)[:, None].expand(-1, len(rows), -1))
         for band in dict.fromkeys(band for band, _ in remembered) if self.sky.offsets.size else ():
-            if (moves := self.sky.band_offsets(band, rows)).any():
+            if (moves := self.sky.band_offsets(self.sky.view(band, rows))).any():
                 chances += [self.chance(sample, measures(band, sign * _BAND_STEP)) for sign in (1, -1)]
                 steps.append(torch.nn.functional.pad(moves / _BAND_STEP, (len(self.names), 0)))
         return Probes(torch.stack(chances), torch.stack(steps) if steps else torch.zeros(0, len(rows), self.size))

@@ -66,7 +66,7 @@ class PeakMagnitudes(Tensors):
         dust = torch.stack(model.dust_and_grey(typical)[0], -1).requires_grad_()
         # The typical SN comes first. Then θ1 and each unit normal step up and down, to the Gauss-Hermite nodes.
         steps = torch.cat([torch.zeros(1, 1 + size), torch.eye(1 + size), -torch.eye(1 + size)])[:, None] * 3**0.5
-        values = {"theta1": steps[..., 0], "epsilon": steps[..., 1:], "dust": dust}
+        values = sky.with_held_sed({"theta1": steps[..., 0], "epsilon": steps[..., 1:], "dust": dust})
         with torch.enable_grad():
             flux = normal_light(view, values) * sky.dimming(view, values, sky.offsets.held[view.points])
             found = magnitude(flux[..., 0])
@@ -74,9 +74,7 @@ class PeakMagnitudes(Tensors):
         usual, up, down = found.detach().split([1, 1 + size, 1 + size])
         slopes, curvatures = (up - down) / (2 * 3**0.5), ((up + down) / 2 - usual) / 3
         base = usual[0] + curvatures[1:].sum(0) - (by_dust * dust.detach()).sum(-1)
-        return cls(
-            base, slopes[0], curvatures[0], slopes[1:].square().sum(0), by_dust, sky.band_offsets(band, sample.rows)
-        )
+        return cls(base, slopes[0], curvatures[0], slopes[1:].square().sum(0), by_dust, sky.band_offsets(view))
 
 
 def has_closed_form(sample: Sample, priors: Priors) -> bool:

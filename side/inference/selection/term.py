@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from side.effects.contaminants import contaminants_of
@@ -61,6 +62,17 @@ class Selection:
             return None
         with seeded(self.seed, "selection of others"):
             return OthersChance.simulate(self.expansion, effect)
+
+    @cached_property
+    def by_offsets(self) -> Tensor:
+        """The change of brightness that does to each SN's selection what a unit of each offset does, mag."""
+        found = torch.zeros(self.population.size, self.expansion.sky.offsets.size)
+        for part in self.parts:
+            if isinstance(part, PeakChance):
+                found[part.rows] = part.magnitudes.by_offsets[part.rows]
+            elif part.response is not None:
+                found[part.rows] = part.response.shift[part.rows, len(self.expansion.names) :]
+        return found
 
     def prepared(self) -> "Selection":
         """Itself, with everything simulated. Threads must not do that, since they share one random stream."""

@@ -1,0 +1,122 @@
+"""What a survey's residuals say of its flux errors.
+
+Each point's variance is linear in two numbers for each sample: the square of its scale, and that of its floor. Let δ be
+their distance from the values at which the summary was made. With each SN's own parameters integrated out,
+
+    ln L(δ, x) ≈ δ·score(x) - δ·fisher·δ / 2,      score_k(x) = (|V_k^½ P (y - J x)|² - trace(V_k P)) / 2
+
+Here y are the whitened data, J is their Jacobian by the shared offsets x, V_k holds each point's relative change of
+variance for a unit of δ_k, and P projects out what the SN's own parameters can fit. The coordinates u have a flat prior
+in P. That is restricted maximum likelihood (Patterson & Thompson 1971), whose score has no bias for any population.
+
+The residuals fix δ to a few per cent, so the SNe's own normals are left at the held errors.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from side.effects.flux_errors import FluxErrors
+from side.priors.effect import ErrorModel
+from side.simulator.derivatives import Group
+from side.summaries.summariser import Summariser
+from side.tensors import Tensors
+
+
+@dataclass(frozen=True)
+class ErrorTerms(Tensors):
+    """The terms above, summed over the SNe of each survey. K counts δ: every sample's scale, and then every floor.
+
+    Attributes:
+        squares: The quadratic form in (x, -1) that gives |V_k^½ P (y - J x)|², shape (surveys, K, X + 1, X + 1).
+        traces: Shape (surveys, K).
+        fisher: Shape (surveys, K, K).
+    """
+
+    squares: Tensor
+    traces: Tensor
+    fisher: Tensor
+
+    def score(self, offsets: Tensor) -> Tensor:
+        """Shape (surveys, draws, K), for x of shape (surveys, draws, X)."""
+        x = torch.nn.functional.pad(offsets, (0, 1), value=-1)
+        return (torch.einsum("bkni,bni->bnk", x[:, None] @ self.squares, x) - self.traces[:, None]) / 2
+
+    def log_likelihood(self, change: Tensor, offsets: Tensor) -> Tensor:
+        """Shape (surveys, draws), for δ of shape (surveys, draws, K)."""
+        return (change * (self.score(offsets) - change @ self.fisher / 2)).sum(-1)
+
+
+def variances(errors: ErrorModel) -> Tensor:
+    """The numbers in which the variances are linear, shape (..., K), from each sample's scale and floor."""
+    return torch.cat([errors.scale, errors.floor], -1).double().square()
+
+
+@torch.no_grad()
+def error_terms(summariser: Summariser, effect: FluxErrors, flux: Tensor, best: Tensor, counted: Tensor) -> ErrorTerms:
+    """The terms of some surveys' FLUXCAL, shape (surveys, points), whose best fits are `best`.
+
+    Args:
+        counted: Marks the objects whose residuals count, shape (surveys, SNe). A contaminant's would not be noise.
+    """
+    coordinates, samples = summariser.coordinates, len(effect.pairs)
+    error, reported = summariser.errors(flux), summariser.simulator.noise.variance(flux).expand_as(flux)
+    parts: dict[tuple[int, int], tuple[slice, ErrorTerms]] = {}
+
+    def work(group: Group, surveys: slice, which: Tensor) -> None:
+        data, sigma, base = (part[surveys][:, group.points].flatten(0, 1) for part in (flux, error, reported))
+        at, kept = (part[surveys][:, group.supernovae].flatten(0, 1) for part in (best, counted))
+        at, real = at.where(kept[:, None], summariser.mean.float()), group.real[which] & kept[:, None]
+        model, design = group.linearise(which, at, shared=True)
+        design[..., -1] = data - model
+        design = (design / sigma[..., None]).double().where(real[..., None], 0.0)
+        own, rest = design[..., : coordinates.parameter_count], design[..., coordinates.parameter_count :].clone()
+        normals = coordinates.unit_normals
+        rest[..., -1] += (own[..., normals] @ at[:, normals, None].double())[..., 0]  # the data, about ε = 0
+        lower = summariser.fitter.factor(torch.nn.functional.pad(own, (0, 1)), None)[:, :-1, :-1]
+        fitted = torch.linalg.solve_triangular(lower, own.mT, upper=False).mT  # so that P = 1 - fitted fittedᵀ
+        residual, leverage = rest - fitted @ (fitted.mT @ rest), fitted.square().sum(-1)
+
+        size, sample = surveys.stop - surveys.start, effect.sample[group.points[which]]
+        relative = torch.stack([base, data.square()], 1).double() / sigma.double().square()[:, None]
+        present = sample.unique()
+        weights = relative[:, :, None] * ((sample[:, None] == present[:, None]) & real[:, None])[:, None]
+        weights, places = weights.flatten(1, 2), torch.cat([present, present + samples])
+        overlaps = torch.stack([(fitted * v[..., None]).mT @ fitted for v in weights.unbind(1)], 1).flatten(2)
+        fisher = (weights * (1 - 2 * leverage)[:, None]) @ weights.mT + overlaps @ overlaps.mT
+        traces = (weights * (1 - leverage)[:, None]).sum(-1)
+        rows = residual.view(size, -1, residual.shape[-1])
+        squares = [(rows * v.reshape(size, -1, 1)).mT @ rows for v in weights.unbind(1)]
+
+        found = _zeros(size, 2 * samples, coordinates.shared_size)
+        found.squares[:, places] = torch.stack(squares, 1)
+        found.traces[:, places] = traces.unflatten(0, (size, -1)).sum(1)
+        found.fisher[:, places[:, None], places] = fisher.unflatten(0, (size, -1)).sum(1) / 2
+        parts[surveys.start, int(group.supernovae[0])] = surveys, found
+
+    summariser.each_batch(len(flux), work, "Measuring the flux errors")
+    total = _zeros(len(flux), 2 * samples, coordinates.shared_size)
+    for _, (surveys, found) in sorted(parts.items()):  # in a fixed order, so that the sum's rounding is repeatable
+        for whole, part in zip(vars(total).values(), vars(found).values(), strict=True):
+            whole[surveys] += part
+    return total
+
+
+def _zeros(surveys: int, size: int, offsets: int) -> ErrorTerms:
+    shapes = ((size, offsets + 1, offsets + 1), (size,), (size, size))
+    return ErrorTerms(*(torch.zeros(surveys, *shape, dtype=torch.float64) for shape in shapes))
+
+
+def well_fitted(summariser: Summariser, rms_residual: Tensor) -> Tensor:
+    """Marks the objects that are fitted about as well as most of their sample, before any classifier can say more."""
+    found = torch.zeros_like(rms_residual, dtype=torch.bool)
+    for sample in summariser.sky.samples:
+        own = rms_residual[:, sample.rows].nan_to_num(np.inf)
+        found[:, sample.rows] = own <= _POOR * own.median(1, keepdim=True).values
+    return found
+
+
+_POOR = 2.0
+"""An object is fitted poorly if its residuals are this many times those of its sample's median object."""
