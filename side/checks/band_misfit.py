@@ -63,10 +63,9 @@ def band_residuals(
     offset = scores.sum(0) / weight.sum(0)
     # The error is the larger of the formal one and that from the scatter between SNe.
     error = np.sqrt(np.maximum(weight.sum(0), np.square(scores - offset * weight).sum(0))) / weight.sum(0)
-    error = np.hypot(error, _LINEARISATION)
     points, level = counts.sum(0).clip(1), level / 2 / len(names)
     reduced = chi2.sum(0) / points
-    shifted = np.abs(offset / error) > stats.norm.isf(level / 2)
+    shifted = np.abs(offset) / np.hypot(error, _LINEARISATION) > stats.norm.isf(level / 2)
     scattered = (stats.chi2.sf(chi2.sum(0), points) < level) & (reduced > _STANDS_OUT * np.median(reduced))
     flags = [
         " ".join(["scatter"] * a + ["offset"] * b) for a, b in zip(scattered.tolist(), shifted.tolist(), strict=True)

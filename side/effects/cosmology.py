@@ -17,11 +17,11 @@ _RULE = np.polynomial.legendre.leggauss(6)
 
 def log_distance(z: Tensor, omega_m: Tensor | float, w: Tensor | float) -> Tensor:
     """5 log10 of the comoving distance in units of c / H0, in flat wCDM without radiation. Arguments broadcast."""
-    end, total = z.log1p(), 0.0  # in ln(1 + z) the integrand is smooth enough for six Gauss nodes
-    for node, weight in zip(*(part.tolist() for part in _RULE), strict=True):
-        x = end * (node + 1) / 2
-        total = total + weight / 2 * (omega_m * x.exp() + (1 - omega_m) * ((1 + 3 * w) * x).exp()).rsqrt()
-    return 5 * (end * total).log10()
+    end, axes = z.log1p(), max(torch.as_tensor(part).ndim for part in (z, omega_m, w))
+    nodes, weights = (torch.tensor(part).to(z).view(-1, *[1] * axes) for part in _RULE)
+    x = end * (nodes + 1) / 2  # in ln(1 + z) the integrand is smooth enough for six Gauss nodes
+    integrand = (omega_m * x.exp() + (1 - omega_m) * ((1 + 3 * w) * x).exp()).rsqrt()
+    return 5 * (end * (weights / 2 * integrand).sum(0)).log10()
 
 
 class Cosmology(Effect):

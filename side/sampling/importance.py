@@ -10,6 +10,7 @@ import math
 from typing import NamedTuple
 
 import torch
+from scipy.special import gammaincinv
 from torch import Tensor
 from torch.special import ndtri
 
@@ -18,9 +19,9 @@ from side.sampling.target import Draws, Gaussian, Target, effective_size, to_uni
 
 MANY_GLOBALS = 12
 """Beyond this, a whole covariance needs too many draws to adapt, and importance sampling wastes most of its draws."""
-_DEGREES = 4
-"""The proposal's degrees of freedom. With many globals it has as many as there are globals, or its tails would take
-most of the draws."""
+_DEGREES = 2
+"""The proposal's degrees of freedom. Such heavy tails cover the funnel between μ_R and σ_R. With many globals it has as
+many degrees as there are globals, or its tails would take most of the draws."""
 _ADAPT_DRAWS = 1024
 """The draws in one step of adaptation, for every four globals."""
 _MOST_STEPS = 40
@@ -31,10 +32,10 @@ _DRAWS_AT_ONCE = 2048
 
 def _student(draws: int, size: int) -> tuple[Tensor, Tensor]:
     """Quasi-random draws from a standard Student t, and their log density plus (size / 2) ln 2π."""
-    degrees = _DEGREES if size <= MANY_GLOBALS else 2 * (size // 2)
-    sobol = torch.quasirandom.SobolEngine(size + degrees // 2, scramble=True, seed=int(torch.randint(2**31, ())))
+    degrees = _DEGREES if size <= MANY_GLOBALS else size
+    sobol = torch.quasirandom.SobolEngine(size + 1, scramble=True, seed=int(torch.randint(2**31, ())))
     uniform = sobol.draw(draws).clamp(1e-7, 1 - 1e-7)
-    chi_square = -2 * uniform[:, size:].log().sum(-1, keepdim=True)
+    chi_square = 2 * torch.from_numpy(gammaincinv(degrees / 2, uniform[:, size:].numpy())).float()
     t = ndtri(uniform[:, :size]) * (degrees / chi_square).sqrt()
     constant = math.lgamma((degrees + size) / 2) - math.lgamma(degrees / 2) - size / 2 * math.log(degrees / 2)
     return t, constant - (degrees + size) / 2 * (t.square().sum(-1) / degrees).log1p()

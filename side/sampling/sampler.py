@@ -1,8 +1,8 @@
 """The one sampler of the globals, for runs, refits and validation.
 
 It finds the mode, focuses its coordinates there, and tries importance sampling. Chains take over for any posterior
-whose weights fail their checks, and from the start when there are many globals. A ratio without a gradient can only
-have importance sampling.
+whose weights fail their checks, and from the start for a full result with many globals. A ratio without a gradient can
+only have importance sampling.
 """
 
 import torch
@@ -55,7 +55,7 @@ def sketch(target: Target, draws: int, start: Tensor | None = None, label: str =
 
 
 def _draw(target: Target, normal: Gaussian | None, draws: int, effective: int, label: str) -> Draws:
-    if normal is not None and target.size > MANY_GLOBALS:
+    if normal is not None and target.size > MANY_GLOBALS and effective > ROUGH:
         found = weighted_draws(target, _STARTING_DRAWS, normal, adapt=False)
         return _by_chains(target, normal, found, effective, label)
 

@@ -19,6 +19,7 @@ from torch import Tensor
 from side.priors import Population
 from side.priors.distributions import centre_and_spread
 from side.priors.effect import ErrorModel, error_model, knot_changes
+from side.priors.parameters import LOCALS
 
 _TOLERANCE = 1e-4
 """Patterns that move the points by less than this, mag rms, are left out."""
@@ -62,7 +63,10 @@ class SharedOffsets:
     def values(self, free: Mapping[str, Tensor], draws: int | None = None) -> dict[str, Tensor]:
         """Some free globals together with the fixed ones, in shape (draws,), as the effects take them."""
         draws = max(map(len, free.values()), default=1) if draws is None else draws
-        return self.population.constants(draws) | {name: value.expand(draws) for name, value in free.items()}
+        fixed = {
+            name: torch.full((draws,), value) for name, value in self.population.fixed.items() if name not in LOCALS
+        }
+        return fixed | {name: value.expand(draws) for name, value in free.items()}
 
     def knots(self, free: Mapping[str, Tensor]) -> Tensor | None:
         """The change of W0, shape (draws, knots), for globals of shape (draws,). None if no effect makes any."""
@@ -89,7 +93,7 @@ class SharedOffsets:
         population = self.population
         draws = max(map(len, free.values()), default=1) if normals is None else len(normals)
         normals = torch.zeros(draws, population.nuisances) if normals is None else normals
-        values = self.values(free, draws)
+        values = population.constants(draws) | self.values(free, draws)
         total = torch.zeros(draws, self.points)
         shares = normals.split([effect.nuisances for effect in population.effects], -1) if population.effects else ()
         for effect, own in zip(population.effects, shares, strict=True):

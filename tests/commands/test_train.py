@@ -107,7 +107,7 @@ def test_the_papers_budget():
 
 
 @pytest.mark.parametrize(
-    "command", ["train", "mcmc", "infer", "validate", "simulate", "inspect", "compare", "store", "refit"]
+    "command", ["train", "mcmc", "infer", "validate", "simulate", "inspect", "compare", "store", "refit", "fit_sed"]
 )
 def test_help_explains_each_command(command, tmp_path):
     assert f"python -m side.{command}" in side(command, "--help", cwd=tmp_path).stdout

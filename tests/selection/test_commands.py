@@ -123,6 +123,7 @@ def test_a_refit_adds_contaminants_and_a_users_rule(lesson):
     ("command", "message"),
     [
         (["mcmc", LIMIT], "cannot model survey.selection"),
+        (["train", "network=additive", "effects=[sed]"], "cannot model effects=[sed]"),
         (["train", "network=additive", LIMIT], "cannot model survey.selection"),
         (["mcmc", "effects=[contaminants]", "priors.effects.contaminants.templates=[]"], "cannot model contaminants"),
         (["train", "survey.selection={band:r_LSST,limit:19,width:0.2}"], "has no band r_LSST"),
