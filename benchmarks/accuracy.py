@@ -59,8 +59,11 @@ _SELECTED = (
 _IMPURE = "effects=[contaminants] priors.effects.contaminants.templates=[" + ",".join(classes.TAUGHT) + "]"
 
 
-def _flat(*more: str) -> str:
-    return f"effects=[{','.join(['cosmology', 'mass_step', 'lensing', *more])}] priors.effects.cosmology.w=-1"
+def _without(*effects: str) -> str:
+    """The options that refit experiment=pantheon_cosmology without some of its effects."""
+    every = ["cosmology", "mass_step", "calibration", "lensing", "sed", "flux_errors", "stretch", "drift"]
+    covariance = " priors.effects.calibration.covariance=pantheon" * ("calibration" not in effects)
+    return f"effects=[{','.join(e for e in every if e not in effects)}] priors.effects.cosmology.w=-1{covariance}"
 
 
 CASES = {
@@ -81,12 +84,9 @@ CASES = {
     "limit-true": Case(_SELECTED + " survey.selection=des", mocks=400),
     "pantheon_cosmology": Case(
         "experiment=pantheon_cosmology",
-        refits={
-            "exact": _flat(),
-            "unselected": _flat() + " survey.selection=off",
-            "drift": _flat("stretch", "drift"),
-        },
+        refits={"published-sed": _without("sed"), "no-drift": _without("stretch", "drift")},
     ),
+    "pantheon-w": Case("experiment=pantheon_cosmology priors.effects.cosmology.w=Uniform(-2,0)"),
     "dr3": Case(
         "survey=csp_mock mock.enabled=false survey.exact_redshifts=false survey.peaks=auto"
         " survey.sigma_pec=150 survey.exclude_bands=[u_CSP,g_CSP] effects=[contaminants]"

@@ -6,6 +6,8 @@ import sys
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 KEY = "0123456789" * 4
 ASK = """
 import sys
@@ -15,8 +17,6 @@ def no_traffic(event, arguments):
     assert event not in ("socket.connect", "socket.getaddrinfo", "subprocess.Popen"), event
 
 import wandb
-
-pytestmark = pytest.mark.slow
 sys.addaudithook(no_traffic)
 print(Tracker().mode, Tracker("online").mode)
 """
