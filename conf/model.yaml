@@ -9,7 +9,7 @@ defaults:
 # Options of every survey.
 survey:
   sigma_pec: 150 # scatter of peculiar velocities, km/s
-  error_floor: 0.01 # errors are raised to at least this, mag
+  error_floor: 0.01 # errors are raised to at least this, mag. Or by filter, as in {p48g: 0.025}
   exclude: [] # SNe to leave out, as in [2005A,2006X]
   include: null # if given, only these SNe are used
   exclude_bands: [] # bands to leave out, by the file's name for them or by the filter's
@@ -20,13 +20,13 @@ survey:
   min_points: 2 # an SN with fewer is left out
   peaks: auto # auto: estimate those missing or clearly wrong; given: never estimate; estimate: always
   overrides: null # a table of snid with any of peak_mjd, z, z_c, z_cmb, z_err, vpec, mwebv, host_logmass, p_ia; or a list of tables
-  band_map: auto # auto (by the files' SURVEY), csp, foundation, ps1, des, lsst, ztf, atlas, none, or {label: filter}
+  band_map: auto # auto (by the files' SURVEY), csp, foundation, ps1, des, lsst, ztf, yse, atlas, none, or {label: filter}
   zero_points: bayesn # bayesn (or bd17), paper, or {band: [standard, magnitude]}
   filters: null # more filter curves, in bayesn's filter YAML format
   kcor: null # SNANA's kcor FITS file, which gives the survey's filters and calibration
   wavelengths: null # [low, high] in rest-frame Å. A band that reaches beyond them is left out for that SN
   types: null # if given, only SNe with these SNTYPE are used
-  reject_flags: null # PHOTFLAG bits that make a point bad, as in [8,16]. null takes ZTF's and ATLAS's own, and warns of others
+  reject_flags: null # PHOTFLAG bits that make a point bad, as in [8,16]. null takes ZTF's and ATLAS's own, and warns of others. 0 keeps every point
   vpec: auto # VPEC's sign. auto: by SNANA_VERSION, else standard; standard; old: before SNANA v11_02; off: not applied
   duplicates: auto # for one SN in several files. merge joins their points, and first keeps the first. auto merges across surveys
   selection: null # which SNe the survey keeps, as in {band: r, limit: 22, width: 0.15}, or a list of rules. See docs/selection.md

@@ -21,8 +21,10 @@ from omegaconf import DictConfig
 
 from side.commands.arguments import CONF, OLDER_KEYS, admitting, check_keys, is_override, key_of, mended, under
 from side.commands.folders import remove_if_unused
+from side.commands.yaml_names import keep_names_as_text
 from side.errors import SideError
 
+keep_names_as_text()  # at import, since the workers of a sweep compose their own configs
 log = logging.getLogger("side")
 Job = Callable[[DictConfig], Any]
 

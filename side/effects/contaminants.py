@@ -22,10 +22,13 @@ class Contaminants(Effect):
     """`contamination` is the share of the analysed objects that are no normal Ia, after any selection.
 
     Args:
-        templates: `core_collapse` for all of those, their names, files, or {path, magnitude, scatter}.
+        templates: `core_collapse` for all of those, their names, files, or {path, magnitude, scatter, share}.
         broad: The share of the contaminants that follows no template.
         probability: The header key or column that holds each object's prior of being a Ia. Objects without a value
             take 1 - `contamination`.
+        shares: Of each type among the templates. None gives every template the same.
+        luminosities: `observed` or `dust_free`. conf/effects/contaminants.yaml sets this and `shares` realistically.
+            The defaults here are those of stored runs that name neither.
     """
 
     given: Tensor
@@ -36,10 +39,12 @@ class Contaminants(Effect):
         templates: Sequence[Any] | str = ("core_collapse",),
         broad: float = 0.3,
         probability: str | None = None,
+        shares: Mapping[str, float] | None = None,
+        luminosities: str = "dust_free",
     ) -> None:
         super().__init__()
         self.fraction = number(f"{KEY}.fraction", fraction, 0, 1) if is_number(fraction) else fraction
-        self.templates: list[Template] = entries_of(templates)
+        self.templates: list[Template] = entries_of(templates, shares, luminosities)
         self.broad, self.probability = number(f"{KEY}.broad", broad, 0, 1) if self.templates else 1.0, probability
 
     def prepare(self, survey: Survey) -> None:

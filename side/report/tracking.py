@@ -13,6 +13,8 @@ from side.files import read_csv, read_json, write_csv
 
 log = logging.getLogger(__name__)
 _MODES = ("online", "offline", "disabled")
+_WANDB_MODES = {mode: mode for mode in _MODES} | {"dryrun": "offline", "run": "online", "shared": "online"}
+"""What each value of wandb's own variable means."""
 _CHECKPOINT = (
     "network.safetensors",
     "compression.safetensors",
@@ -74,8 +76,8 @@ class Tracker:
     ) -> None:
         self.mode: Any = choice("logger.mode", mode, ("auto", *_MODES))
         if mode == "auto":
-            asked = os.environ.get("WANDB_MODE")
-            self.mode = asked if asked in ("offline", "disabled") else "online" if _has_key() else "offline"
+            asked = _WANDB_MODES[choice("WANDB_MODE", os.environ.get("WANDB_MODE") or "online", _WANDB_MODES)]
+            self.mode = "offline" if asked == "online" and not _has_key() else asked
         if mode == "online" and not _has_key():
             raise SideError("logger.mode=online needs an API key. Run `wandb login`, or use logger=offline.")
         self.options: dict[str, Any] = {"project": str(project), "entity": entity, "tags": [str(tag) for tag in tags]}

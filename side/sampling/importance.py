@@ -19,7 +19,7 @@ from side.sampling.target import Draws, Gaussian, Target, effective_size, to_uni
 
 MANY_GLOBALS = 12
 """Beyond this, a whole covariance needs too many draws to adapt, and importance sampling wastes most of its draws."""
-_DEGREES = 2
+_DEGREES = 3
 """The proposal's degrees of freedom. Such heavy tails cover the funnel between μ_R and σ_R. With many globals it has as
 many degrees as there are globals, or its tails would take most of the draws."""
 _ADAPT_DRAWS = 1024

@@ -19,6 +19,8 @@ from side.sampling.target import Draws, Gaussian, Target, to_unit
 
 FULL, ROUGH = 1000, 100
 """Effective draws of a result, and of a posterior that only steers the training or is one trial among many."""
+_IMPORTANCE_TRIES = 3
+"""With few globals, all of these together cost less than chains."""
 _STARTING_DRAWS = 128
 """With many globals, the chains start from the best of this many weighted draws."""
 
@@ -58,19 +60,42 @@ def _draw(target: Target, normal: Gaussian | None, draws: int, effective: int, l
     if normal is not None and target.size > MANY_GLOBALS and effective > ROUGH:
         found = weighted_draws(target, _STARTING_DRAWS, normal, adapt=False)
         return _by_chains(target, normal, found, effective, label)
+    tries = _IMPORTANCE_TRIES if target.size <= MANY_GLOBALS else 1
+    return _by_weights(target, normal, draws, effective, min(effective, draws / 4), tries, label)
 
+
+def _by_weights(
+    target: Target, normal: Gaussian | None, draws: int, effective: int, least: float, tries: int, label: str
+) -> Draws:
+    """Importance sampling. Posteriors whose weights fail are tried again with twice the draws, and at last by
+    chains."""
     found = weighted_draws(target, draws, normal, label=label)
     reports = tuple(SamplerReport.of_weights(weights) for weights in found.weight.double().numpy())
     found = found._replace(reports=reports)
-    poor = torch.tensor([bool(report.faults(min(effective, draws / 4))) for report in reports])
+    poor = torch.tensor([bool(report.faults(least)) for report in reports])
     if normal is None or not poor.any():
         return found
-    if poor.all() or target.subset is None:
-        return _by_chains(target, normal, found, effective, label)
+    if target.subset is None:
+        poor[:] = True
     rows = poor.nonzero()[:, 0]
-    first = Draws(found.unit[rows], found.weight[rows], found.log_mean[rows])
-    again = _by_chains(target.subset(rows), Gaussian(normal.mean[rows], normal.factor[rows]), first, effective, label)
-    return _replaced(found, rows, again)
+    part = target if target.subset is None or poor.all() else target.subset(rows)
+    normal, first = (
+        Gaussian(normal.mean[rows], normal.factor[rows]),
+        Draws(found.unit[rows], found.weight[rows], found.log_mean[rows]),
+    )
+    if tries > 1:
+        again = _by_weights(part, _covering(normal, first), 2 * draws, effective, least, tries - 1, label)
+    else:
+        again = _by_chains(part, normal, first, effective, label)
+    return again if poor.all() else _replaced(found, rows, again)
+
+
+def _covering(normal: Gaussian, weighted: Draws) -> Gaussian:
+    """The mean of a normal and of some weighted draws, with the spread of both. The draws show tails that it missed."""
+    x, weight = ndtri(weighted.unit).to(normal.mean), weighted.weight.nan_to_num(0.0)[..., None].to(normal.mean)
+    offset = x - normal.mean
+    covariance = ((offset * weight).mT @ offset + normal.factor @ normal.factor.mT) / 2
+    return Gaussian(normal.mean + weight.mT @ offset / 2, torch.linalg.cholesky(covariance))
 
 
 def r_hat_limit(effective: int) -> float:

@@ -20,7 +20,7 @@ PHASES = np.arange(-60.0, 121.0, 1.5)
 _EDGES = np.arange(1000.0, 25001.0, 20.0)
 WAVELENGTHS = (_EDGES[1:] + _EDGES[:-1]) / 2
 PEAK = -19.3
-"""The absolute B magnitude that every template is scaled to. It is about a normal Ia's."""
+"""The peak absolute magnitude that every template is scaled to, in its own band. It is about a normal Ia's."""
 _RISE, _DECLINE = 3.0, 0.01
 """Before its first spectrum a template rises from nothing in so many days. After its last it fades, in mag a day."""
 _INFRARED = -3.0
@@ -33,7 +33,7 @@ def spectra_of(template: Template) -> np.ndarray:
         path = fetch(DATASET, [file for file in registry(DATASET) if f"_SN{template.path}_" in file.path])[0]
     else:
         path = Path(template.path).expanduser()
-    return _regridded(path, path.is_file() and path.stat().st_mtime_ns)
+    return _regridded(path, path.is_file() and path.stat().st_mtime_ns, template.band)
 
 
 def read_spectra(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -61,7 +61,7 @@ def read_spectra(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 @cache
-def _regridded(path: Path, changed: int) -> np.ndarray:
+def _regridded(path: Path, changed: int, band: str) -> np.ndarray:
     days, wavelengths, flux = read_spectra(path)
     below = cumulative_trapezoid(flux, wavelengths, initial=0)
     binned = np.diff([np.interp(_EDGES, wavelengths, row) for row in below])
@@ -69,10 +69,13 @@ def _regridded(path: Path, changed: int) -> np.ndarray:
     level = binned[:, last - 24 : last + 1].mean(1, keepdims=True)
     binned[:, last + 1 :] = level * (WAVELENGTHS[last + 1 :] / WAVELENGTHS[last - 12]) ** _INFRARED
 
-    seen, weight = response(WAVELENGTHS, BandLibrary().band("B"), 0.0, 0.0)
-    if not (blue := binned[:, seen] @ weight).max() > 0:
+    def light_curve(name: str) -> np.ndarray:
+        seen, weight = response(WAVELENGTHS, BandLibrary().band(name), 0.0, 0.0)
+        return binned[:, seen] @ weight
+
+    if not (blue := light_curve("B")).max() > 0:
         raise SideError(f"{path} has no flux in the B band, which sets its brightness.")
     at = PHASES + days[blue.argmax()]
     spectra = make_interp_spline(days, binned, k=1)(at.clip(days[0], days[-1]))
     fading = ((at - days[0]) / _RISE + 1).clip(0, 1) * 10 ** (-0.4 * _DECLINE * (at - days[-1]).clip(0))
-    return (spectra * fading[:, None] * 10 ** (0.4 * (ZERO_POINT - PEAK)) / blue.max()).astype(np.float32)
+    return (spectra * fading[:, None] * 10 ** (0.4 * (ZERO_POINT - PEAK)) / light_curve(band).max()).astype(np.float32)

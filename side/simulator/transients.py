@@ -36,7 +36,7 @@ class Transients:
         self.effect, self.sky, self._tables = effect, sky, dict[str, Tensor]()
         pairs = [_BROAD["delta_M"], *((each.magnitude - PEAK, each.scatter) for each in effect.templates)]
         self._brightness = torch.tensor(pairs)
-        self._shares = torch.tensor([effect.broad, *((1 - effect.broad) / len(pairs[1:]) for _ in pairs[1:])])
+        self._shares = torch.tensor([effect.broad, *((1 - effect.broad) * each.share for each in effect.templates)])
 
     @cached_property
     def _spectra(self) -> np.ndarray:

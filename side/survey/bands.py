@@ -17,7 +17,7 @@ import numpy as np
 
 from side import assets
 from side.errors import SideError, choice, is_number, number, suggest
-from side.survey.kcor import read_kcor
+from side.survey.kcor import matching_filters, read_kcor
 from side.survey.lightcurve import SPEED_OF_LIGHT, ZERO_POINT
 from side.survey.readers.text import data_lines, parse_number, read_yaml
 
@@ -109,7 +109,7 @@ class BandLibrary:
             self._curves[name] = np.array([[low - 10, low + 10, high - 10, high + 10], [0, 1, 1, 0]])
             self._zero_points[name] = ["ab", 0.0]
         self.packaged, self.warnings = set(self._curves), list[str]()
-        self._kcor: dict[str, str] = {}
+        self._kcor: dict[str, bool] = {}  # whether each filter is an observer's
         self._offsets: dict[str, str] = {}
         self._systems: dict[str, str] = {}
         if kcor is not None:
@@ -130,8 +130,13 @@ class BandLibrary:
         return bool(self._kcor)
 
     def kcor_name(self, label: str) -> str | None:
-        """The kcor file's filter for a label: its whole name, or the letter that ends it."""
-        return self._kcor.get(label) or (self._kcor.get(label[-1:]) if label[-2:-1] in ("/", "-") else None)
+        """The kcor file's filter for a label, if there is just one. A rest-frame filter needs its whole name."""
+        found = self.kcor_candidates(label)
+        return found[0] if len(found) == 1 else None
+
+    def kcor_candidates(self, label: str) -> list[str]:
+        names = [name for name, observed in self._kcor.items() if observed or name == label]
+        return [name.replace("/", "-") for name in matching_filters(label, names)]
 
     def band(self, name: str) -> Band:
         if name not in self._curves:
@@ -184,8 +189,7 @@ class BandLibrary:
     def _add_kcor(self, path: Path, offsets: Mapping[str, str]) -> None:
         for found in read_kcor(path):
             name, standard = found.name.replace("/", "-"), f"{found.primary} of {path.name}"
-            self._kcor |= {found.name: name, name: name}
-            self._kcor.setdefault(found.name[-1], name)
+            self._kcor.setdefault(found.name, found.observed)
             self._curves[name], self._zero_points[name] = found.curve, [standard, found.magnitude]
             self._standards[standard], self._systems[standard] = found.spectrum, found.primary.lower()
             self._offsets[name] = offsets.get(found.name[-1], "")

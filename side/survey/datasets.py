@@ -52,6 +52,7 @@ class Published(Source):
         exact_redshifts: Take z_c = z with no error, as the paper's mock does.
     """
 
+    curated = True
     dataset: str
     meta: str | None = None
     masses: str | None = None

@@ -12,6 +12,7 @@ from side.survey.lightcurve import LightCurve
 _SAME_PLACE = np.radians(1.5 / 3600)
 _SAME_PEAK, _SAME_REDSHIFT = 40.0, 0.01
 """Days, and redshift, within which two records may be one SN. Headers' peaks can be 25 d late."""
+_IAU_NAME = re.compile(r"\d{4}[a-z]{1,4}")
 
 
 def name_key(name: str) -> str:
@@ -36,6 +37,21 @@ def told_apart(curves: list[LightCurve], journal: Journal) -> list[LightCurve]:
             journal.warnings.append(f"{curve.snid} names different SNe in two surveys. The later is renamed {name}.")
             curve = replace(curve, snid=name)
         found.append(curve)
+    return found
+
+
+def clock_warnings(curves: list[LightCurve]) -> list[str]:
+    """One SN has one peak, so files that share an IAU name but not a peak are on different clocks."""
+    first: dict[str, LightCurve] = {}
+    found = []
+    for curve in (curve for curve in curves if curve.peak_mjd and not curve.simulated):
+        names = filter(_IAU_NAME.fullmatch, (name_key(curve.iauc), name_key(curve.snid)))
+        other = next((first.setdefault(name, curve) for name in names), curve)
+        if other.snid != curve.snid and (apart := abs((other.peak_mjd or 0) - (curve.peak_mjd or 0))) > _SAME_PEAK:
+            found.append(
+                f"{curve.snid} has the IAU name of {other.snid}, but a peak {apart:.0f} d from it, so they count as two"
+                " SNe. If they are one, put both files on one clock."
+            )
     return found
 
 
@@ -84,7 +100,10 @@ def merged(curves: list[LightCurve]) -> LightCurve:
     facts = {name: next((getattr(c, name) for c in curves if getattr(c, name) is not None), None) for name in lacking}
     facts["sigma_pec"] = curves[0].sigma_pec  # it goes with that curve's z_err
     sample = "+".join(dict.fromkeys(curve.sample for curve in curves))
-    whole = replace(curves[0], **columns, **facts, sample=sample, pointing=joined("pointing"), marks=joined("marks"))  # type: ignore[arg-type]
+    marks = joined("marks") | (
+        {} if sample else {"file": np.repeat([c.origin for c in curves], list(map(len, curves)))}
+    )
+    whole = replace(curves[0], **columns, **facts, sample=sample, pointing=joined("pointing"), marks=marks)  # type: ignore[arg-type]
     source, first = np.repeat(np.arange(len(curves)), [len(c) for c in curves]), dict[tuple, int]()
     rows = zip(whole.mjd.tolist(), whole.flux.tolist(), whole.flux_err.tolist(), source.tolist(), strict=True)
     return whole.take(np.array([first.setdefault(tuple(row), own) == own for *row, own in rows], dtype=bool))

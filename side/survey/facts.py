@@ -5,16 +5,22 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from side.errors import listing
 from side.survey.journal import Journal
-from side.survey.lightcurve import SPEED_OF_LIGHT, LightCurve
+from side.survey.lightcurve import SPEED_OF_LIGHT, LightCurve, as_mjd
 
 VPEC_OPTIONS = ("auto", "standard", "old", "off")
 _UNKNOWN = (-9, -99, -999, -9999)
 _APART = 2000.0
 """km/s by which z and z_c may differ: the Sun's 370, and the fastest flows."""
-_NORMAL_TYPES = re.compile(r"(?i)1|101|11[89]|120|(sn ?)?ia([- ]?norm(al)?)?")
-"""The surveys' codes for a spectroscopic Ia, and its names."""
+_NORMAL_TYPES = re.compile(r"(?i)1|101|(sn ?)?ia([- ]?(norm(al)?|cosmo))?")
+"""SNANA's codes for a Ia, and its names."""
+_SDSS_TYPES = ("118", "119", "120")
+"""SDSS's own codes for a spectroscopic Ia. Elsewhere, 120 is an unconfirmed type II."""
+_DIPOLE = (167.942, -6.944, 369.82)
+"""The right ascension and declination towards which the Sun moves through the CMB, and its km/s (Planck 2018)."""
 _LIMITS = {"z": (1e-5, 10), "z_c": (1e-5, 10), "z_err": (0, 1), "mwebv": (0, 10)}
 
 
@@ -28,6 +34,12 @@ def known_facts(raw: Mapping[str, Any]) -> dict[str, Any]:
     """A light curve's per-SN fields. Marks for unknown, such as -9, are dropped."""
     facts = {name: raw[name] for name in ("z", "z_c", "z_cmb", "peak_mjd") if raw.get(name, 0) > 0}
     facts |= {name: raw[name] for name in ("mwebv", "z_err") if raw.get(name, -1) >= 0}
+    if "peak_mjd" in facts:
+        facts["peak_mjd"] = as_mjd(facts["peak_mjd"])
+    if "z" in facts and "heliocentric" in raw:
+        facts["heliocentric"] = bool(raw["heliocentric"])
+    if "z" in facts and not facts.keys() & {"z_err", "z_c", "z_cmb"} and raw.get("z_helio_err", -1) >= 0:
+        facts["z_err"] = raw["z_helio_err"]
     if raw.get("z_total_err", -1) >= 0:  # it already holds the peculiar velocity's
         facts |= {"z_err": raw["z_total_err"], "sigma_pec": 0.0}
     if raw.get("vpec", -9) not in _UNKNOWN:
@@ -66,8 +78,26 @@ def with_velocities(curve: LightCurve, option: str) -> LightCurve:
     return replace(curve, vpec=vpec, z_c=corrected(curve.z_cmb, vpec), vpec_sign=None if sign is None else 1)
 
 
+def _in_cmb_frame(curve: LightCurve) -> LightCurve:
+    """The curve with the Sun's motion taken out of a heliocentric redshift, if it has that and a position but no
+    z_c."""
+    if curve.z_c or not (curve.heliocentric and curve.z) or curve.ra is None or curve.dec is None:
+        return curve
+    ra, dec, apex_ra, apex_dec = np.radians([curve.ra, curve.dec, *_DIPOLE[:2]])
+    cosine = np.sin(dec) * np.sin(apex_dec) + np.cos(dec) * np.cos(apex_dec) * np.cos(ra - apex_ra)
+    return replace(curve, z_c=corrected(curve.z, -_DIPOLE[2] * float(cosine)))
+
+
+def is_normal(curve: LightCurve) -> bool:
+    """Whether the file's own type is that of a normal Ia."""
+    return bool(_NORMAL_TYPES.fullmatch(curve.sn_type)) or (
+        curve.sn_type in _SDSS_TYPES and "SDSS" in curve.survey.upper()
+    )
+
+
 def complete(curves: list[LightCurve], journal: Journal) -> list[LightCurve]:
-    """The SNe that have usable redshifts and MWEBV. One redshift stands in for the other, with a warning."""
+    """The SNe that have usable redshifts and MWEBV. Failing all else, one redshift stands in for the other."""
+    curves = list(map(_in_cmb_frame, curves))
     for lacking, other, words in (("z_c", "z", "cosmological"), ("z", "z_c", "heliocentric")):
         if names := [c.snid for c in curves if getattr(c, lacking) is None and getattr(c, other) is not None]:
             journal.warnings.append(
@@ -109,10 +139,8 @@ def doubts(curves: list[LightCurve], types_chosen: bool) -> list[str]:
         " say which they follow: set survey.vpec=standard, old or off.": [
             c.snid for c in real if c.vpec and c.z_cmb and c.vpec_sign is None
         ],
-        "The SNTYPE of {} is not one that means a normal Ia. survey.types=[1,101] keeps only the types listed.": [
-            f"{c.snid} ({c.sn_type})"
-            for c in curves
-            if c.sn_type and not (types_chosen or _NORMAL_TYPES.fullmatch(c.sn_type))
+        "The SNTYPE of {} is not one that means a normal Ia. survey.types keeps only the types that it lists.": [
+            f"{c.snid} ({c.sn_type})" for c in curves if c.sn_type and not (types_chosen or is_normal(c))
         ],
     }
     return [text.format(listing(names)) for text, names in found.items() if names]

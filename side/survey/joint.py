@@ -9,7 +9,7 @@ import numpy as np
 from side.errors import SideError, listing, suggest
 from side.survey.bands import Band
 from side.survey.datasets import Files
-from side.survey.duplicates import merged, same_objects
+from side.survey.duplicates import clock_warnings, merged, same_objects
 from side.survey.journal import Journal
 from side.survey.lightcurve import LightCurve
 from side.survey.rows import without
@@ -65,6 +65,7 @@ class Joint(Source):
                 kept.append(replace(curve, sample=name, band=np.strings.add(f"{name}_", curve.band), sigma_pec=scatter))
             bands |= {f"{name}_{key}": replace(b, name=f"{name}_{key}", sample=name) for key, b in survey.bands.items()}
         self.check_names({curve.snid for curve in read}, journal)
+        journal.warnings += clock_warnings(kept)
         curves = self._distinct(self._once_each(kept, read, journal), journal)
         return read, self.survey_of(curves, bands, journal)
 
@@ -81,6 +82,10 @@ class Joint(Source):
             for curve in curves[1:]:
                 verb = "a second copy of" if self.duplicates == "first" else "merged with"
                 journal.fates[f"{curve.sample}/{curve.snid}"] = f"{verb} {curves[0].snid} of {curves[0].sample}"
+                if self.duplicates != "first":
+                    journal.count_read(
+                        f"{curves[0].sample}/{curves[0].snid}", journal.read[f"{curve.sample}/{curve.snid}"]
+                    )
                 if self.duplicates == "first":
                     journal.left_out.setdefault("seen by an earlier survey", []).append(curve.snid)
             if len(curves) > 1 and self.duplicates != "first":

@@ -16,12 +16,14 @@ class Journal:
     Attributes:
         problems: Faults that stop an analysis.
         warnings: Choices made for the user, and doubts.
+        notes: Like warnings, but about what the user need not act on.
         read: Points read, by SN.
         points_left_out: Number of points, by reason.
         left_out: Names of whole SNe, by reason.
         fates: In a joint survey, what became of each SAMPLE/SN that is not kept under its own name.
         lenient: Readers mark faulty rows for the cuts to judge, and do not refuse them.
         kcors: The kcor files that SNANA simulations say they were made with.
+        unread: The columns and keys that the user has been told are not understood.
     """
 
     problems: list[str] = field(default_factory=list)
@@ -32,6 +34,8 @@ class Journal:
     fates: dict[str, str] = field(default_factory=dict)
     lenient: bool = field(default=False, compare=False)
     kcors: list[str] = field(default_factory=list, compare=False)
+    unread: list[str] = field(default_factory=list, compare=False)
+    notes: list[str] = field(default_factory=list)
 
     @contextmanager
     def catching(self) -> Iterator[None]:
@@ -40,6 +44,14 @@ class Journal:
             yield
         except SideError as error:
             self.problems.append(str(error))
+
+    def count_read(self, snid: str, points: int) -> None:
+        self.read[snid] = self.read.get(snid, 0) + points
+
+    def demote(self, pattern: str) -> None:
+        """Turn the warnings that match into notes."""
+        self.notes += by_cause([text for text in self.warnings if re.search(pattern, text)])
+        self.warnings = [text for text in self.warnings if not re.search(pattern, text)]
 
     def leave_out(self, snid: str, reason: str, sample: str = "") -> None:
         self.left_out.setdefault(reason, []).append(snid)
@@ -50,6 +62,7 @@ class Journal:
         """Add the journal of one sample of a joint survey."""
         self.problems += [f"{sample}: {text}" for text in other.problems]
         self.warnings += [f"{sample}: {text}" for text in other.warnings]
+        self.notes += [f"{sample}: {text}" for text in other.notes]
         self.points_left_out.update(other.points_left_out)
         self.read |= {f"{sample}/{snid}": count for snid, count in other.read.items()}
         for reason, snids in other.left_out.items():
@@ -57,9 +70,10 @@ class Journal:
                 self.leave_out(snid, reason, sample)
 
     def cuts(self) -> list[str]:
-        """One line for each reason that removed something."""
+        """One line for each reason that removed something, and then the notes."""
         lines = [f"{count} points left out: {reason}" for reason, count in self.points_left_out.items() if count]
-        return lines + [f"{len(sne)} SNe left out: {why} ({listing(sne, 20)})" for why, sne in self.left_out.items()]
+        lines += [f"{len(sne)} SNe left out: {why} ({listing(sne, 20)})" for why, sne in self.left_out.items()]
+        return lines + self.notes
 
     def raise_problems(self, most: int | None = 20) -> None:
         if len(self.problems) == 1:

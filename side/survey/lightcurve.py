@@ -16,6 +16,12 @@ ZERO_POINT = 27.5
 MILKY_WAY_R_V = 3.1
 FLUX_PER_MAG = 0.4 * float(np.log(10))
 """The change of ln(flux) in one magnitude."""
+_JD_OF_MJD_ZERO = 2_400_000.5
+
+
+def as_mjd(date: Any) -> Any:
+    """Dates with any Julian ones turned into MJD. The two cannot be mistaken for one another."""
+    return date - _JD_OF_MJD_ZERO * (date > _JD_OF_MJD_ZERO)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +50,13 @@ class LightCurve:
         vpec_sign: -1 if `vpec` has SNANA's old sign, 1 if it has today's, and None if the file does not say.
         ra: Degrees, as is `dec`. They and `iauc`, the IAU's name, tell when two files hold one SN.
         sn_type: The file's own code for its class.
+        heliocentric: The file says in so many words that `z` is heliocentric.
         simulated: The file says that it is a simulation.
         unwanted: Why its source does not want it, if so.
         probabilities: What classifiers say of it, by their keys in lower case and without punctuation.
         marks: Until the cuts, what else is known of each point: its `flags`, its magnitude `system`, whether it is an
-            `upper_limit`, and its row's `fault`.
+            `upper_limit` or fails its survey's quality cuts (`poor`), its row's `fault`, and its `file` if there are
+            several.
     """
 
     snid: str
@@ -79,6 +87,7 @@ class LightCurve:
     unwanted: str = ""
     marks: dict[str, np.ndarray] = field(default_factory=dict)
     probabilities: dict[str, float] = field(default_factory=dict)
+    heliocentric: bool = False
 
     def __len__(self) -> int:
         return len(self.mjd)

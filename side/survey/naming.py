@@ -23,6 +23,7 @@ BAND_MAPS = {
     "des": {name: f"{name}_DES" for name in "ugrizy"} | {"Y": "y_DES"},
     "lsst": {name: f"{name}_LSST" for name in "ugrizy"} | {"Y": "y_LSST"},
     "ztf": {name: f"p48{name}" for name in "gri"},
+    "yse": {name: f"{name}_PS1" for name in "grizy"} | {"X": "p48g", "Y": "p48r"},
     "atlas": {name: f"{name}_ATLAS" for name in "co"},
     "none": {},
 }
@@ -90,10 +91,13 @@ class Namer:
             for i, key in enumerate(keys):
                 if not wanted[key]:
                     journal.points_left_out[f"band {names[key]} is excluded"] += int((which == i).sum())
-                elif names[key] not in filters:
+                elif names[key] not in filters or len(self.library.kcor_candidates(names[key])) > 1:
                     unknown.setdefault(names[key], []).append(curve.origin or curve.snid)
             band, keep = np.array([names[key] for key in keys])[which], np.array([wanted[key] for key in keys])[which]
             named.append(replace(curve, band=band).take(keep))
+        for label in [label for label in unknown if self.library.has_kcor]:
+            if problem := self._kcor_problem(label):
+                journal.problems.append(f"{unknown.pop(label)[0]}: {problem}")
         journal.problems += _unknown_bands(unknown, filters) + self.problems()
         journal.warnings += self.warnings()
         return named
@@ -108,6 +112,17 @@ class Namer:
         preset = MAP_OF_SURVEY.get(survey.upper(), "none") if own or self.band_map in ("auto", {}) else self.band_map
         known = BAND_MAPS[str(preset)]
         return known.get(label) or (label if label in self.library.names else by_full_name(label) or label)
+
+    def _kcor_problem(self, label: str) -> str:
+        """Why the kcor file, which has the letter that ends this label, does not name its filter."""
+        if len(several := self.library.kcor_candidates(label)) > 1:
+            return f"the band {label} could be {' or '.join(several)} of survey.kcor. Choose one in survey.band_map."
+        if label[-2:-1] in ("/", "-") and (others := self.library.kcor_candidates(label[-1])):
+            return (
+                f"survey.kcor has no filter ({label}), and gives its letter to another ({others[0]}). Give the kcor"
+                " file that belongs to these light curves, or name each filter in survey.band_map."
+            )
+        return ""
 
     def note_use(self, label: str, name: str, survey: str) -> None:
         """Record that a band is analysed."""

@@ -1,5 +1,6 @@
 """The light curves of Pantheon+ (Scolnic et al. 2022), each sample with its own calibration (Brout et al. 2022)."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,11 +12,12 @@ from side.survey.download import fetch, registry
 from side.survey.joint import Joint
 from side.survey.journal import Journal
 from side.survey.lightcurve import LightCurve
-from side.survey.overrides import overridden
+from side.survey.overrides import SURVEY_IDS, overridden
 from side.survey.readers.discover import read_path
 from side.survey.readers.table import parse_columns, row_facts
 from side.survey.readers.text import read_lines
 from side.survey.source import Source
+from side.survey.survey import Survey
 
 DATASET, TABLE, COVARIANCE = "pantheon_plus", "Pantheon+SH0ES.dat", "FRAGILISTIC_COVARIANCE.npz"
 
@@ -86,6 +88,7 @@ def published(start: str) -> list[Path]:
 class _Part(Source):
     """One sample. Its SNe take their redshifts, MWEBV, host masses and peaks from the release's table."""
 
+    curated = True
     sample: Sample
 
     def library(self) -> BandLibrary:
@@ -116,6 +119,7 @@ class Pantheon(Joint):
         add: Further ones, or `all`.
     """
 
+    curated = True
     samples: Any = ("foundation", "des", "ps1md")
     add: Sequence[str] | str = ()
 
@@ -131,6 +135,18 @@ class Pantheon(Joint):
                 )
             found += [(name, name) for name in self.sources()]
         return found
+
+    def examine(self, wavelengths: tuple[float, float]) -> tuple[list[LightCurve], Survey]:
+        read, survey = super().examine(wavelengths)
+        if set(self.sources()) == set(SAMPLES):
+            path, known = published(TABLE)[0], {str(number) for sample in SAMPLES.values() for number in sample.ids}
+            names = {str(number): name for name, number in SURVEY_IDS.items()}
+            lacking = Counter(parse_columns(read_lines(path), str(path), ["snid"]).cells["survey_id"])
+            if parts := [
+                f"{names.get(k, f'IDSURVEY {k}')} ({n} light curves)" for k, n in lacking.items() if k not in known
+            ]:
+                survey.journal.warnings.append(f"This is not the whole of Pantheon+. side lacks {', '.join(parts)}.")
+        return read, survey
 
     def sources(self) -> dict[str, Source]:
         asked = [str(name) for part in (self.samples, self.add) for name in ([part] if isinstance(part, str) else part)]

@@ -7,11 +7,17 @@ import numpy as np
 
 from side.errors import SideError, listing
 from side.survey.bands import Band, BandLibrary
+from side.survey.facts import is_normal
 from side.survey.journal import Journal
 from side.survey.lightcurve import LightCurve
 
 REJECTED_FLAGS = {"ZTF": 31, "ATLAS": 2**62 - 1}
 """What each survey's own tools reject: ZTF DR2's five lowest bits, and any error code of ATLAS's."""
+_BEFORE_EXPLOSION, _BASELINE_POINTS, _BASELINE_SIGMAS, _BASELINE_SHARE = -30.0, 5, 5.0, 0.03
+"""A band's baseline is doubted if, before this phase, so many points have a median that is this significant and this
+share of the peak."""
+_ANOTHER_CLOCK = 300.0
+"""Days from the peak beyond which a whole file's dates are more likely on another clock than of the same SN."""
 
 
 def without(curve: LightCurve, rows: np.ndarray, reason: str, journal: Journal) -> LightCurve:
@@ -19,14 +25,59 @@ def without(curve: LightCurve, rows: np.ndarray, reason: str, journal: Journal) 
     return curve.take(~rows) if rows.any() else curve
 
 
+def lost_files(curve: LightCurve, rows: np.ndarray) -> list[tuple[str, np.ndarray]]:
+    """Each of an SN's files whose points are all among these rows, with a mask of them."""
+    files = curve.marks.get("file", np.full(len(curve), curve.origin))
+    return [(str(file), files == file) for file in np.unique(files[rows]) if rows[files == file].all()]
+
+
 def measurements(curve: LightCurve, mask: int | None, journal: Journal) -> LightCurve:
-    """The curve without upper limits, or points with these flag bits. None takes its survey's usual ones."""
-    if "upper_limit" in curve.marks:
-        curve = without(curve, curve.marks["upper_limit"], "upper limits", journal)
-    if "flags" in curve.marks:
-        bits = REJECTED_FLAGS.get(curve.survey.upper(), 0) if mask is None else mask
-        curve = without(curve, curve.marks["flags"] & bits != 0, "flagged", journal)
+    """The curve without upper limits, poor points, or points with these flag bits.
+
+    None takes its survey's usual bits, and 0 keeps the poor points too.
+    """
+    bits = REJECTED_FLAGS.get(curve.survey.upper(), 0) if mask is None else mask
+    cuts = {"upper_limit": "upper limits", "flags": "flagged", "poor": "failing the survey's usual quality cuts"}
+    for mark in (mark for mark in cuts if mark in curve.marks and (mark != "poor" or mask != 0)):
+        rows = curve.marks[mark] & bits != 0 if mark == "flags" else curve.marks[mark]
+        journal.warnings += [
+            f"{file}: all of its points are left out, as {cuts[mark]}." for file, _ in lost_files(curve, rows)
+        ]
+        curve = without(curve, rows, cuts[mark], journal)
     return curve
+
+
+def within_phases(curve: LightCurve, low: float, high: float, reason: str, journal: Journal) -> LightCurve:
+    """The curve between these rest-frame days from its peak."""
+    rows = (curve.phase < low) | (curve.phase > high)
+    for file, own in lost_files(curve, rows):
+        if (nearest := np.abs(curve.phase[own]).min()) > _ANOTHER_CLOCK:
+            journal.warnings.append(
+                f"{file}: all of its points are left out, as they lie {nearest:.0f} d or more from the peak. Are its"
+                " dates and the peak on one clock?"
+            )
+    return without(curve, rows, reason, journal)
+
+
+def baseline_warnings(curve: LightCurve) -> list[str]:
+    """A warning if the flux before the explosion is steady, and is not zero."""
+    found, early = [], curve.phase < _BEFORE_EXPLOSION
+    if curve.sn_type and not is_normal(curve):  # other types rise for longer
+        return []
+    for band in np.unique(curve.band[early]):
+        flux, error = (column[early & (curve.band == band)] for column in (curve.flux, curve.flux_err))
+        if len(flux) < _BASELINE_POINTS:
+            continue
+        level, peak = np.median(flux), curve.flux[curve.band == band].max()
+        steady = np.median(np.abs(flux - level) / error) < 1.5  # normal noise gives 0.67
+        sure = abs(level) > _BASELINE_SIGMAS * 1.25 * np.median(error) / np.sqrt(len(flux))
+        if steady and sure and abs(level) > _BASELINE_SHARE * peak > 0:
+            found.append(f"by {100 * level / peak:+.0f} % of the peak in {band}")
+    text = (
+        f"{curve.snid} has a baseline that is not zero, long before its peak ({', '.join(found)}). Subtract that flux"
+        " of the host or the reference image from all of its points."
+    )
+    return [text] * bool(found)
 
 
 def flag_warnings(curves: list[LightCurve]) -> list[str]:

@@ -4,14 +4,14 @@ import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from side.errors import SideError, choice, integer, interval, listing, number, suggest
 from side.survey import facts, rows
 from side.survey.bands import STRAYING, Band, BandLibrary
-from side.survey.duplicates import could_be_one, merged, same_objects, told_apart
+from side.survey.duplicates import clock_warnings, could_be_one, merged, same_objects, told_apart
 from side.survey.journal import Journal, by_cause
 from side.survey.kcor import mismatch_warnings
 from side.survey.lightcurve import FLUX_PER_MAG, LightCurve
@@ -20,6 +20,14 @@ from side.survey.overrides import apply_overrides
 from side.survey.peaks import settle_peak
 from side.survey.readers.text import MAX_SUPERNOVAE
 from side.survey.survey import Survey
+
+_FLOOR = 0.01
+"""The default of the smallest error, mag."""
+_KNOWN_QUIRKS = (
+    "no observation matches|exactly repeated rows|has the peak dates|is the same SN as|seen by several surveys"
+)
+_ZTF_FLOORS = "{p48g:0.025,p48r:0.035,p48i:0.06}"
+"""The floors that ZTF's own package, ztfidr, takes for its second data release."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +43,7 @@ class Source:
 
     name: str = "survey"
     sigma_pec: float = 150.0
-    error_floor: float = 0.01
+    error_floor: float | Mapping[str, float] = _FLOOR
     exclude: Sequence[str] = ()
     include: Sequence[str] | None = None
     exclude_bands: Sequence[str] = ()
@@ -58,10 +66,13 @@ class Source:
     duplicates: str = "auto"
     part_of: "Source | None" = None
     selection: Any = None
+    curated: ClassVar[bool] = False
+    """Its files are a fixed public release, whose known quirks are noted and not warned of."""
 
     def __post_init__(self) -> None:
         number("survey.sigma_pec", self.sigma_pec, 0)
-        number("survey.error_floor", self.error_floor, 0, 1)
+        for floor in self.error_floor.values() if isinstance(self.error_floor, Mapping) else [self.error_floor]:
+            number("survey.error_floor", floor, 0, 1)
         integer("survey.min_points", self.min_points)
         choice("survey.peaks", self.peaks, ("auto", "given", "estimate"))
         for end in interval("survey.phase", self.phase):
@@ -142,6 +153,7 @@ class Source:
                 if bands.keys() >= set(curve.band) and (cut := self._cut(curve, bands, library, wavelengths, journal)):
                     kept.append(cut)
         journal.warnings += library.warnings + self.doubts(kept) + mismatch_warnings(journal.kcors, self.kcor)
+        self._check_floors(kept, library, journal)
         journal.warnings += rows.flag_warnings(kept) if self.reject_flags is None else []
         return curves, self.survey_of([replace(curve, marks={}) for curve in kept], bands, journal)
 
@@ -149,9 +161,28 @@ class Source:
         if not curves and not journal.problems and self.part_of is None:
             reasons = "; ".join(journal.cuts() + by_cause(journal.warnings)) or "none were found"
             journal.problems.append(f"No SNe are left in the survey: {reasons}. Check survey.path and the cuts.")
+        if self.curated:
+            journal.demote(_KNOWN_QUIRKS)
         journal.warnings, journal.lenient = by_cause(journal.warnings), False
         used = {name: bands[name] for name in sorted({str(name) for curve in curves for name in set(curve.band)})}
-        return Survey(self.name, tuple(curves), used, self.sigma_pec, self.error_floor, journal=journal)
+        floor = _FLOOR if isinstance(self.error_floor, Mapping) else self.error_floor
+        return Survey(self.name, tuple(curves), used, self.sigma_pec, floor, journal=journal)
+
+    def _floors(self, bands: np.ndarray) -> np.ndarray | float:
+        """The smallest error of each point, mag."""
+        if not isinstance(self.error_floor, Mapping):
+            return self.error_floor
+        return np.array([self.error_floor.get(band, _FLOOR) for band in bands.tolist()])
+
+    def _check_floors(self, curves: list[LightCurve], library: BandLibrary, journal: Journal) -> None:
+        if isinstance(self.error_floor, Mapping):
+            for name in (name for name in self.error_floor if name not in library.names and self.part_of is None):
+                journal.problems.append(f"survey.error_floor: unknown filter {name}. {suggest(name, library.names)}")
+        elif self.error_floor == _FLOOR and any(c.survey.upper() == "ZTF" and not c.errors_final for c in curves):
+            journal.warnings.append(
+                f"ZTF's own tools take error floors of 2.5 to 6 %, and side's default is {_FLOOR} mag. Set"
+                f" 'survey.error_floor={_ZTF_FLOORS}', or infer it with effects=[flux_errors]."
+            )
 
     def subset(self, survey: Survey) -> Survey:
         """A survey that is already loaded, after these cuts of whole SNe and with this σ_pec."""
@@ -181,7 +212,7 @@ class Source:
             raise SideError(f"The survey has more than the limit of {MAX_SUPERNOVAE:,} SNe. Analyse a part of them.")
         curves = told_apart(curves, journal)
         for curve in curves:
-            journal.read.setdefault(curve.snid, len(curve))
+            journal.count_read(curve.snid, len(curve))
         curves, tables = [facts.with_velocities(curve, self.vpec) for curve in curves], self.override_tables
         for table in tables:
             with journal.catching():
@@ -219,6 +250,7 @@ class Source:
         """One curve for each SN that is in several files, under one name or two."""
         cure = "Set survey.duplicates=merge to join their points, or survey.duplicates=first to keep the first."
         found: dict[str, LightCurve] = {}
+        journal.warnings += clock_warnings(curves)
         for first, *rest in ([curves[i] for i in group] for group in same_objects(curves)):
             for other in rest:
                 if self.duplicates == "auto" and other.snid == first.snid:
@@ -233,6 +265,8 @@ class Source:
                         f" the first is kept. {cure}"
                     )
             curve = merged([first, *rest]) if rest and self.duplicates == "merge" else first
+            for name in {other.snid for other in rest if self.duplicates == "merge"} - {first.snid}:
+                journal.count_read(first.snid, journal.read[name])
             if (other := found.setdefault(curve.snid, curve)) is not curve and not could_be_one(other, curve):
                 journal.problems.append(
                     f"{curve.snid} is in both {other.origin} and {curve.origin}, with another peak or redshift. Rename"
@@ -280,9 +314,8 @@ class Source:
             trusted = curve.peak_mjd and (self.like or (curve.errors_final and self.peaks == "auto"))
             if self.peaks != "given" and not trusted:
                 curve = replace(curve, peak_mjd=settle_peak(sound, bands, self.peaks == "estimate", journal))
-            curve = rows.without(
-                curve, (curve.phase < self.phase[0]) | (curve.phase > self.phase[1]), self.phase_reason, journal
-            )
+            journal.warnings += rows.baseline_warnings(replace(sound, peak_mjd=curve.peak_mjd))
+            curve = rows.within_phases(curve, self.phase[0], self.phase[1], self.phase_reason, journal)
         curve.raise_faults()
         if len(curve) < self.min_points:
             journal.leave_out(curve.snid, f"fewer than {self.min_points} points after cuts")
@@ -292,6 +325,6 @@ class Source:
             journal.warnings.append(
                 f"{curve.snid} has exactly repeated rows ({len(curve) - len(distinct)}), which count twice."
             )
-        floor = 0 if curve.errors_final else self.error_floor * FLUX_PER_MAG * np.abs(curve.flux)
+        floor = 0 if curve.errors_final else self._floors(curve.band) * FLUX_PER_MAG * np.abs(curve.flux)
         curve = replace(curve, flux_err=np.maximum(curve.flux_err, floor))
         return curve.take(np.lexsort((curve.mjd, curve.band)))

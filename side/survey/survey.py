@@ -15,6 +15,7 @@ from side.files import read_arrays, write_arrays
 from side.survey.bands import Band
 from side.survey.journal import Journal
 from side.survey.lightcurve import SPEED_OF_LIGHT, LightCurve
+from side.survey.migration import RULE_READING, rule_file_as_of
 
 if TYPE_CHECKING:
     from side.survey.selection.rules import Rule
@@ -129,6 +130,7 @@ class Survey:
             calibrations={name: {"sample": band.sample, "offset": band.offset} for name, band in self.bands.items()},
             journal=vars(self.journal),
             rule_files=self.rule_files,
+            rule_reading=RULE_READING,
         )
 
     @classmethod
@@ -150,5 +152,6 @@ class Survey:
             header |= {name: arrays[name][rows] for name in _COLUMNS}
             curves.append(LightCurve(**header, pointing={k: v[rows] for k, v in pointing.items()}))
         journal = Journal(**facts["journal"] | {"points_left_out": Counter(facts["journal"]["points_left_out"])})
-        stored = {"truth": under("truth/") or None, "rule_files": facts.get("rule_files", {}), **facts["settings"]}
+        files = {k: rule_file_as_of(facts.get("rule_reading", 1), v) for k, v in facts.get("rule_files", {}).items()}
+        stored = {"truth": under("truth/") or None, "rule_files": files, **facts["settings"]}
         return cls(curves=tuple(curves), bands=bands, journal=journal, **stored)

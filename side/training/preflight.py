@@ -65,7 +65,8 @@ def _check_rules(summariser: Summariser, prior: Population) -> None:
         if (typical := found[:, sample.rows].median(1).values.max().exp()) < UNLIKELY:
             raise SideError(
                 f"{KEY} keeps almost nothing: it would keep most of {sample.names[0]}'s own SNe with a probability"
-                f" below {max(typical, 1e-6):.0e}. Check its band and its limit."
+                f" below {max(typical, 1e-6):.0e}. Check its band and its limit. An efficiency file is 0 beyond its"
+                " rows, unless it starts with 'OPT_EXTRAP: 1'."
             )
     for rule, names, own in zip(sky.rules, sky.free, measures.T, strict=True):
         if "width" in names and limits(prior.whole[names["width"]])[0] < 0:

@@ -6,6 +6,8 @@ import sys
 
 import pytest
 
+from side.report.tracking import Tracker
+
 pytestmark = pytest.mark.slow
 
 KEY = "0123456789" * 4
@@ -37,3 +39,10 @@ def test_a_login_is_noticed(tmp_path, how):
     environment |= {"WANDB_API_KEY": KEY} if how == "variable" else {}
     result = subprocess.run([sys.executable, "-c", ASK], **options)
     assert "needs an API key" in result.stderr if how == "none" else result.stdout == "online online\n", result.stderr
+
+
+@pytest.mark.parametrize(("asked", "mode"), [("dryrun", "offline"), ("offline", "offline"), ("disabled", "disabled")])
+def test_wandbs_own_variable_is_obeyed_even_with_a_key(monkeypatch, asked, mode):
+    monkeypatch.setenv("WANDB_API_KEY", KEY)
+    monkeypatch.setenv("WANDB_MODE", asked)
+    assert Tracker().mode == mode

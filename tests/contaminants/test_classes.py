@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import sncosmo
 import torch
-from helpers import cadence, mock_model, plain_normal
+from helpers import cadence, config_of, mock_model, plain_normal
 
 from side import SideError
 from side.checks.bounds import failed_draw_warnings
@@ -15,9 +15,12 @@ from side.effects.templates import CORE_COLLAPSE, Template, entries_of
 from side.mocks.mock import TABLE_1
 from side.mocks.surveys import Surveys
 from side.priors import Priors
+from side.runs.building import build
 from side.simulator import Simulator, bind
 from side.simulator.curves import Curves
-from side.simulator.spectra import spectra_of
+from side.simulator.propagation import response
+from side.simulator.spectra import PEAK, spectra_of
+from side.simulator.spectra import WAVELENGTHS as GRID
 from side.simulator.transients import Transients
 from side.summaries.summariser import Summariser
 from side.survey.bands import BandLibrary
@@ -170,3 +173,20 @@ def test_both_classes_are_judged_at_the_same_zero_points(trained):
 
     normal = np.isfinite(survey.truth["theta1"])
     assert log_odds(0.4)[normal] == pytest.approx(log_odds(0.0)[normal], abs=0.05)
+
+
+def test_each_type_has_its_share_and_a_user_can_change_it():
+    def by_type(*overrides):
+        (effect,) = build(config_of("effects=[contaminants]", *overrides), "priors").effects
+        return {k: sum(t.share for t in effect.templates if CORE_COLLAPSE[t.path] == k) for k in ("IIP", "IIn")}
+
+    assert by_type() == pytest.approx({"IIP": 0.55, "IIn": 0.07}, abs=0.01)
+    assert by_type("priors.effects.contaminants.shares.IIP=0")["IIP"] == 0
+    assert by_type("priors.effects.contaminants.shares=null") == pytest.approx({"IIP": 1 / 12, "IIn": 3 / 12})
+
+
+def test_a_dusty_template_has_the_observed_magnitude_in_r(data):
+    (template,) = entries_of("2008fq", luminosities="observed")
+    seen, weight = response(GRID, BandLibrary().band("R"), 0.0, 0.0)
+    peak = 27.5 - 2.5 * np.log10((spectra_of(template)[:, seen] @ weight).max())
+    assert peak + template.magnitude - PEAK == pytest.approx(-16.86, abs=0.02)

@@ -37,6 +37,6 @@ def test_a_network_that_cannot_remove_zero_points_says_so(tmp_path):
 def test_a_refit_learns_the_sed_and_the_errors_and_reports_them(tiny_run, tmp_path):
     printed = side("refit", f"run={tiny_run[0]}", "effects=[sed,flux_errors]", f"hydra.run.dir={tmp_path}").stdout
     found, page = summary(tmp_path), (tmp_path / "report.html").read_text()
-    assert found["globals"]["error_scale"]["mean"] == pytest.approx(1, abs=0.15) and "sed_" not in printed
+    assert found["globals"]["error_scale"]["mean"] == pytest.approx(1, abs=0.15) and "sed_4" not in printed
     assert found["sampler"]["r_hat"] < 1.01 and found["models"]["the model's own SED"]["ln_bayes_factor"] > 0
     assert "The mean SED" in page and "error_floor" in page and (tmp_path / "figures" / "sed.pdf").exists()

@@ -60,7 +60,7 @@ def test_two_impure_surveys_with_their_own_rules_and_a_cosmology(tmp_path):
             "mock.truth.contamination=0.2",
         ]
         side("simulate", *options, rule, *effects, "figures=false", f"hydra.run.dir={name}", cwd=tmp_path)
-    (tmp_path / "b.dat").write_text("VARNAMES: V SPECEFF\nSPECEFF: 22 1\nSPECEFF: 24 0\n")
+    (tmp_path / "b.dat").write_text("OPT_EXTRAP: 1\nVARNAMES: V SPECEFF\nSPECEFF: 22 1\nSPECEFF: 24 0\n")
     first = '{path:a,selection:{band:B,limit:"Normal(19,0.2)",width:0.2}}'
     samples = f"survey.samples={{a:{first},b:{{path:b,selection:[{{snr:20,points:3}},{{efficiency:b.dat}}]}}}}"
     model = [
@@ -137,8 +137,8 @@ def test_what_cannot_be_modelled_is_refused_and_leaves_nothing(tmp_path, command
 
 def test_other_data_get_grids_of_their_own():
     run = load_run(ROOT / "tests" / "stored" / "format-1-ratio-selection")
-    brighter = run.survey.points("flux") * 10**0.4
+    brighter = run.survey.points("flux") * 10**0.1
     spread = [
         run.centred_on(flux).estimator.selection.centre["sigma_0"][0] for flux in (run.survey.points("flux"), brighter)
     ]
-    assert spread[0] < 0.2 and spread[1] > 0.5
+    assert spread[0] < 0.1 and spread[1] == pytest.approx(0.25, abs=0.1)

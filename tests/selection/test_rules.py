@@ -56,7 +56,7 @@ def test_an_efficiency_is_linear_between_its_rows_and_outlives_its_file(tmp_path
     (tmp_path / "rule.dat").unlink()
     (rule,) = rules_of(option, dict(Survey.open(tmp_path / "survey.safetensors").rule_files))
     found = rule.probability(torch.tensor([10, 17.5, 19, 25]), shift=torch.tensor(0.0))
-    assert rule.band == "i" and found.tolist() == pytest.approx([1, 0.8, 0.3, 0])
+    assert rule.band == "i" and found.tolist() == pytest.approx([0, 0.8, 0.3, 0])
 
 
 def test_an_efficiency_in_a_colour_and_the_redshift(tmp_path):
@@ -72,6 +72,7 @@ def test_a_trigger_matches_tossing_a_coin_for_each_point(tmp_path):
         "detection": written(tmp_path, DETECTION),
         "logic": written(tmp_path, "A: 1 B\nDEEP: 2 BV+Bi\n", "logic"),
         "entry": "deep",
+        "epoch": 0.4,
     }
     curves, random = curves_of(option, 1, visits=visits, z_range=(0.03, 0.06)), np.random.default_rng(0)
     found, (true, _) = curves.measure(0)[0], curves.whole(curves.true)
@@ -111,7 +112,8 @@ def test_published_files_read_and_match_their_summaries(samples):
         read, summary = rules_of([{"efficiency": str(next(folder.glob(pattern)))}, name], {})
         numbers = {key: torch.tensor(PUBLISHED[name].get(key, 0.0)) for key in ("limit", "width")} | {"shift": 0}
         assert read.band == summary.band
-        assert (read.probability(m, shift=0) - summary.probability(m, **numbers)).abs().mean() < 0.02
+        within = m[m >= read.maps[0].axes[0][0]]  # the file gives 0 before its first row
+        assert (read.probability(within, shift=0) - summary.probability(within, **numbers)).abs().mean() < 0.02
     for name in ("DES", "PS1"):
         (rule,) = rules_of(
             {
@@ -120,7 +122,7 @@ def test_published_files_read_and_match_their_summaries(samples):
             },
             {},
         )
-        assert set("griz") <= rule.maps.keys() and rule.logics["SDSS"] == (3, [set("gr"), set("ri"), set("gi")])
+        assert set("griz") <= rule.maps.keys() and rule.logics["SDSS"][1] == "3 gr+ri+gi"
 
 
 @pytest.mark.parametrize(

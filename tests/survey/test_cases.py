@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import sncosmo
-from helpers import M20_RANGE, config_of
+from helpers import M20_RANGE, config_of, side
 
 from side import assets
 from side.errors import SideError
@@ -38,6 +38,16 @@ def said(survey):
 @pytest.mark.parametrize(
     ("name", "words", "refused"),
     [
+        ("atlas_baseline", "2099aa has a baseline that is not zero", False),
+        ("atlas_quality", "1 points left out: failing the survey's usual quality cuts", False),
+        ("error_cell", "line 3: mjd must be a finite number, not '#VALUE!'", True),
+        ("flux_limit_row", "1 points left out: upper limits", False),
+        ("ignore_photflag", "2 points left out: named in d.IGNORE", False),
+        ("jd_same_sn_twice", "ZTF99aaaaaaa is the same SN as 2099aa", False),
+        ("point_id_column", "The column id differs in every row", False),
+        ("sncosmo_snana_zpt", "ZPT with ZPSYS marks a file of sncosmo's", False),
+        ("sntype_120", "SNTYPE of 2099aa (120)", False),
+        ("ztf_dr2_real_columns", "error floors of 2.5 to 6 %", False),
         ("jla_list", "SALT2's own format, which is not supported", True),
         ("kcor_in_folder", "Not read, as they are not light curves: kcor_X.fits", False),
         ("letters_as_2mass", "In SURVEY KAIT the letters B, I, J", True),
@@ -66,6 +76,7 @@ def test_what_is_said(case, name, words, refused):
         ("override_list", "", "z_c", [1.032 / (1 + 120 / 299792.458) - 1]),
         ("override_list", "survey.overrides=v.txt", "z_c", [1.031 / (1 + 120 / 299792.458) - 1]),
         ("override_list", "survey.overrides=[v.txt,z.txt]", "z", [0.03]),
+        ("zhel_error_dropped", "", "z_err", [0.005]),
         ("peak_9d_off", "", "peak_mjd", [59000]),
         ("peak_hijacked", "", "peak_mjd", [59000, 59000]),
         ("same_sn_twice", "", "z", [0.03]),
@@ -98,6 +109,76 @@ def test_options_that_cure(case, name, options, points):
     survey = case(name, options)
     assert not survey.journal.problems and [len(curve) for curve in survey.curves] == points
     assert "PHOTFLAG" not in said(survey) and "SNTYPE" not in said(survey)
+
+
+@pytest.mark.parametrize(
+    ("name", "points", "peaks"),
+    [
+        ("broker_columns", 16, {"p48g": 16.75, "p48r": 16.77}),
+        ("flux_limit_row", 16, {"p48g": 16.75, "p48r": 16.77}),
+        ("kcor_last_letter", 16, {"CAM1-B-b": 16.75, "CAM1-R-a": 16.77}),
+        ("kcor_rest_filter_first", 16, {"MINE-g": 16.75, "MINE-r": 16.76}),
+        ("point_id_column", 16, {"p48g": 16.75, "p48r": 16.77}),
+        ("snana_spectra", 16, {"g_DES": 16.75, "r_DES": 16.77}),
+        ("sncosmo_snana_zpt", 16, {"g_PS1": 16.75, "r_PS1": 16.77}),
+        ("system_column", 24, {"B": 16.87, "J": 17.36}),
+        ("ztf_dr2_real_columns", 16, {"p48g": 16.75, "p48r": 16.76}),
+        ("ztf_forced_service", 16, {"p48g": 16.75, "p48r": 16.77}),
+    ],
+)
+def test_ordinary_files_give_the_right_magnitudes_and_no_false_alarm(case, name, points, peaks):
+    survey = case(name)
+    (curve,) = survey.curves
+    found = {band: 27.5 - 2.5 * np.log10(curve.flux[curve.band == band].max()) for band in peaks}
+    assert len(curve) == points and found == pytest.approx(peaks, abs=0.007) and abs(curve.peak_mjd - 59000) < 1e-6
+    assert "not understood" not in said(survey) and "SNTYPE" not in said(survey)
+
+
+def test_a_name_in_a_config_file_is_not_taken_for_an_octal_number(tmp_path):
+    options = ["--config-dir", "conf", "survey=mine", "plot=0", f"hydra.run.dir={tmp_path}"]
+    assert "in survey.exclude (010005)" in side("inspect", *options, cwd=CASES / "yaml_octal_name").stdout
+
+
+def test_a_negative_difference_is_a_negative_flux(case):
+    assert (case("isdiffpos").points("flux") < 0).sum() == 2
+
+
+def test_a_merged_supernova_counts_the_points_of_all_its_files(case):
+    survey = case("merged_n_read")
+    assert (survey.journal.read["2099aa"], len(survey.owner)) == (18, 16)
+
+
+def test_a_kcor_file_whose_names_contradict_the_letters_is_refused(case, tmp_path):
+    folder = shutil.copytree(CASES / "kcor_last_letter", tmp_path / "case")
+    (folder / "a.dat").write_text((folder / "a.dat").read_text().replace("CAM1-B/a", "OTHER-V/a"))
+    assert "no filter (OTHER-V/a), and gives its letter to another (CAM1-R-a)" in said(
+        case("kcor_last_letter", folder=folder)
+    )
+
+
+@pytest.mark.parametrize(("date", "dropped"), [("59005.15", 1), ("59005.2", 1), ("59005", 1), ("59005.180", 0)])
+def test_an_ignored_date_is_as_exact_as_it_is_written(case, tmp_path, date, dropped):
+    folder = shutil.copytree(CASES / "ignore_photflag", tmp_path / "case")
+    (folder / "d" / "d.IGNORE").write_text(f"IGNORE: 2099aa {date} g\n")
+    survey = case("ignore_photflag", folder=folder)
+    assert len(survey.owner) == 16 - dropped and ("no observation matches" in said(survey)) != dropped
+
+
+def test_a_redshift_that_says_it_is_heliocentric_is_taken_to_the_cmb_frame(case, tmp_path):
+    """The SN lies at the apex of the Sun's motion."""
+    text = (CASES / "zhel_error_dropped" / "a.dat").read_text()
+    header = "RA: 167.942\nDEC: -6.944\nREDSHIFT_FINAL: 0.030 +- 0.005 (SPEC-Z, HELIO)"
+    (tmp_path / "a.dat").write_text(text.replace("REDSHIFT_HELIO: 0.030 +- 0.005", header))
+    survey = case("zhel_error_dropped", folder=tmp_path)
+    (curve,) = survey.curves
+    assert (curve.z, curve.z_c, curve.z_err) == pytest.approx((0.03, 0.031272, 0.005), abs=1e-6) and not said(survey)
+
+
+def test_an_error_floor_for_each_filter(case):
+    survey = case("ztf_dr2_real_columns", "survey.error_floor={p48g:0.025,p48r:0.035}")
+    (curve,) = survey.curves
+    least = [(curve.flux_err / curve.flux)[curve.band == band].min() / 0.921 for band in ("p48g", "p48r")]
+    assert least == pytest.approx([0.025, 0.035], rel=1e-3) and "error floors" not in said(survey)
 
 
 def test_an_error_that_holds_the_velocity_does_not_get_it_twice(case):

@@ -112,7 +112,9 @@ def test_the_manuals_example_trains_and_names_each_survey(files, tmp_path):
     (tmp_path / "conf" / "survey").mkdir(parents=True)
     (tmp_path / "conf" / "survey" / "mine.yaml").write_text(example)
     (tmp_path / "nearby_peaks.csv").write_text("snid,mwebv\nmock2,0.02\n")
-    (tmp_path / "SEARCHEFF_SPEC_DES.DAT").write_text("VARNAMES: i SPECEFF\nSPECEFF: 18 1\nSPECEFF: 23 0\n")
+    (tmp_path / "SEARCHEFF_SPEC_DES.DAT").write_text(
+        "OPT_EXTRAP: 1\nVARNAMES: i SPECEFF\nSPECEFF: 18 1\nSPECEFF: 23 0\n"
+    )
     for name, own in (("nearby_sne", "a"), ("deep_sne", "b")):
         (tmp_path / name).symlink_to(files[0] / own)
     options = [

@@ -1,4 +1,4 @@
-"""What columns and header keys are called, and which of the others may change what the numbers mean."""
+"""What the columns and header keys that side reads are called."""
 
 import math
 import re
@@ -10,8 +10,8 @@ from side.errors import SideError
 
 JANSKYS = {"jy": 1.0, "mjy": 1e-3, "ujy": 1e-6, "njy": 1e-9}
 ALIASES = {
-    "snid": "snid sn name snname object objectid objid cid id ztfname",
-    "mjd": "mjd mjdobs time t jd date",
+    "snid": "snid sn name snname object objectid objid diaobjectid oid cid ztfname id",
+    "mjd": "mjd mjdobs midpointmjdtai expmidptmjd midpointtai time t jd jdobs date",
     "band": "band flt filter bandpass passband filt",
     "fluxcal": "fluxcal",
     "fluxcal_err": "fluxcalerr fluxcalerror",
@@ -19,12 +19,13 @@ ALIASES = {
     **{f"flux_{unit}_err": f"fluxerr{unit} flux{unit}err fluxerror{unit} d{unit} {unit}err" for unit in JANSKYS},
     "flux": "flux f",
     "flux_err": "fluxerr fluxerror ferr fe eflux dflux fluxunc",
-    "mag": "mag magnitude",
-    "mag_err": "magerr magerror magnitudeerror emag dmag magunc",
+    "mag": "mag magnitude magpsf",
+    "mag_err": "magerr magerror magnitudeerror emag dmag magunc sigmapsf sigmamagpsf",
+    "sign": "isdiffpos",
     "zp": "zp zpt zeropt zeropoint zpflux",
     "zp_err": "zperr zeropterr zeropointerror",
     "zp_fluxcal": "zpfluxcal",
-    "system": "zpsys magsys zpmagsys magsystem",
+    "system": "zpsys magsys zpmagsys magsystem system",
     "flags": "photflag flag flags",
     "upper_limit": "upperlimit isupperlimit ul uplim islimit nondetection",
     "depth": "limmag maglim diffmaglim limitingmag",
@@ -36,6 +37,7 @@ ALIASES = {
     "z_c": "zc zhd zcos",
     "z_cmb": "redshiftcmb zcmb redshiftfinal",
     "z_err": "zcerr redshiftcmberr zcmberr redshiftfinalerr zerr redshifterr sigmaz",
+    "z_helio_err": "redshifthelioerr zhelioerr zhelerr",
     "z_total_err": "zhderr",
     "vpec": "vpec",
     "vpec_err": "vpecerr",
@@ -45,20 +47,28 @@ ALIASES = {
     "ra": "ra",
     "dec": "dec decl",
     "iauc": "iauc iauname",
-    "sn_type": "sntype",
+    "sn_type": "sntype specclass",
     "survey_id": "idsurvey",
 }
 """Each quantity's names, best first, in lower case and without punctuation."""
 
-FACTS = ("z", "z_c", "z_cmb", "z_err", "z_total_err", "vpec", "vpec_err", "mwebv", "peak_mjd", "host_logmass")
+FACTS = (
+    "z",
+    "z_c",
+    "z_cmb",
+    "z_err",
+    "z_helio_err",
+    "z_total_err",
+    "vpec",
+    "vpec_err",
+    "mwebv",
+    "peak_mjd",
+    "host_logmass",
+)
 """Quantities with one value an SN."""
-TEXT = ("snid", "band", "system", "iauc", "sn_type", "upper_limit")
+TEXT = ("snid", "band", "system", "iauc", "sn_type", "upper_limit", "sign")
 
 _RANK = {alias: (name, rank) for name, aliases in ALIASES.items() for rank, alias in enumerate(aliases.split())}
-_MEANINGFUL = re.compile(
-    r"zp|zero|magsys|magref|magtype|unit|offset|scale|corr|apply|frame|limit|calib|redden|extinct|jy$"
-)
-_HARMLESS = re.compile(r"sim|private|host|psf|pix|biascor|mbcorr|iscalibrator|offsetunc")
 
 
 def plain_label(label: str) -> str:
@@ -90,14 +100,6 @@ def probabilities(pairs: Iterable[tuple[str, object]]) -> dict[str, float]:
     return found
 
 
-def dialect(labels: Sequence[str]) -> tuple[list[str], str]:
-    """Column labels in our own terms, and the survey whose table has such columns."""
-    plain = set(map(plain_label, labels))
-    if {"ujy", "dujy", "f"} <= plain:
-        return [{"f": "band", "err": "flag"}.get(plain_label(label), label) for label in labels], "ATLAS"
-    return list(labels), "ZTF" if {"flag", "rcid"} <= plain or {"flag", "inbaseline"} <= plain else ""
-
-
 def locate(labels: Sequence[str], where: str) -> dict[str, int]:
     """The position of each known quantity among column labels."""
     found: dict[str, tuple[int, int]] = {}
@@ -108,17 +110,3 @@ def locate(labels: Sequence[str], where: str) -> dict[str, int]:
                 raise SideError(f"{where}: two columns are called {label}. Remove or rename one.")
             found[name] = min(found.get(name, (rank, position)), (rank, position))
     return {name: position for name, (_, position) in found.items()}
-
-
-def not_understood(label: str, values: Iterable[object]) -> bool:
-    """Whether a key or column that side does not read sounds as if it changed the others, and is not neutral."""
-    plain = plain_label(label)
-    if quantity(label) or not _MEANINGFUL.search(plain) or _HARMLESS.match(plain):
-        return False
-    neutral = r"1(\.0*)?" if "scale" in plain else r"0(\.0*)?|false|f|none|null|-9+(\.0*)?"
-    return any(not re.fullmatch(f"({neutral})?", str(value).strip().lower()) for value in values)
-
-
-def meaning_warning(origin: str, labels: Sequence[str]) -> list[str]:
-    text = f"{origin}: {', '.join(labels)} is not understood, and may change what the numbers mean. Apply it yourself."
-    return [text] if labels else []

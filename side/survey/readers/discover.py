@@ -4,20 +4,17 @@ import re
 from collections.abc import Collection
 from pathlib import Path
 
-import numpy as np
-
 from side.errors import SideError, listing
 from side.survey.journal import Journal
 from side.survey.lightcurve import LightCurve
+from side.survey.readers.ignore import apply_ignore
 from side.survey.readers.snana_fits import read_snana_fits
 from side.survey.readers.snana_text import parse_snana
 from side.survey.readers.snoopy import parse_snoopy
 from side.survey.readers.table import find_header, parse_ecsv, parse_table
-from side.survey.readers.text import MAX_SUPERNOVAE, data_lines, parse_number, read_lines
+from side.survey.readers.text import MAX_SUPERNOVAE, read_lines
 
 _DATA_SUFFIXES = (".dat", ".txt", ".text", ".snana", ".snpy", ".csv", ".tsv", ".ecsv", ".fits", ".list", ".lc")
-_IGNORE_TOLERANCE = 0.06 + 1e-6
-"""Days by which .IGNORE files round their dates."""
 _ONE_CELL = re.compile(r'"[^"]*"')
 """A spreadsheet takes a line of values between spaces for one cell, and may quote it."""
 
@@ -105,7 +102,7 @@ def read_path(path: Path, journal: Journal, skip: Collection[Path] = ()) -> list
         curves = _read_files([path], journal)
     for ignore in (entry for entry in entries if _suffix(entry) == ".ignore"):
         with journal.catching():
-            curves = _apply_ignore(ignore, curves, journal)
+            curves = apply_ignore(ignore, curves, journal)
     return curves
 
 
@@ -145,28 +142,3 @@ def _listed(path: Path) -> list[Path]:
     """The files that a .LIST names. Each may have been zipped since."""
     files = [path.parent / name for line in read_lines(path) if (name := line.partition("#")[0].strip())]
     return [zipped if not file.exists() and (zipped := Path(f"{file}.gz")).exists() else file for file in files]
-
-
-def _apply_ignore(path: Path, curves: list[LightCurve], journal: Journal) -> list[LightCurve]:
-    index = {curve.snid: i for i, curve in enumerate(curves)}
-    curves, unmatched = list(curves), []
-    for number, words in data_lines(path):
-        if words[0].upper() != "IGNORE:":
-            continue
-        where = f"{path}, line {number}"
-        if len(words) < 4:
-            raise SideError(f"{where}: expected 'IGNORE: SNID MJD band'. Mend or remove the line.")
-        if words[1] not in index:
-            continue
-        curve = curves[index[words[1]]]
-        distance = np.where(curve.band == words[3], np.abs(curve.mjd - parse_number(words[2], where, "MJD")), np.inf)
-        distance = np.nan_to_num(distance, nan=np.inf)
-        if distance.min(initial=np.inf) > _IGNORE_TOLERANCE:
-            unmatched.append(str(number))
-            continue
-        journal.read.setdefault(curve.snid, len(curve))
-        journal.points_left_out[f"named in {path.name}"] += 1
-        curves[index[words[1]]] = curve.take(np.arange(len(curve)) != distance.argmin())
-    if unmatched:
-        journal.warnings.append(f"{path}: no observation matches line {listing(unmatched)}.")
-    return curves

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from side.errors import SideError
-from side.survey.lightcurve import FLUX_PER_MAG, ZERO_POINT
+from side.survey.lightcurve import FLUX_PER_MAG, ZERO_POINT, as_mjd
 from side.survey.readers.columns import JANSKYS
 from side.survey.readers.text import MAX_POINTS, check_name, parse_number
 
 JANSKY_ZERO_POINT = 8.9
 """The AB magnitude of 1 Jy."""
 BLANK = ("", "nan", "na", "n/a", "#n/a", "null", "none", "--", "-")
-_YES, _NO = ("1", "1.0", "true", "t", "yes", "y", "<", ">"), (*BLANK, "0", "0.0", "false", "f", "no", "n")
+YES, _NO = ("1", "1.0", "true", "t", "yes", "y", "<", ">"), (*BLANK, "0", "0.0", "false", "f", "no", "n")
 _KINDS = ("fluxcal", *(f"flux_{unit}" for unit in JANSKYS), "flux", "mag")
 """In order of preference."""
 
@@ -60,14 +60,21 @@ class _Rows:
         """Rows that are marked as limits, or have a magnitude such as >20.5, or only a depth."""
         found = np.zeros(len(self.columns["mjd"]), dtype=bool)
         if "upper_limit" in self.columns:
-            found = np.isin(words := self.words("upper_limit"), _YES)
+            found = np.isin(words := self.words("upper_limit"), YES)
             for row in np.flatnonzero(~found & ~np.isin(words, _NO)).tolist():
                 self.faults[row] = f"{self.where(row)}: upper_limit must be 0 or 1, not {words[row]}. Mend the row."
         if isinstance(self.columns[kind], list) and {"<", ">"} & set("".join(self.columns[kind])):
             found |= np.isin(self.words(kind).astype("U1"), ("<", ">"))
-        if kind == "mag" and "depth" in self.columns:
-            missing = np.isin(self.words("mag"), BLANK) | (_optional(self.columns["mag"]) >= 90)
+        if "depth" in self.columns:
+            missing = np.isin(self.words(kind), BLANK) | ((kind == "mag") & (_optional(self.columns[kind]) >= 90))
             found |= missing & ~np.isnan(_optional(self.columns["depth"]))
+        return found
+
+    def negative(self) -> np.ndarray:
+        """Rows whose `isdiffpos` says that the source was fainter than in the reference image."""
+        found = np.isin(words := self.words("sign"), ("f", "false", "0", "0.0", "-1", "-1.0"))
+        for row in np.flatnonzero(~found & ~np.isin(words, (*YES, *BLANK, "+1"))).tolist():
+            self.faults[row] = f"{self.where(row)}: isdiffpos must be t, f, 1 or -1, not {words[row]}. Mend the row."
         return found
 
 
@@ -95,7 +102,7 @@ def photometry(
     shared = {name: [str(value)] * count for name, value in (header or {}).items() if name != "zp" or kind == "flux"}
     rows = _Rows({**shared, **columns}, where)
     rows.faults |= faults or {}
-    mjd, error, marks = rows.numbers("mjd"), rows.numbers(f"{kind}_err", low=0), {}
+    mjd, error, marks = as_mjd(rows.numbers("mjd")), rows.numbers(f"{kind}_err", low=0), {}
     if "system" in rows.columns:
         marks["system"] = np.where(np.isin(words := rows.words("system"), BLANK), "", words)
     if kind == "mag":
@@ -111,6 +118,8 @@ def photometry(
             zero_point, marks["system"] = JANSKY_ZERO_POINT - 2.5 * np.log10(JANSKYS[kind[5:]]), np.full(count, "ab")
         scale = 10 ** (0.4 * (ZERO_POINT - zero_point))
         flux, error = rows.numbers(kind) * scale, error * scale
+    if "sign" in columns:
+        flux = np.where(rows.negative(), -np.abs(flux), flux)
 
     band = np.strings.strip(np.array(columns["band"], dtype=str))
     for row in np.flatnonzero(band == "").tolist():
@@ -119,6 +128,8 @@ def photometry(
         check_name(str(band[row]), where(row))
     if "flags" in columns and (flags := _flags(columns["flags"])).any():
         marks["flags"] = flags
+    if "poor" in columns:
+        marks["poor"] = rows.words("poor") == "1"
     if (limits := rows.upper_limits(kind)).any():
         marks["upper_limit"] = limits
     if rows.faults:

@@ -11,11 +11,14 @@ from side.errors import SideError
 from side.survey.facts import light_curve
 from side.survey.journal import Journal
 from side.survey.lightcurve import ZERO_POINT, LightCurve
-from side.survey.readers.columns import FACTS, is_probability, locate, meaning_warning, not_understood, probabilities
+from side.survey.readers.columns import FACTS, is_probability, locate, probabilities
 from side.survey.readers.photometry import empty_photometry, photometry
 from side.survey.readers.text import MAX_FITS_BYTES, MAX_SUPERNOVAE, check_name, read_bytes
+from side.survey.readers.unread import is_harmless, name_unread
 
 _SEPARATOR = -777
+_MEANINGFUL_KEY = re.compile(r"(?!SIM).*(ZP|ZERO|MAGSYS|UNIT|OFFSET|SCALE|CORR|APPLY)")
+"""The keys of a FITS header mostly describe the file and the program that wrote it. Only such ones are examined."""
 
 
 def read_fits_table(path: Path) -> tuple[dict[str, np.ndarray], dict[str, str]]:
@@ -57,16 +60,14 @@ def read_snana_fits(head_path: Path, journal: Journal) -> list[LightCurve]:
         values = list(table.values())
         return {name: values[i] for name, i in locate(list(table), str(path)).items()}
 
-    doubtful = [key for key, text in keys.items() if not_understood(key, [text])]
-    doubtful += [
-        name for name, values in (head | phot).items() if not_understood(name, values[:: len(values) // 999 + 1])
-    ]
-    journal.warnings += meaning_warning(str(head_path), doubtful)
+    unread = {key: [text] for key, text in keys.items() if _MEANINGFUL_KEY.match(key)} | head | phot
+    name_unread(journal, str(head_path), (name for name, values in unread.items() if not is_harmless(name, values)))
     if made_with := keys.get("KCOR_FILE", "").rstrip("&").rpartition("/")[2]:
         journal.kcors.append(made_with)
     named = by_quantity(head, head_path)
     facts = {k: v for k, v in named.items() if k in (*FACTS, "ra", "dec") and v.dtype.kind != "U"}
     labels = {"survey": keys.get("SURVEY", ""), "simulated": any(name.startswith("SIM_") for name in head)}
+    identified = {"heliocentric": "REDSHIFT_HELIO" in head}
     columns = by_quantity(phot, phot_path)
     chances = list(filter(is_probability, head))
     if "mjd" not in columns:
@@ -91,7 +92,9 @@ def read_snana_fits(head_path: Path, journal: Journal) -> list[LightCurve]:
         identity = {name: str(named[name][index]) for name in ("iauc", "sn_type") if name in named}
         snid = check_name(str(head["SNID"][index]).strip(), where)
         own_labels = {"origin": where, "probabilities": probabilities((name, head[name][index]) for name in chances)}
-        return light_curve(snid, points, known | identity, keys.get("SNANA_VERSION", ""), **labels, **own_labels)
+        return light_curve(
+            snid, points, known | identity | identified, keys.get("SNANA_VERSION", ""), **labels, **own_labels
+        )
 
     curves = []
     for index in range(len(head["SNID"])):

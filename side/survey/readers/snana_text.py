@@ -11,21 +11,17 @@ from side.errors import SideError
 from side.files import write
 from side.survey.facts import light_curve
 from side.survey.journal import Journal
-from side.survey.lightcurve import LightCurve
-from side.survey.readers.columns import (
-    FACTS,
-    locate,
-    meaning_warning,
-    not_understood,
-    probabilities,
-    quantity,
-)
+from side.survey.lightcurve import ZERO_POINT, LightCurve, as_mjd
+from side.survey.readers.columns import FACTS, locate, plain_label, probabilities, quantity
 from side.survey.readers.photometry import empty_photometry, photometry
 from side.survey.readers.text import check_name, parse_number
+from side.survey.readers.unread import is_harmless, name_unread
 
 _PAIR = re.compile(r"(?:^|\s)([A-Za-z_]\w*)\s*:")
 _PRIVATE = re.compile(r"(?m)^PRIVATE\((\w+)\) *:(.*)")
-_COLUMN_KEYS = ("VARLIST", "VARNAMES")
+_COLUMN_KEY = re.compile(r"(?i)VAR(LIST|NAMES)\b")
+_FRAME = re.compile(r"(?i)\([^)]*\b(helio|cmb)")
+"""As in `REDSHIFT_FINAL: 0.013 +- 0.005 (SPEC-Z, HELIO)`, where the remark overrules the key."""
 
 
 def parse_snana(lines: list[str], origin: str, journal: Journal) -> LightCurve:
@@ -47,11 +43,13 @@ def parse_snana(lines: list[str], origin: str, journal: Journal) -> LightCurve:
                 cells += ["nan"] * (len(labels) - len(cells))
             rows.append(cells)
             places.append(number)
-        elif line[:8].upper().startswith(_COLUMN_KEYS):
+        elif _COLUMN_KEY.match(line):
             found = line.replace(":", " ").split()[1:]
             if rows and found != labels:
                 raise SideError(f"{origin}, line {number}: a second, different VARLIST. Keep one SN in a file.")
             labels = found
+        elif line[:5].upper() == "SPEC:":
+            continue
         elif len(parts := _PAIR.split(line)) > 1 and not parts[0]:
             where = f"{origin}, line {number}"
             header += [(key.upper(), text.strip(), where) for key, text in zip(parts[1::2], parts[2::2], strict=True)]
@@ -71,10 +69,19 @@ def parse_snana(lines: list[str], origin: str, journal: Journal) -> LightCurve:
         for row in (row for row in faults if "band" in columns and columns["band"][row] not in whole):
             raise SideError(faults[row])  # no cut can tell which point it was
         scale = {name: known[name].split()[0] for name in ("zp_fluxcal", "system") if known.get(name)}
+        if {"zpt", "zpsys"} <= set(map(plain_label, labels)) and "fluxcal" in columns and "zp_fluxcal" not in scale:
+            columns["zp_fluxcal"] = columns["zp"]
+            if any(not re.fullmatch(r"27\.50*", cell) for cell in columns["zp"]):
+                journal.warnings.append(
+                    f"{origin}: ZPT with ZPSYS marks a file of sncosmo's, whose FLUXCAL is on the zero point ZPT. It is"
+                    f" read so. If it is on {ZERO_POINT}, add the line 'ZP_FLUXCAL: {ZERO_POINT}'."
+                )
         points = photometry(columns, lambda row: f"{origin}, line {places[row]}", origin, scale, faults)
-    doubtful = [key for key, text in words.items() if not_understood(key, [text])]
-    doubtful += [label for i, label in enumerate(labels) if not_understood(label, (row[i] for row in rows))]
-    journal.warnings += meaning_warning(origin, doubtful)
+    name_unread(journal, origin, (key for key, text in words.items() if not is_harmless(key, [text])))
+    bands = columns["band"] if rows else None
+    name_unread(
+        journal, origin, (name for i, name in enumerate(labels) if not is_harmless(name, (r[i] for r in rows), bands))
+    )
     if words.get("NOBS", "").isdecimal() and int(words["NOBS"][:9]) > len(rows) and "END" not in words:
         journal.warnings.append(f"{origin} has {len(rows)} of its NOBS = {words['NOBS']} rows and no END. Is it whole?")
     facts, peaks = _facts(header)
@@ -90,9 +97,19 @@ def parse_snana(lines: list[str], origin: str, journal: Journal) -> LightCurve:
     return light_curve(snid, points, facts | identity, words.get("SNANA_VERSION", ""), **labelled)
 
 
+def _meaning(key: str, text: str) -> tuple[str, int] | None:
+    """The quantity of a header's line, and its rank. A redshift whose key names no frame is in that of its remark."""
+    known, frame = quantity(key), _FRAME.search(text)
+    if known and frame and plain_label(key) in ("redshiftfinal", "redshift", "z"):
+        return "z" if frame[1].lower() == "helio" else "z_cmb", 9
+    return known
+
+
 def _facts(header: list[tuple[str, str, str]]) -> tuple[dict[str, float], list[float]]:
     """The header's numbers by quantity, and every peak date in it."""
-    entries = [(known, key, text, at) for key, text, at in header if (known := quantity(key)) and known[0] in FACTS]
+    entries = [
+        (known, key, text, at) for key, text, at in header if (known := _meaning(key, text)) and known[0] in FACTS
+    ]
     facts: dict[str, float] = {}
     errors: dict[str, float] = {}
     peaks: list[float] = []
@@ -103,11 +120,15 @@ def _facts(header: list[tuple[str, str, str]]) -> tuple[dict[str, float], list[f
             continue
         value = parse_number(word, where, key)
         if name == "peak_mjd":
-            peaks += [value] if value > 0 and value not in peaks else []
+            peaks += [as_mjd(value)] if value > 0 and as_mjd(value) not in peaks else []
         elif name not in facts or (name != "vpec" and facts[name] < 0):
             facts[name] = value
-            if name in ("z_c", "z_cmb") and rest.split():
+            if name == "z":
+                facts["heliocentric"] = "HEL" in f"{key} {text}".upper()
+            if name in ("z", "z_c", "z_cmb") and rest.split():
                 errors[name] = parse_number(rest.split()[0], where, f"the error of {key}")
+    if "z" in errors:
+        facts.setdefault("z_helio_err", errors.pop("z"))
     if errors:
         facts.setdefault("z_err", errors.get("z_c", errors.get("z_cmb", 0.0)))
     return facts, peaks

@@ -5,29 +5,23 @@ import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from side.errors import SideError
+from side.errors import SideError, listing
 from side.survey.facts import light_curve
 from side.survey.journal import Journal
 from side.survey.lightcurve import LightCurve
-from side.survey.readers.columns import (
-    FACTS,
-    TEXT,
-    dialect,
-    is_probability,
-    locate,
-    meaning_warning,
-    not_understood,
-    probabilities,
-    quantity,
-)
+from side.survey.readers.columns import FACTS, TEXT, is_probability, locate, probabilities, quantity
+from side.survey.readers.dialects import bare, dialect_of
 from side.survey.readers.photometry import BLANK, photometry
 from side.survey.readers.text import MAX_SUPERNOVAE, check_name, parse_number
+from side.survey.readers.unread import is_harmless, name_unread
 
+_SPREADSHEET_ERROR = re.compile(r"#([A-Z/0]+[!?]|N/A|#{3,})")
+"""Such as #VALUE!, which makes a row look like a comment."""
 _FOR_ALL_ROWS = ("zp", "zp_fluxcal", "system")
 
 
@@ -36,9 +30,12 @@ class Columns:
     """A table's cells by quantity. `where` words the place of a row.
 
     Attributes:
-        doubtful: The unknown columns that may change what the others mean.
+        unknown: The columns that are not read.
+        doubtful: Those of them that are not known to be harmless.
         survey: The one whose dialect it is.
         chances: The columns that may hold a classifier's probability.
+        advice: What to tell the user about this table.
+        commented: How many rows were commented out.
     """
 
     cells: dict[str, Sequence[str]]
@@ -47,6 +44,8 @@ class Columns:
     doubtful: Sequence[str] = ()
     survey: str = ""
     chances: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    advice: Sequence[str] = ()
+    commented: int = 0
 
     def probabilities(self, rows: Sequence[int]) -> dict[str, float]:
         """Those in one SN's rows. The first that has a number gives it."""
@@ -70,10 +69,13 @@ def find_header(lines: list[str], needed: Sequence[str]) -> tuple[int, str, list
     for index, line in enumerate(lines[:200]):
         for delimiter in ",;\t| ":
             labels = _split(line.lstrip("# "), delimiter)
-            own, survey = dialect(labels)
+            dialect = dialect_of(labels)
+            own = dialect.own_terms(labels)
             known = {found[0] for label in own if (found := quantity(label))}
+            known |= {"band"} if dialect.survey else set()
             enough = len(known) + any(map(is_probability, own)) > 1 or labels[:1] == ["VARNAMES:"]
-            if known >= set(needed) and enough and (line[:1] not in "#@" or survey or 2 * len(known) > len(labels)):
+            is_header = line[:1] not in "#@" or dialect.survey or 2 * len(known) > len(labels)
+            if known >= set(needed) and enough and is_header:
                 return index, delimiter, labels
     return None
 
@@ -81,22 +83,36 @@ def find_header(lines: list[str], needed: Sequence[str]) -> tuple[int, str, list
 def parse_columns(lines: list[str], origin: str, needed: Sequence[str]) -> Columns:
     header = find_header(lines, needed)
     if header is None:
-        raise SideError(f"{origin}: no line names the columns {' and '.join(needed)} with their values. Add a header.")
+        seen = find_header(lines, needed[:1]) or find_header(lines, needed[1:])
+        others = [label for label in seen[2] if not quantity(label)] if seen else []
+        cure = f"Rename the one of {listing(others, 40)} that holds it." if others else "Add a header."
+        raise SideError(f"{origin}: no line names the columns {' and '.join(needed)} with their values. {cure}")
     start, delimiter, labels = header
-    own, survey = dialect(labels)
-    positions = locate(own, f"{origin}, line {start + 1}")
+    positions = locate(dialect_of(labels).own_terms(labels), f"{origin}, line {start + 1}")
     width = max(i for i, label in enumerate(labels) if label) + 1
-    rows, places = [], []
-    for number, line in enumerate(lines[start + 1 :], start + 2):
+    body = [(number, line) for number, line in enumerate(lines[start + 1 :], start + 2) if line.strip()]
+    first = next((line for _, line in body if line.lstrip()[0] not in "#@"), "")
+    if len(_split(first, delimiter)) < width == len(first.split()):
+        delimiter = " "  # ZTF's forced photometry has commas between its names, and spaces between its values
+    rows, places, commented = [], [], 0
+    for number, line in body:
         cells = _split(line, delimiter)
-        if not any(cells) or cells == labels or line.lstrip()[:1] in ("#", "@"):
+        if line.lstrip()[0] in "#@" and not (len(cells) >= width and _SPREADSHEET_ERROR.fullmatch(cells[0])):
+            cells = _split(line.lstrip("# "), delimiter)
+            commented += len(cells) == len(labels) and bool(re.match(r"\d{3}", cells[positions.get("mjd", 0)]))
+            continue
+        if not any(cells) or cells == labels:
             continue
         if delimiter != " " and max(positions.values()) < len(cells) < width:
             cells += [""] * (width - len(cells))
         if len(cells) < width or any(cells[len(labels) :]):
             raise SideError(
                 f"{origin}, line {number}: {len(cells)} values under {width} column names. Mend or remove the row."
-                + (" Decimal commas need semicolons between the columns." if delimiter == "," else "")
+                + (
+                    " Decimal commas need semicolons between the columns."
+                    if delimiter == "," and len(cells) > width
+                    else ""
+                )
             )
         rows.append(cells)
         places.append(number)
@@ -104,16 +120,34 @@ def parse_columns(lines: list[str], origin: str, needed: Sequence[str]) -> Colum
     def where(row: int) -> str:
         return f"{origin}, line {places[row]}"
 
-    table = {name: [row[i] for row in rows] for name, i in positions.items()}
-    numeric = {name: column for name, column in table.items() if name not in TEXT}
-    table |= _decimal_points(numeric, where, delimiter)
-    chances = {label: [row[i] for row in rows] for i, label in enumerate(own[:width]) if is_probability(label)}
-    unknown = [label for label in own if label and not quantity(label) and label not in ("VARNAMES:", *chances)]
-    doubtful = [label for i, label in enumerate(own[:width]) if not_understood(label, (row[i] for row in rows))]
-    return Columns(dict(table), where, unknown, doubtful, survey, chances)
+    columns = [[row[i] for row in rows] for i in range(width)]
+    numeric = {i: columns[i] for name, i in positions.items() if name not in TEXT}
+    mended = _decimal_points(numeric, where, delimiter)
+    found = _in_own_terms(labels[:width], [mended.get(i, column) for i, column in enumerate(columns)], where, origin)
+    return replace(found, commented=commented)
 
 
-def _decimal_points(table: dict[str, list[str]], where: Callable[[int], str], delimiter: str) -> dict[str, list[str]]:
+def _in_own_terms(
+    labels: Sequence[str], columns: Sequence[list[str]], where: Callable[[int], str], origin: str
+) -> Columns:
+    """A table's columns by quantity, through the dialect that it is in."""
+    dialect, plain = dialect_of(labels), dict(zip(map(bare, labels), columns, strict=True))
+    own = dialect.own_terms(labels)
+    cells = {name: columns[i] for name, i in locate(own, origin).items()} | dialect.derive(plain)
+    pairs = [(label, column) for label, column in zip(own, columns, strict=True) if label not in ("", "VARNAMES:")]
+    chances = {label: column for label, column in pairs if is_probability(label)}
+    unknown = [label for label, _ in pairs if not quantity(label) and label not in chances]
+    doubtful = [label for label, column in pairs if not is_harmless(label, column, cells.get("band"))]
+    advice = [text] if (text := dialect.advice(set(plain))) else []
+    names = cells.get("snid", ())
+    if "mjd" in cells and len(set(names)) == len(names) > 2:
+        label = labels[locate(own, origin)["snid"]]
+        advice.append(f"The column {label} differs in every row, so it is not taken for the SN's name.")
+        del cells["snid"]
+    return Columns(cells, where, unknown, doubtful, dialect.survey, chances, advice)
+
+
+def _decimal_points(table: dict[int, list[str]], where: Callable[[int], str], delimiter: str) -> dict[int, list[str]]:
     """Turn decimal commas into points, unless a comma could also separate thousands."""
     commas = [(row, cell) for column in table.values() for row, cell in enumerate(column) if "," in cell]
     if not commas:
@@ -165,17 +199,22 @@ def light_curves(
     facts = known | {key: parse_number(text, origin, key) for key, text in known.items() if key in FACTS}
     facts = {key: value for key, value in facts.items() if key in (*FACTS, "iauc", "sn_type")}
     header, name = {key: known[key] for key in _FOR_ALL_ROWS if key in known}, known.get("snid", name)
-    doubtful = [str(key) for key, value in (meta or {}).items() if not_understood(str(key), [value])]
-    journal.warnings += meaning_warning(origin, [*doubtful, *columns.doubtful])
+    doubtful = [str(key) for key, value in (meta or {}).items() if not is_harmless(str(key), [value])]
+    name_unread(journal, origin, [*doubtful, *columns.doubtful])
+    journal.warnings += [f"{origin}: {text}" for text in columns.advice]
+    journal.points_left_out["commented out"] += columns.commented
     count = len(next(iter(columns.cells.values()), ()))
     if not count:
         raise SideError(f"{origin} has no rows of photometry. Add some, or remove the file.")
     groups = rows_by_name(columns) if "snid" in columns.cells else {check_name(name, origin): list(range(count))}
     if len(groups) > MAX_SUPERNOVAE:
         raise SideError(f"{origin} has more than the limit of {MAX_SUPERNOVAE:,} SNe. Analyse a part of them.")
-    photometry(
-        dict.fromkeys(columns.cells, ()), columns.where, origin, header
-    )  # a missing column is one problem, not many
+    try:  # a missing column is one problem, not many
+        photometry(dict.fromkeys(columns.cells, ()), columns.where, origin, header)
+    except SideError as error:
+        raise SideError(
+            f"{error}" + f" Not recognised: {listing(columns.unknown, 40)}." * bool(columns.unknown)
+        ) from None
 
     is_ztf = all(label.lower().startswith("ztf") for label in columns.cells["band"])
     survey = columns.survey or ("ZTF" if is_ztf else "")
@@ -215,21 +254,28 @@ def parse_ecsv(lines: list[str], origin: str, name: str, journal: Journal) -> li
 
 def from_astropy(table: Any, origin: str, name: str, journal: Journal) -> list[LightCurve]:
     """Light curves from an astropy table. Its `meta` may hold per-SN quantities, and a flux in janskys needs no zp."""
-    labels = list(table.colnames)
-    columns = {key: table[labels[i]] for key, i in locate(labels, origin).items()}
-    if hasattr(columns.get("mjd"), "mjd"):
-        columns["mjd"] = columns["mjd"].mjd
-    unit = getattr(columns.get("flux"), "unit", None)
-    if unit is not None and unit.is_equivalent("Jy") and "flux_err" in columns and "fluxcal" not in columns:
+    columns = {label: table[label] for label in table.colnames}
+    labels = {key: table.colnames[i] for key, i in locate(table.colnames, origin).items()}
+    if hasattr(time := columns.get(labels.get("mjd", "")), "mjd"):
+        columns[labels["mjd"]] = time.mjd  # type: ignore[union-attr]
+    unit = getattr(columns.get(labels.get("flux", "")), "unit", None)
+    if unit is not None and unit.is_equivalent("Jy") and "flux_err" in labels and "fluxcal" not in labels:
         for key in ("flux", "flux_err"):
-            own = getattr(columns[key], "unit", None) or unit
+            column = columns.pop(labels[key])
+            own = getattr(column, "unit", None) or unit
             if not own.is_equivalent("Jy"):
                 raise SideError(f"{origin}: the flux is in {unit} and its error in {own}. Use one unit.")
-            columns[key.replace("flux", "flux_jy")] = columns[key].value * own.to("Jy")
+            columns[key.replace("flux", "flux_jy")] = column.value * own.to("Jy")
     elif unit is not None and unit.physical_type != "dimensionless" and str(unit) not in ("adu", "ct", "electron"):
         raise SideError(f"{origin}: a flux in {unit} is not understood. Give it in janskys, or with no unit and a zp.")
-    if str(getattr(columns.get("mag"), "unit", "")) == "mag(AB)":
-        columns.setdefault("system", np.full(len(table), "ab"))
+    if str(getattr(columns.get(labels.get("mag", "")), "unit", "")) == "mag(AB)" and "system" not in labels:
+        columns["magsys"] = np.full(len(table), "ab")
+    for key, usual in (("mjd", ("d",)), ("mag", ("mag", "mag(AB)")), ("mag_err", ("mag", "mag(AB)"))):
+        if (unit := getattr(columns.get(labels.get(key, "")), "unit", None)) is not None and str(unit) not in (
+            "",
+            *usual,
+        ):
+            raise SideError(f"{origin}: {labels[key]} is in {unit}, which is not understood. Give it in {usual[0]}.")
 
     def text(column: Any) -> list[str]:
         values = (column if isinstance(column, np.ma.MaskedArray) else np.asarray(column)).tolist()
@@ -238,8 +284,7 @@ def from_astropy(table: Any, origin: str, name: str, journal: Journal) -> list[L
             for v in values
         ]
 
-    doubtful = [label for label in labels if not_understood(label, np.asarray(table[label]))]
-    cells = {key: text(column) for key, column in columns.items()}
-    chances = {label: text(table[label]) for label in labels if is_probability(label)}
-    found = Columns(dict(cells), lambda row: f"{origin}, row {row + 1}", [], doubtful, "", chances)
+    found = _in_own_terms(
+        list(columns), list(map(text, columns.values())), lambda row: f"{origin}, row {row + 1}", origin
+    )
     return light_curves(found, origin, name, journal, table.meta)

@@ -108,6 +108,6 @@ def check_name(name: str, where: str) -> str:
     """An SN's name, unless it is empty or was damaged by a legacy encoding."""
     if "\ufffd" in name:
         raise SideError(f"{where}: the name {name!r} is not in UTF-8 or UTF-16. Save the file as UTF-8.")
-    if not name or not name.isprintable() or len(name) > 200:
+    if not name or re.fullmatch(r"#[A-Z/0]+[!?]|#N/A", name) or not name.isprintable() or len(name) > 200:
         raise SideError(f"{where}: {name[:40]!r} cannot name an SN. Give it up to 200 printable characters.")
     return name

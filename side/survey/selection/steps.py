@@ -18,6 +18,8 @@ _KOLMOGOROV_NODES = np.geomspace(0.45, 2.3, 7)
 _WIDEST_STEP = 0.2
 """The widest range of magnitudes that one step of a table stands for. It is about the scatter of SNe at one redshift,
 which hides finer detail."""
+_EDGE = 1e-3
+"""The blur of the step at the end of a table, mag."""
 
 
 class Steps(NamedTuple):
@@ -49,8 +51,8 @@ def logistic_steps(limit: Tensor, width: Tensor) -> Steps:
     return Steps(limit[..., None], 2 * torch.tensor(_KOLMOGOROV_NODES) * width[..., None], _LOGISTIC_DROPS)
 
 
-def table_steps(magnitudes: Tensor, efficiencies: Tensor) -> Steps:
-    """The steps of an efficiency that is linear between rows, and constant beyond the first and the last.
+def table_steps(magnitudes: Tensor, efficiencies: Tensor, holds_ends: bool = True) -> Steps:
+    """The steps of an efficiency that is linear between rows, and either constant or 0 beyond the first and the last.
 
     The table's fall within each range of magnitudes becomes one step with the same mean and variance. So does its rise.
     """
@@ -64,5 +66,7 @@ def table_steps(magnitudes: Tensor, efficiencies: Tensor) -> Steps:
         place = np.average(middle[own], weights=fall[own])
         variance = np.average((middle[own] - place) ** 2 + length[own] ** 2 / 12, weights=fall[own])
         steps.append((place, math.sqrt(variance), fall[own].sum()))
+    if not holds_ends:
+        steps += [(end, _EDGE, drop) for end, drop in ((rows[0], -values[0]), (rows[-1], values[-1])) if drop]
     place, blur, drop = torch.tensor(steps).T
-    return Steps(place, blur, drop, float(values[-1]))
+    return Steps(place, blur, drop, float(values[-1]) * holds_ends)
