@@ -107,11 +107,12 @@ def run_job(composed: DictConfig) -> None:
             )
         sed = sed_of(population)
         assert sed is not None
+        w0 = sed.on_grid({name: np.array([value]) for name, value in fitted.values.items()})
         for name, change, prior in (
-            ("W0", model.w0 - start.w0, sed.sigma),
-            ("W1", model.w1 - start.w1, trainer.w1_sigma),
+            ("W0", w0, sed.sigma),
+            ("W1", (fitted.model.w1 - start.w1).T[None], trainer.w1_sigma),
         ):
-            save(sed_change(start.knots, change.T[None], prior, name), folder / "figures", name)
+            save(sed_change(start.knots, change, prior, name), folder / "figures", name)
         scatter = float(np.linalg.norm(model.epsilon_factor) / np.linalg.norm(start.epsilon_factor))
         found = {"population": keys, "epsilon_scale": scatter, "held_out": held_out, "supernovae": survey.snids}
         found["globals"] = {name: {"mode": value, "std": spread} for name, (value, spread) in fitted.globals.items()}

@@ -10,9 +10,10 @@ from side.legacy.networks.layout import Layout
 from side.legacy.regression import fit_compression
 from side.legacy.rounds import Rounds
 from side.mocks.mock import TABLE_1
-from side.networks.layers import asinh, leaky_pop, whitening
+from side.networks.layers import leaky_pop, whitening
 from side.priors import Priors
 from side.runs.building import build
+from side.summaries.gauss_newton import asinh
 
 
 @pytest.fixture(scope="module")
