@@ -77,8 +77,8 @@ class Likelihood:
         """Each object's term of ln r, but for what `_log_common` adds. Shape (surveys, draws, SNe)."""
         found = reduce(torch.logaddexp, (hypothesis.log_term(tile) for hypothesis in self.hypotheses))
         if self.selection is not None and self.selection.expansion.names and self.ratios.kept is not None:
-            measures = tile.of(self.ratios.kept.measures)
-            found = found + log_kept(self.summariser.sky, measures, tile.free, only_free=True)
+            measures, spread = tile.of(self.ratios.kept.measures), tile.of(self.ratios.kept.spread)
+            found = found + log_kept(self.summariser.sky, measures, tile.free, only_free=True, spread=spread)
         return found.expand(*tile.point.values.shape[:2], -1)
 
     @cached_property

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.special import ndtr
 
 from side.simulator.coordinates import COLOUR
 from side.simulator.curves import Curves
@@ -18,7 +19,7 @@ from side.simulator.sky import Sample, Sky
 from side.summaries.cuts import stretch_and_colour
 from side.summaries.gauss_newton import back_substitute
 from side.summaries.summariser import Summariser
-from side.survey.selection.rules import chance
+from side.survey.selection.rules import PeakRule, Rule, chance, parameters_of
 from side.tensors import Tensors
 
 LEAST_CHANCE = 1e-6
@@ -37,25 +38,43 @@ class Kept(Tensors):
     Attributes:
         measures: What each rule measures at the best fit, or NaN where it does not apply. Shape (surveys, SNe, rules).
         slope: The gradient in u of ln(probability), shape (surveys, SNe, coordinates). None if no rule depends on u.
+        spread: The uncertainty of each measure, in the shape of `measures`. It is 0 for a rule that reads no true flux.
     """
 
     measures: Tensor
     slope: Tensor | None
+    spread: Tensor
 
 
-def log_kept(sky: Sky, measures: Tensor, free: Mapping[str, Tensor], only_free: bool = False) -> Tensor:
+def _mean_chance(rule: Rule, measured: Tensor, spread: Tensor | None, free: Mapping[str, Tensor]) -> Tensor:
+    """A rule's probability. In a true peak magnitude, it is averaged over what the light curve leaves open.
+
+    At the best fit alone, each kink or zero of an efficiency would be a cliff in the posterior of its `shift`.
+    """
+    if spread is None or not (isinstance(rule, PeakRule) and rule.reads_only_peak):
+        return chance(rule, measured, free)
+    place, blur, drop, faint = rule.steps(**parameters_of(rule, free))
+    passed = ndtr((place.float() - measured[..., None]) / blur.float().hypot(spread[..., None]))
+    return (faint + passed @ drop.float()).clamp(min=0)
+
+
+def log_kept(
+    sky: Sky, measures: Tensor, free: Mapping[str, Tensor], only_free: bool = False, spread: Tensor | None = None
+) -> Tensor:
     """ln of the probability that the rules keep each light curve, shape (..., SNe).
 
     Args:
         measures: As in `Kept`, shape (..., SNe, rules).
         free: The globals, shape (..., 1).
         only_free: Leave out the rules that have no free parameter, whose factor is a constant.
+        spread: As in `Kept`. Without it, the measures are taken as exact.
     """
     total = torch.ones(())
-    for rule, names, own in zip(sky.rules, sky.free, measures.unbind(-1), strict=True):
+    for number, (rule, names, own) in enumerate(zip(sky.rules, sky.free, measures.unbind(-1), strict=True)):
         if names or not only_free:
             applies = ~own.isnan()
-            found = chance(rule, own.where(applies, 0.0), {key: free[name].float() for key, name in names.items()})
+            values = {key: free[name].float() for key, name in names.items()}
+            found = _mean_chance(rule, own.where(applies, 0.0), None if spread is None else spread[..., number], values)
             total = total * found.where(applies, 1.0)
     return (total + LEAST_CHANCE).log()
 
@@ -70,6 +89,7 @@ def examine(summariser: Summariser, flux: Tensor, best: Tensor, free: Mapping[st
     sky, coordinates = summariser.sky, summariser.coordinates
     measures = torch.full((*best.shape[:2], len(sky.rules)), torch.nan)
     slope = torch.zeros(*best.shape[:2], len(coordinates), dtype=torch.float64)
+    spread = torch.zeros_like(measures)
     error, effects = summariser.errors(flux), sky.offsets.held.expand(len(flux), -1)
 
     def measure(sample: Sample, surveys: Tensor, rows: Tensor, parameters: Tensor) -> tuple[Tensor, bool]:
@@ -94,11 +114,12 @@ def examine(summariser: Summariser, flux: Tensor, best: Tensor, free: Mapping[st
             if reads_truth and free is not None:
                 steps, root_precision = _unit_steps(summariser, rows, at, error, surveys)
                 moved = measure(sample, surveys, rows, at + _STEP * torch.stack([steps, -steps]))[0]
+                spread[surveys, rows] = ((moved[0] - moved[1]) / (2 * _STEP)).norm(dim=0).nan_to_num(0, 0, 0)
                 up, down = log_kept(sky, moved, free)
                 whitened = ((up - down) / (2 * _STEP)).clamp(-_STEEPEST, _STEEPEST)
                 slope[surveys, rows] = (root_precision @ whitened.T.double()[..., None])[..., 0]
     slope = slope.where(slope.isfinite(), 0.0)  # a failed fit has none, and is reported where the summary is made
-    return Kept(measures, slope if slope.any() else None)
+    return Kept(measures, slope if slope.any() else None, spread)
 
 
 def _unit_steps(

@@ -22,6 +22,7 @@ from side.mocks.surveys import Surveys
 from side.priors import Priors
 from side.selection import Logistic, Rule
 from side.simulator import Simulator, bind
+from side.summaries.kept import log_kept
 from side.summaries.summariser import Summariser
 from side.survey.selection.rules import chance
 from side.survey.selection.steps import logistic_steps
@@ -258,3 +259,13 @@ def test_grids_that_never_settle_are_reported(monkeypatch):
     monkeypatch.setattr(centring, "_MOST_TRIES", 1)
     estimator = with_selection(plain_normal(simulator, population), flux, 0)
     assert any("did not settle" in text for text in estimator.range_warnings(flux, estimator.posterior(flux, 2048, 0)))
+
+
+def test_a_kept_supernovas_chance_is_averaged_over_its_uncertain_peak():
+    """Even where the efficiency at the best fit is zero, which would otherwise be a cliff in the shift."""
+    option = {"band": "B", "efficiency": [[18, 1], [19, 0.2], [20, 0]], "shift": "Normal(0, 0.25)"}
+    sky = Summariser(*bind(Simulator(), Priors(delta_t=0), cadence(3, selection=option))).sky
+    peaks, shift = torch.tensor([18.0, 19.1, 20.15]), {"selection_shift": torch.tensor([0.1])}
+    found = log_kept(sky, peaks[:, None], shift, spread=torch.full((3, 1), 0.15)).exp()
+    true = peaks.numpy()[:, None] + np.random.default_rng(0).normal(0, 0.15, 200_000)
+    assert found.numpy() == pytest.approx(np.interp(true - 0.1, [18, 19, 20], [1, 0.2, 0]).mean(1), rel=0.03)
