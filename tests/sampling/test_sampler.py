@@ -64,7 +64,7 @@ def test_chains_redo_only_the_surveys_whose_weights_fail(monkeypatch):
 
         return target_of(log_ratio, 1, len(rows), subset=target)
 
-    verdicts = iter([0.1, 0.9, 0.1])
+    verdicts = iter([0.1, 0.9, 0.1, 0.9, 0.9])  # the second survey fails all three tries
     monkeypatch.setattr(SamplerReport, "of_weights", lambda weights: SamplerReport(500, pareto_k=next(verdicts)))
     draws = sample(target(torch.arange(3)), 512, ROUGH)
     assert [report.r_hat is not None for report in draws.reports] == [False, True, False]
@@ -86,7 +86,7 @@ def test_chains_that_sit_in_different_modes_raise_the_warning(monkeypatch):
 def test_a_wall_in_the_bulk_of_the_posterior_raises_divergences(monkeypatch):
     monkeypatch.setattr(sampler, "MANY_GLOBALS", 0)
     monkeypatch.setattr("side.sampling.chains._MOST_LEAPS", 3)
-    (report,) = sample(target_of(lambda unit: 0 * unit[..., 0] - 1e6 * (unit[..., 0] > 0.7), 2), 512, ROUGH).reports
+    (report,) = sample(target_of(lambda unit: 0 * unit[..., 0] - 1e6 * (unit[..., 0] > 0.7), 2), 512, 2 * ROUGH).reports
     assert "transitions diverged" in report.warnings()[0]
 
 
