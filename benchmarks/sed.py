@@ -76,7 +76,7 @@ def nuts() -> dict[str, Any]:
     """[shift in NUTS's deviations, ratio of widths] on a mock of 24 SNe. For the knots, the worst of each."""
     model = f"{_SURVEY} survey.size=24 effects=[cosmology,sed]"
     ours = read_json(finished("train", "sed-small", model) / "summary.json")["globals"]
-    exact = read_json(finished("mcmc", "sed-small-nuts", f"{model} mcmc.draws=1000 mcmc.warmup=200") / "summary.json")
+    exact = read_json(finished("mcmc", "sed-small-nuts", f"{model} mcmc.draws=600 mcmc.processes=1") / "summary.json")
     found = {
         k: [(ours[k]["mean"] - v["mean"]) / v["std"], ours[k]["std"] / v["std"]] for k, v in exact["globals"].items()
     }

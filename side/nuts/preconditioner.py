@@ -111,13 +111,13 @@ class Preconditioner:
         self.global_factor[at[:, None], at] = torch.linalg.cholesky(torch.linalg.inv(precision))
 
     def _globals(self, point: Tensor) -> tuple[dict[str, Tensor], Tensor]:
-        """The globals, through the probits of their priors, and the log Jacobian."""
-        priors, probit = self.population.globals, self.global_mean + self.global_factor @ point
-        values = {name: prior.icdf(ndtr(x)) for (name, prior), x in zip(priors.items(), probit, strict=True)}
-        return values, -probit.square().sum() / 2 - sum(prior.log_prob(values[name]) for name, prior in priors.items())
+        """The globals, through the probits of their priors, and ln of those probits' prior density."""
+        probit = self.global_mean + self.global_factor @ point
+        values = self.population.stacked(ndtr(probit)).unbind()
+        return dict(zip(self.population.globals, values, strict=True)), -probit.square().sum() / 2
 
     def __call__(self, point: Tensor) -> tuple[dict[str, Tensor], Tensor]:
-        """The parameters, and ln of the map's Jacobian up to a constant."""
+        """The parameters, and ln of the map's Jacobian times the globals' prior, up to a constant."""
         count = len(self.population.globals)
         values, log_jacobian = self._globals(point[:count])
         priors, normals = self.population.conditionals(values), point[count:].view_as(self.mean)

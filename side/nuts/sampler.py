@@ -22,6 +22,8 @@ from side.seeds import seeded
 from side.simulator import SurveySimulator
 
 MAX_R_HAT, MIN_EFFECTIVE = 1.02, 200
+_MOST_DENSE = 16
+"""With more globals than this, NUTS does not learn the covariance of the shared offsets."""
 
 
 class Potential:
@@ -32,6 +34,14 @@ class Potential:
         self.transform = Preconditioner(simulator, population)
         self.observed = torch.tensor(simulator.survey.points("flux"), dtype=torch.float32)
         self.fixed = population.constants(1)
+        # NUTS learns a full covariance for its block of globals, which a short warm-up can do for only a few. Shared
+        # offsets are whitened already, so they join the block of locals.
+        shared = {name for effect in population.effects for name in effect.pure_shifts}
+        dense = [name not in shared for name in population.globals]
+        dense = [True] * len(dense) if len(dense) <= _MOST_DENSE or not any(dense) else dense
+        self.dense = sum(dense)
+        is_dense = torch.tensor(dense + [False] * (self.transform.size - len(dense)))
+        self.order = (~is_dense).long().argsort(stable=True).argsort()
 
     def log_likelihood(self, values: dict[str, Tensor]) -> Tensor:
         """Normal, with the instrument's mean and variance. For counts that is an approximation."""
@@ -42,12 +52,19 @@ class Potential:
         return -terms.sum(dtype=torch.float64) / 2
 
     def __call__(self, params: dict[str, Tensor]) -> Tensor:
-        values, log_jacobian = self.transform(torch.cat([params[key] for key in sorted(params)]))
-        return -(self.population.log_density(values) + log_jacobian + self.log_likelihood(values))
+        values, log_jacobian = self.transform(self.joined(params))
+        prior = self.population.log_density(values, given=self.population.globals)
+        return -(prior + log_jacobian + self.log_likelihood(values))
+
+    def joined(self, params: dict[str, Tensor]) -> Tensor:
+        """The preconditioner's flat coordinates, from NUTS's blocks."""
+        if "globals" not in params:
+            return params["locals"]
+        return torch.cat([params["globals"], params["locals"]], -1)[..., self.order]
 
     def start(self) -> dict[str, Tensor]:
         """A random point of the posterior's bulk, so that chains begin apart."""
-        count = len(self.population.globals)
+        count = self.dense
         point = torch.randn(self.transform.size, dtype=torch.float64)
         if not count:
             return {"locals": point}
@@ -181,7 +198,7 @@ class Sampler:
             mcmc = MCMC(kernel, self.draws, self.warmup, start, disable_progbar=True, hook_fn=lambda *_: bar.update())
             mcmc.run()
         names = [*potential.population.globals, *potential.population.local_names]
-        points = torch.cat([draws for _, draws in sorted(mcmc.get_samples().items())], -1)
+        points = potential.joined(mcmc.get_samples())
         values = [potential.transform(point)[0] for point in points]
         for name, place in potential.population.added_locals.items():
             names.append(name)

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import pyro
 import pyro.distributions as dist
@@ -241,11 +241,12 @@ class Population:
         """The fixed parameters, in the shapes that `sample` gives."""
         return {k: torch.full((draws, self.size) if k in LOCALS else (draws,), v) for k, v in self.fixed.items()}
 
-    def log_density(self, values: Mapping[str, Tensor]) -> Tensor:
-        """The model's log density at one value of every free parameter."""
+    def log_density(self, values: Mapping[str, Tensor], given: Collection[str] = ()) -> Tensor:
+        """The model's log density at one value of every free parameter, without the priors of those that are
+        `given`."""
         with pyro.validation_enabled(False):
             trace = poutine.trace(poutine.condition(self.model, data=dict(values))).get_trace()
-        sites = (site for name, site in trace.nodes.items() if name in values)
+        sites = (site for name, site in trace.nodes.items() if name in values and name not in given)
         return torch.stack([site["fn"].log_prob(site["value"]).sum(dtype=torch.float64) for site in sites]).sum()
 
     def log_conditional(self, local: Mapping[str, Tensor], free: Mapping[str, Tensor], index: Index) -> Tensor:

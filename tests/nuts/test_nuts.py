@@ -27,7 +27,12 @@ def test_the_preconditioners_jacobian_is_exact(settings):
 
     points = 1.5 * torch.randn(3, potential.transform.size, dtype=torch.float64)
     true = [torch.autograd.functional.jacobian(flat, p, vectorize=True).slogdet()[1] for p in points]
-    differences = torch.stack([potential.transform(p)[1] - t for p, t in zip(points, true, strict=True)])
+
+    def log_jacobian(point):
+        values, with_prior = potential.transform(point)
+        return with_prior - sum(prior.log_prob(values[name]) for name, prior in potential.population.globals.items())
+
+    differences = torch.stack([log_jacobian(p) - t for p, t in zip(points, true, strict=True)])
     assert differences.max() - differences.min() < 1e-3
     assert potential(potential.start()).isfinite()
 
