@@ -39,7 +39,7 @@ _SURVEY = (
 )
 
 
-def pulls(count: int = 300) -> dict[str, Any]:
+def pulls(count: int = 200) -> dict[str, Any]:
     """[mean, its error, scatter] by global, on mocks whose SED is drawn from its prior and whose errors are doubled."""
     truth = "+mock.truth.error_scale=2 +mock.truth.error_floor=0.01"
     run = side.load_run(
