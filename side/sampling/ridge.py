@@ -1,7 +1,8 @@
 """Straightens a curved ridge between two globals, such as Ωm and w, so that a normal approximation fits it.
 
 One of the two leads. As it moves, the other's conditional mode traces a curve, and its conditional width changes. New
-coordinates measure the follower from that curve, in units of that width. The Jacobian is exact, so the curve affects
+coordinates measure the follower from that curve, in units of that width. All other globals are measured from their own
+conditional modes. The Jacobian is exact, so the curve affects
 only the sampler's speed.
 """
 
@@ -20,7 +21,7 @@ _BULK = 5
 _TESTED_AT, _WORTH_BENDING = 2.0, 1.0
 """A ridge is straightened if it is higher than the straight line by this many nats, at this many deviations."""
 _MOST_BENDS = 2
-_BISECTIONS = 14
+_BISECTIONS, _CLIMBS = 14, 20
 
 
 def _basis(s: Tensor) -> Tensor:
@@ -37,15 +38,15 @@ def _spline_terms(values: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Bend:
-    """Moves and stretches the follower by splines in s, the leader's distance from its mode in deviations.
+    """Moves the globals and stretches the follower by splines in s, the leader's distance from its mode in deviations.
 
     Attributes:
         mode: Shape (surveys, 1, globals), as are the next three.
         leader: Picks the leader, and divides by its deviation.
         follower: Picks the follower.
         line: How the normal approximation's mode moves for a unit of s.
-        terms: The splines of the follower's distance from that line, and of ln of its stretch. Shape (surveys, terms,
-            2).
+        terms: The splines of each global's distance from that line, and of ln of the follower's stretch. Shape
+            (surveys, terms, globals + 1).
     """
 
     mode: Tensor
@@ -57,17 +58,17 @@ class Bend:
     def _parts(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The follower's distance from the straight line, the curve's distance from it, and ln of the stretch."""
         s = (y - self.mode) @ self.leader.mT
-        curve, log_stretch = (_basis(s) @ self.terms).split(1, -1)
+        curve, log_stretch = (_basis(s) @ self.terms).split([y.shape[-1], 1], -1)
         return (y - self.mode - s * self.line) @ self.follower.mT, curve, log_stretch
 
     def forward(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The bent coordinates, and ln of the Jacobian."""
         away, curve, log_stretch = self._parts(y)
-        return y + self.follower * (curve + away * log_stretch.expm1()), log_stretch[..., 0]
+        return y + curve + self.follower * away * log_stretch.expm1(), log_stretch[..., 0]
 
     def inverse(self, x: Tensor) -> Tensor:
         away, curve, log_stretch = self._parts(x)
-        return x + self.follower * ((away - curve) / log_stretch.exp() - away)
+        return x - curve + self.follower * (away - curve @ self.follower.mT) * (-log_stretch).expm1()
 
 
 @dataclass(frozen=True)
@@ -111,19 +112,51 @@ def straightened(target: Target, normal: Gaussian) -> Straightened:
         if not (most > _WORTH_BENDING).any():
             break
         first, second = (one_hot(place, size).double()[:, None] for place in (pair // size, pair % size))
-        traced = [_trace(found, normal.mean, a @ lines, b, width @ b.mT) for a, b in ((first, second), (second, first))]
-        # Either may lead. The better is the one along which the other's width changes less.
-        change = [values[:, :_BULK, 1].abs().amax(1)[:, None, None] for values in traced]
-        swap = change[1] < change[0]
+        (one, of_one), (other, of_other) = (
+            _crest(found, normal.mean, covariance, a @ lines, b, width @ b.mT)
+            for a, b in ((first, second), (second, first))
+        )
+        swap = (of_other < of_one)[:, None, None]  # either may lead, and the better leaves the more normal marginal
         leader, follower = second.where(swap, first), first.where(swap, second)
-        terms = _spline_terms(traced[1].where(swap, traced[0]))
-        bend = Bend(normal.mean, leader / deviation, follower, leader @ lines, terms)
+        line, terms = leader @ lines, _spline_terms(other.where(swap, one))
+        bend = Bend(normal.mean, leader / deviation, follower, line, terms)
         found = Straightened(target, (bend, *found.bends))
     return found
 
 
+def _crest(
+    target: Straightened, mode: Tensor, covariance: Tensor, line: Tensor, follower: Tensor, width: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The values of a `Bend`'s splines at each node, and the most nats by which the leader's marginal is not normal."""
+    away, log_stretch = _trace(target, mode, line, follower, width).split(1, -1)
+    straight, stretch = mode + _NODES * line, 1 + follower * log_stretch.expm1()
+    crest, height = _climbed(target, straight + away * follower, covariance - line.mT @ line, stretch)
+    excess = (height - height[:, :1] + (log_stretch + _NODES.square() / 2)[..., 0])[:, :_BULK]
+    curve = crest - straight
+    return torch.cat([curve - curve[:, :1], log_stretch], -1), excess.abs().amax(1)
+
+
+def _climbed(target: Straightened, x: Tensor, covariance: Tensor, stretch: Tensor) -> tuple[Tensor, Tensor]:
+    """The conditional modes of all globals near some points, and the log posterior there, by damped Newton steps.
+
+    Args:
+        covariance: Of the globals with the leader held, which therefore stays where it is.
+        stretch: How much wider each global is at each point than that covariance has it.
+    """
+    value, slope = target.log_posterior_with_slope(x)
+    length = torch.ones_like(x[..., :1])
+    for _ in range(_CLIMBS):
+        tried = x + length * ((slope * stretch) @ covariance) * stretch
+        new_value, new_slope = target.log_posterior_with_slope(tried)
+        better = (new_value > value)[..., None]
+        x, slope, value = tried.where(better, x), new_slope.where(better, slope), new_value.where(better[..., 0], value)
+        length = (1.5 * length).clamp(max=1).where(better, length / 2)
+    return x, value
+
+
 def _trace(target: Straightened, mode: Tensor, line: Tensor, follower: Tensor, width: Tensor) -> Tensor:
-    """The values of a `Bend`'s two splines at each node, shape (surveys, nodes, 2).
+    """The follower's distance from the line and ln of its stretch, with all others on the line. Shape (surveys, nodes,
+    2).
 
     Args:
         width: The follower's conditional deviation at the mode, shape (surveys, 1, 1).
