@@ -56,7 +56,10 @@ _SELECTED = (
     "survey=lsst survey.size=1000 survey.z_range=[0.03,0.45] effects=[cosmology] priors.effects.cosmology.w=-1"
     " survey.visits={g_LSST:[25,14],r_LSST:[25,7],i_LSST:[24.6,10],z_LSST:[24.2,12],y_LSST:[23.3,16]}"
 )
-_IMPURE = "effects=[contaminants] priors.effects.contaminants.templates=[" + ",".join(classes.TAUGHT) + "]"
+_BRIGHTER = (
+    "effects=[contaminants] priors.effects.contaminants.shares=null priors.effects.contaminants.luminosities=dust_free"
+)
+_IMPURE = f"{_BRIGHTER} priors.effects.contaminants.templates=[" + ",".join(classes.TAUGHT) + "]"
 
 
 def _without(*effects: str) -> str:
@@ -89,10 +92,10 @@ CASES = {
     "pantheon-w": Case("experiment=pantheon_cosmology priors.effects.cosmology.w=Uniform(-2,0)"),
     "dr3": Case(
         "survey=csp_mock mock.enabled=false survey.exact_redshifts=false survey.peaks=auto"
-        " survey.sigma_pec=150 survey.exclude_bands=[u_CSP,g_CSP] effects=[contaminants]"
+        " survey.sigma_pec=150 survey.exclude_bands=[u_CSP,g_CSP] " + _BRIGHTER
     ),
     "impure": Case(f"survey=lsst survey.size=400 {_IMPURE}", unseen=12),
-    "impure-faint": Case(f"{_FAINT} effects=[contaminants]", mocks=600),
+    "impure-faint": Case(f"{_FAINT} {_BRIGHTER}", mocks=600),
     "lsst-10000": Case("survey=lsst survey.size=10000", mocks=24, balanced=True),
     "lsst-100000": Case("survey=lsst survey.size=100000"),
 }
