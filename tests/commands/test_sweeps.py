@@ -118,6 +118,7 @@ def test_optuna_minimises_the_objective(tmp_path):
     assert best == min(summary(tmp_path / job)["objective"] for job in "01")
 
 
+@pytest.mark.long
 def test_two_processes_agree_with_one(tmp_path):
     longer = ["survey.size=20", "training.surveys=256", "truncation.max_rounds=1"]
     side("train", "-m", "trainer=default,ddp", *WITH_WANDB, *BOX, *longer, f"hydra.sweep.dir={tmp_path}")
