@@ -6,6 +6,8 @@ defaults:
   - survey: demo
   - effects: []
 
+blind: null # a phrase of your own, which hides the cosmology behind a secret offset. side.refit run=FOLDER blind=false lifts it
+
 # Options of every survey.
 survey:
   sigma_pec: 150 # scatter of peculiar velocities, km/s
@@ -29,7 +31,7 @@ survey:
   reject_flags: null # PHOTFLAG bits that make a point bad, as in [8,16]. null takes ZTF's and ATLAS's own, and warns of others. 0 keeps every point
   vpec: auto # VPEC's sign. auto: by SNANA_VERSION, else standard; standard; old: before SNANA v11_02; off: not applied
   duplicates: auto # for one SN in several files. merge joins their points, and first keeps the first. auto merges across surveys
-  selection: null # which SNe the survey keeps, as in {band: r, limit: 22, width: 0.15}, or a list of rules. See docs/selection.md
+  selection: null # which SNe the survey keeps, as in {band: r, limit: 22, width: 0.15}, or inferred, or a list of rules. See docs/selection.md
 
 # Replaces the survey's photometry with a simulation of known truth.
 mock:

@@ -15,5 +15,6 @@ hydra:
         python -m side.refit run=FOLDER 'effects=[mass_split]'      in place of the run's effects
         python -m side.refit run=FOLDER 'survey.exclude=[2005A,2006X]'
         python -m side.refit run=FOLDER survey.selection=off
+        python -m side.refit run=FOLDER blind=false                 lift the run's blinding
 
       Whatever the command does not set is the run's own, and not the value below.

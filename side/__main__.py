@@ -8,6 +8,7 @@ COMMANDS = {
     "inspect": "show what is read and kept of a survey, and every problem",
     "train": "train the ratio estimator, and give the posteriors",
     "refit": "other priors, effects or SNe for a finished run, without training",
+    "distances": "a finished run's distances at redshift nodes, for Cobaya and CosmoSIS",
     "infer": "apply a finished run to other photometry on its cadence",
     "validate": "test a finished run's pulls and coverage on fresh simulations",
     "fit_sed": "train a BayeSN model on your own light curves",

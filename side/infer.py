@@ -18,7 +18,7 @@ def _new_data(run: "Run", config: dict[str, Any]) -> "Survey":
     from side.runs.building import build, read_model
 
     keys = overridden_keys()
-    if refused := [key for key in keys if key.split(".")[0] in ("simulator", "priors", "effects")]:
+    if refused := [key for key in keys if key.split(".")[0] in ("simulator", "priors", "effects", "blind")]:
         raise SideError(f"{refused[0]} cannot change after training. Leave it out, or train again with side.train.")
 
     def given(block: str) -> dict[str, Any]:

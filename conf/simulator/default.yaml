@@ -5,5 +5,6 @@ nodes: 10 # wavelengths in each band integral
 block: 32 # consecutive training surveys that share their Δt. 1 shares nothing, and is several times slower
 hubble: 73.24 # km/s/Mpc
 omega_m: 0.28
+blind: ${blind}
 instrument:
   _target_: side.simulator.Gaussian

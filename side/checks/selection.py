@@ -27,17 +27,13 @@ def observables(names: list[str], estimates: Tensor) -> dict[str, np.ndarray]:
     return found | ({"stretch": own["theta1"]} if "theta1" in own else {})
 
 
-def survey_labels(survey: Survey) -> np.ndarray:
-    return np.array([name.partition("+")[0] for name in survey.samples or [survey.name] * len(survey)])
-
-
 def trend_warnings(survey: Survey, seen: dict[str, np.ndarray], normal: np.ndarray, level: float) -> list[str]:
     """For each survey whose distant SNe are brighter or bluer than its simulations', as a magnitude limit makes them.
 
     Args:
         seen: `observables`, shape (1 + simulations, SNe).
     """
-    labels, z, warnings = survey_labels(survey), survey.each("z_c"), []
+    labels, z, warnings = survey.first_samples, survey.each("z_c"), []
     tested = {"brightness": "brighter", "colour": "less reddened"}
     for label in dict.fromkeys(labels.tolist()):
         if len(rows := np.flatnonzero((labels == label) & normal)) < _FEWEST:

@@ -1,5 +1,6 @@
-"""One job of side.refit: a stored network under the run's config, with the command's changes."""
+"""One job of side.refit or side.distances: a stored network under the run's config, with the command's changes."""
 
+import logging
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from side.checks.bounds import result_warnings
 from side.commands.arguments import under
 from side.commands.launch import output_folder, overridden_keys, overrides, required_folder
 from side.commands.results import show_results, write_results
+from side.effects import Cosmology, DistanceNodes
 from side.effects.contaminants import contaminants_of
 from side.errors import SideError, number
 from side.inference.centring import centred, with_errors
@@ -30,26 +32,31 @@ from side.training.preflight import check_model
 from side.training.ratio_file import open_ratio
 from side.training.schedule import Schedule
 
+log = logging.getLogger(__name__)
+
 _CUTS = ("exclude", "include", "redshift", "need_masses", "sigma_pec")
 _CHANGEABLE = (
     "run",
     "seed",
     "trust",
     "false_alarm",
+    "blind",
     "priors",
     "effects",
     *(f"survey.{key}" for key in (*_CUTS, "selection")),
 )
 
 
-def _changed(run: Run, composed: DictConfig) -> dict[str, Any]:
+def _changed(run: Run, composed: DictConfig, command: str) -> dict[str, Any]:
     """The run's model, with what the command line sets."""
-    keys = overridden_keys()
+    keys = [key for key in overridden_keys() if (command, key) != ("distances", "nodes")]
     if refused := [key for key in keys if not under(key, _CHANGEABLE)]:
         raise SideError(f"{refused[0]} cannot change in a refit, which takes {', '.join(_CHANGEABLE)}. Use side.train.")
     composed.simulator.omega_m = run.config["simulator"]["omega_m"]  # which effects refer to
     given = OmegaConf.create(plain(composed))
     config = OmegaConf.create({key: run.config[key] for key in ("survey", "simulator", "priors")})
+    if "blind" in keys:
+        config.simulator.blind = given.blind
     if "effects" in keys:
         config.priors.effects = given.priors.get("effects", {})
         config.survey.need_masses = given.survey.need_masses
@@ -58,6 +65,21 @@ def _changed(run: Run, composed: DictConfig) -> dict[str, Any]:
     if "survey.selection" in keys and config.survey.selection is None:  # and so the samples' own as well
         config.survey.selection = "off"
     return plain(OmegaConf.create({key: given[key] for key in ("run", "seed", "false_alarm")} | dict(config)))
+
+
+def _with_nodes(config: dict[str, Any], nodes: Any) -> dict[str, Any]:
+    """The config with a free curve of distances, in the place of its cosmology and of any other probe of that."""
+    effects = config["priors"].get("effects") or {}
+    built = {name: build(effects, name) for name, own in effects.items() if own is not None}
+    dropped = [name for name, e in built.items() if isinstance(e, Cosmology | DistanceNodes) or "omega_m" in e.needs]
+    if dropped:
+        log.info("A free curve of distances takes the place of %s.", " and ".join(dropped))
+    kept = {name: own for name, own in effects.items() if name not in dropped}
+    curve = {
+        "_target_": "side.effects.DistanceNodes",
+        "nodes": OmegaConf.to_container(nodes) if OmegaConf.is_config(nodes) else nodes,
+    }
+    return config | {"priors": config["priors"] | {"effects": kept | {"distance_nodes": curve}}}
 
 
 def _subset(run: Run, config: dict[str, Any]) -> Survey:
@@ -96,17 +118,19 @@ def _classifier(run: Run, estimator: Integrated, folder: Path, config: dict[str,
     return classifier_for(estimator.summariser, estimator.population, folder, budget, config["seed"])
 
 
-def run_job(composed: DictConfig) -> None:
+def run_job(composed: DictConfig, command: str = "refit") -> None:
     folder, run = output_folder(), load_run(required_folder(composed, "run"), composed.trust)  # type: ignore[arg-type]
-    architecture, config = build(run.config, "network"), _changed(run, composed)
+    architecture, config = build(run.config, "network"), _changed(run, composed, command)
+    config = _with_nodes(config, composed.nodes) if command == "distances" else config
     if is_older(architecture):
         raise SideError(
             f"The network in {run.folder} learned its priors, so it cannot be refitted. Train with network=default."
         )
-    simulator, population = bind(run.simulator.settings, build(config, "priors"), _subset(run, config))
+    settings = run.simulator.settings.blinded(config["simulator"].get("blind"))
+    simulator, population = bind(settings, build(config, "priors"), _subset(run, config))
     _check_timing(run.population, population)
     check_model(simulator, population)
-    with claim(folder, "refit", config):
+    with claim(folder, command, config):
         announce(simulator.survey)
         flux, seed = simulator.survey.points("flux"), config["seed"]
         estimator = open_ratio(run.folder, architecture, simulator, population, run.population)
@@ -119,9 +143,9 @@ def run_job(composed: DictConfig) -> None:
         diagnostics = Diagnostics.of(bias, run.diagnostics.warnings)
         posterior.warnings.extend(result_warnings(estimator, diagnostics, flux, posterior))
         save_model(folder, simulator)
-        record(folder, "refit", config, overrides())
+        record(folder, command, config, overrides())
         facts = {"method": "TMNRE", "trained_run": str(run.folder.absolute()), "bias": diagnostics.bias}
-        facts["models"] = estimator.nested_models(flux, seed)
+        facts["models"] = estimator.nested_models(flux, seed) if command == "refit" else {}
         write_results(folder, config, posterior, simulator, estimator.population, facts, estimator)
         finish(folder)
     show_results(folder)

@@ -9,7 +9,7 @@ from typing import Any
 from side.checks.bounds import failed_draw_warnings, prior_dominated
 from side.checks.misfit import check_fit
 from side.checks.sed import knot_warnings
-from side.checks.selection import survey_labels
+from side.commands.cosmology import cosmology_results
 from side.effects.sed import sed_of
 from side.files import read_json, reading
 from side.inference.integrated import Integrated
@@ -29,7 +29,7 @@ from side.summaries.summariser import Summariser
 
 log = logging.getLogger(__name__)
 _MOST_PANELS = 12
-"""With more globals, the corner plot leaves out those that act on fluxes."""
+"""With more globals, the corner plot leaves out the nuisances, and those that act on fluxes."""
 _FEWEST_SHOWN = 20
 """Fewer SNe have no distribution to show."""
 
@@ -49,7 +49,9 @@ def write_results(
     misfit = check_fit(simulator, population, posterior, estimator, config["false_alarm"], config["seed"])
     misfit.save(folder)
     knots = knot_warnings(population, {name: found["std"] for name, found in posterior.summary().items()})
-    posterior = replace(posterior, warnings=[*posterior.warnings, *misfit.warnings, *knots, *survey.journal.warnings])
+    cosmology, disagreements = cosmology_results(folder, config, posterior, estimator)
+    warnings = [*posterior.warnings, *misfit.warnings, *disagreements, *knots, *survey.journal.warnings]
+    posterior = replace(posterior, warnings=warnings)
     if posterior.distances is None:  # the method has none of its own, so they come from the plain normal
         held = {name: found["mean"] for name, found in posterior.summary().items()}
         plain = Integrated(Summariser(simulator, population, at=held), population)
@@ -69,6 +71,8 @@ def write_results(
         "nuisances": population.nuisance_globals,
         "flux_errors": population.noise_globals,
         "misfit": misfit.summary(),
+        "blind": simulator.settings.blind is not None,
+        **cosmology,
     }
     derived = {
         name: draws for effect in population.effects for name, draws in effect.derived(posterior.globals).items()
@@ -85,7 +89,8 @@ def write_results(
     posterior.save(folder, {**facts, **more, "seed": config["seed"]})
     label = "NUTS" if estimator is None else "posterior"
     if posterior.globals:
-        shown = {name: draws for name, draws in posterior.globals.items() if name not in population.held_globals}
+        unplotted = {*population.held_globals, *population.nuisance_globals}
+        shown = {name: draws for name, draws in posterior.globals.items() if name not in unplotted}
         crowded = len(posterior.globals) > _MOST_PANELS and shown
         save(
             corner({label: replace(posterior, globals=shown) if crowded else posterior}, truth, population),
@@ -99,7 +104,7 @@ def write_results(
     if misfit.seen and normal.sum() >= _FEWEST_SHOWN:
         seen = {name: values[:, normal] for name, values in misfit.seen.items()}
         save(
-            distributions(survey.each("z_c")[normal], survey_labels(survey)[normal], seen),
+            distributions(survey.each("z_c")[normal], survey.first_samples[normal], seen),
             folder / "figures",
             "distributions",
         )

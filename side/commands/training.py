@@ -36,6 +36,12 @@ log = logging.getLogger(__name__)
 _LATER_KEYS = (
     "training.large_survey",
     "training.least_gain",
+    "blind",
+    "simulator.blind",
+    "priors.effects.cosmology.w0",
+    "priors.effects.cosmology.wa",
+    "mock.truth.w0",
+    "mock.truth.wa",
     "priors.effects.calibration.covariance",
     *(f"survey.{key}" for key in ("kcor", "wavelengths", "types", "reject_flags", "vpec", "duplicates", "selection")),
 )

@@ -1,8 +1,11 @@
 """What the paper leaves out. Each is an `Effect`, and they compose."""
 
+from side.effects.bao import Bao
+from side.effects.by_survey import SurveyPopulations
 from side.effects.calibration import Calibration, MilkyWay
 from side.effects.contaminants import Contaminants
 from side.effects.cosmology import Cosmology, PeculiarVelocities
+from side.effects.distance_nodes import DistanceNodes
 from side.effects.flux_errors import FluxErrors
 from side.effects.host_mass import MassSplit, MassStep
 from side.effects.populations import Drift, GammaDust, Lensing, Stretch, SurveyScatter
@@ -10,9 +13,11 @@ from side.effects.sed import Sed
 from side.priors.effect import Effect, Restriction
 
 __all__ = [
+    "Bao",
     "Calibration",
     "Contaminants",
     "Cosmology",
+    "DistanceNodes",
     "Drift",
     "Effect",
     "FluxErrors",
@@ -25,5 +30,6 @@ __all__ = [
     "Restriction",
     "Sed",
     "Stretch",
+    "SurveyPopulations",
     "SurveyScatter",
 ]

@@ -1,4 +1,4 @@
-"""Distances as parameters: flat wCDM, and each SN's peculiar velocity."""
+"""Distances as parameters: a flat universe with evolving dark energy, and each SN's peculiar velocity."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,16 +12,36 @@ from side.priors.effect import Effect, Index, Restriction
 from side.survey import Survey
 from side.survey.lightcurve import SPEED_OF_LIGHT
 
-_RULE = np.polynomial.legendre.leggauss(6)
+COSMOLOGICAL = ("omega_m", "w", "w0", "wa")
+"""The globals that set the expansion."""
+
+_RULE = np.polynomial.legendre.leggauss(8)
+
+Value = Tensor | float
 
 
-def log_distance(z: Tensor, omega_m: Tensor | float, w: Tensor | float) -> Tensor:
-    """5 log10 of the comoving distance in units of c / H0, in flat wCDM without radiation. Arguments broadcast."""
-    end, axes = z.log1p(), max(torch.as_tensor(part).ndim for part in (z, omega_m, w))
+def conformal_rate(x: Tensor, omega_m: Value, w: Value, wa: Value | None = None) -> Tensor:
+    """(1 + z) H0 / H at x = ln(1 + z), in a flat universe without radiation, for w(a) = w + wa (1 - a)."""
+    exponent = (1 + 3 * w) * x if wa is None else (1 + 3 * w) * x + 3 * wa * (x + (-x).expm1())
+    return (omega_m * x.exp() + (1 - omega_m) * exponent.exp()).rsqrt()
+
+
+def comoving_distance(z: Tensor, omega_m: Value, w: Value, wa: Value | None = None) -> Tensor:
+    """In units of c / H0. Arguments broadcast."""
+    end, axes = z.log1p(), max(torch.as_tensor(part).ndim for part in (z, omega_m, w, 0 if wa is None else wa))
     nodes, weights = (torch.tensor(part).to(z).view(-1, *[1] * axes) for part in _RULE)
-    x = end * (nodes + 1) / 2  # in ln(1 + z) the integrand is smooth enough for six Gauss nodes
-    integrand = (omega_m * x.exp() + (1 - omega_m) * ((1 + 3 * w) * x).exp()).rsqrt()
-    return 5 * (end * (weights / 2 * integrand).sum(0)).log10()
+    x = end * (nodes + 1) / 2  # in ln(1 + z) the integrand is smooth enough for a few Gauss nodes
+    return end * (weights / 2 * conformal_rate(x, omega_m, w, wa)).sum(0)
+
+
+def log_distance(z: Tensor, omega_m: Value, w: Value, wa: Value | None = None) -> Tensor:
+    """5 log10 of `comoving_distance`, which differs from the distance modulus by a term that no global changes."""
+    return 5 * comoving_distance(z, omega_m, w, wa).log10()
+
+
+def expansion_of(values: Mapping[str, Tensor]) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Ωm, w today and wa, from the globals by name. wa is None if dark energy does not evolve."""
+    return values["omega_m"], values["w0" if "w0" in values else "w"], values.get("wa")
 
 
 class Cosmology(Effect):
@@ -31,9 +51,11 @@ class Cosmology(Effect):
 
     Args:
         fiducial: The simulator's Ωm.
+        w0: Takes the place of `w`, as its value today.
+        wa: Makes dark energy evolve as w0 + wa (1 - a). Without `w0`, that global takes the setting of `w`.
     """
 
-    pure_shifts = ("omega_m", "w", "M_offset")
+    pure_shifts = (*COSMOLOGICAL, "M_offset")
     z: Tensor
     reference: Tensor
 
@@ -43,9 +65,13 @@ class Cosmology(Effect):
         w: Any = "Uniform(-2, 0)",
         M_offset: Any = "Uniform(-0.5, 0.5)",
         fiducial: float = 0.28,
+        w0: Any = None,
+        wa: Any = None,
     ) -> None:
         super().__init__()
-        self.settings = {"omega_m": omega_m, "w": w, "M_offset": M_offset}
+        evolving = {"w0": w if w0 is None else w0, "wa": 0 if wa is None else wa}
+        dark_energy = {"w": w} if w0 is None and wa is None else evolving
+        self.settings = {"omega_m": omega_m, **dark_energy, "M_offset": M_offset}
         self.fiducial = number("priors.effects.cosmology.fiducial", fiducial, 0, 1)
 
     def prepare(self, survey: Survey) -> None:
@@ -56,14 +82,17 @@ class Cosmology(Effect):
         return self.settings
 
     def population(self, given: Mapping[str, Tensor], index: Index) -> dict[str, Tensor]:
-        change = log_distance(self.z[index], given["omega_m"], given["w"]) - self.reference[index]
+        change = log_distance(self.z[index], *expansion_of(given)) - self.reference[index]
         return {"offset": given["offset"] + given["M_offset"] + change, "distance": given.get("distance", 0) + change}
 
     def covariates(self) -> list[Tensor]:
         return [self.z, self.z.log()]
 
     def restrictions(self) -> dict[str, Restriction]:
-        return {"cosmological constant": Restriction(pins={"w": -1.0})}
+        if "w" in self.settings:
+            return {"cosmological constant": Restriction(pins={"w": -1.0})}
+        constant = {"w0": -1.0, "wa": 0.0}
+        return {"cosmological constant": Restriction({k: v for k, v in constant.items() if self.settings[k] != v})}
 
 
 class PeculiarVelocities(Effect):

@@ -13,7 +13,7 @@ from side.priors.parameters import HIERARCHICAL, PARAMETERS
 from side.survey import Survey
 
 
-def _needs(table: Mapping[str, Any], local: str, effect: str) -> None:
+def check_population(table: Mapping[str, Any], local: str, effect: str) -> None:
     """An effect on a local's population would otherwise silently replace, or miss, the user's own prior."""
     if "".join(str(table[local]).split()) != "".join(str(usual := PARAMETERS[local].prior).split()):
         raise SideError(f"effects=[{effect}] sets the population of {local}. Leave priors.{local} at {usual}.")
@@ -29,7 +29,7 @@ class Stretch(Effect):
         self.settings = {"theta1_mean": mean, "theta1_width": width}
 
     def priors(self, table: Mapping[str, Any]) -> dict[str, Any]:
-        _needs(table, "theta1", "stretch")
+        check_population(table, "theta1", "stretch")
         return self.settings
 
     def restrictions(self) -> dict[str, Restriction]:
@@ -53,7 +53,7 @@ class Drift(Effect):
         self.keep(x=np.log1p(survey.each("z_c")))
 
     def priors(self, table: Mapping[str, Any]) -> dict[str, Any]:
-        _needs(table, "theta1", "drift")
+        check_population(table, "theta1", "drift")
         return self.settings | ({} if table["A_V"] == HIERARCHICAL else {"tau_drift": 0})
 
     def population(self, given: Mapping[str, Tensor], index: Index) -> dict[str, Tensor]:
@@ -80,7 +80,7 @@ class GammaDust(Effect):
         self.shape = shape
 
     def priors(self, table: Mapping[str, Any]) -> dict[str, Any]:
-        _needs(table, "A_V", "gamma_dust")
+        check_population(table, "A_V", "gamma_dust")
         return {"dust_shape": self.shape}
 
     def restrictions(self) -> dict[str, Restriction]:
@@ -100,7 +100,7 @@ class Lensing(Effect):
         self.keep(z=survey.each("z_c"))
 
     def priors(self, table: Mapping[str, Any]) -> dict[str, Any]:
-        _needs(table, "delta_M", "lensing")
+        check_population(table, "delta_M", "lensing")
         return {"lensing": self.scatter}
 
     def population(self, given: Mapping[str, Tensor], index: Index) -> dict[str, Tensor]:
@@ -117,14 +117,14 @@ class SurveyScatter(Effect):
     place: Tensor
 
     def prepare(self, survey: Survey) -> None:
-        labels = [f"sigma_0_{name.partition('+')[0]}" for name in survey.samples or ()]
+        labels = [f"sigma_0_{name}" for name in survey.first_samples]
         self.names = list(dict.fromkeys(labels))
         if len(self.names) < 2:
             raise SideError("effects=[survey_scatter] needs several surveys. Leave it out, or use survey=joint.")
         self.keep(place=np.array([self.names.index(label) for label in labels]))
 
     def priors(self, table: Mapping[str, Any]) -> dict[str, Any]:
-        _needs(table, "delta_M", "survey_scatter")
+        check_population(table, "delta_M", "survey_scatter")
         return dict.fromkeys(self.names, table["sigma_0"])
 
     def population(self, given: Mapping[str, Tensor], index: Index) -> dict[str, Tensor]:

@@ -60,9 +60,10 @@ def _within_reach(selection: Selection, found: Centre) -> Centre:
 
 def _has_moved(selection: Selection, new: Centre) -> bool:
     """Whether a new centre lies further from the selection's own than its grids allow for."""
+    stepped = selection.table is not None or selection.of_others is not None  # a closed form takes no steps
     for name in selection.expansion.names:
         (value, step), (new_value, new_step) = selection.centre[name], new[name]
-        if abs(new_value - value) > step or not 0.5 < new_step / step < 2:
+        if abs(new_value - value) > (step if stepped else new_step) or (stepped and not 0.5 < new_step / step < 2):
             return True
     if selection.table is None:
         return False

@@ -84,7 +84,8 @@ class Integrated(RatioEstimator):
         """The last result is remembered, since a survey's checks and posteriors all start from it."""
         data = torch.atleast_2d(torch.as_tensor(flux, dtype=torch.float32))
         if not (self._observed and self._observed[0][0].equal(data)):
-            self._observed[:] = [(data.clone(), self._ratios(data, self.summariser.remembered(data)))]
+            ratios = self._ratios(data, self.summariser.remembered(data))
+            self._observed[:] = [(data.clone(), replace(ratios, real=torch.ones(len(data), dtype=torch.bool)))]
         return self._observed[0][1]
 
     def _ratios(self, flux: Tensor, summary: Summary) -> Ratios:

@@ -22,7 +22,7 @@ from side.inference.selection.term import Selection
 from side.inference.tiles import PAIRS, Point, Tile, cuts
 from side.integrals.normal import as_normal
 from side.priors import Population
-from side.priors.effect import Index
+from side.priors.effect import Index, overrides
 from side.sampling.target import Target
 from side.summaries.errors import variances
 from side.summaries.kept import log_kept
@@ -34,12 +34,17 @@ _EVERY = slice(None)
 
 @dataclass(frozen=True)
 class Likelihood:
-    """ln r of several surveys. Each method takes unit coordinates of shape (surveys, draws, globals)."""
+    """ln r of several surveys. Each method takes unit coordinates of shape (surveys, draws, globals).
+
+    Attributes:
+        counted: Marks the SNe that take part, shape (SNe,). By default, all do.
+    """
 
     ratios: Ratios
     summariser: Summariser
     population: Population
     selection: Selection | None = None
+    counted: Tensor | None = None
 
     @cached_property
     def normal_ia(self) -> NormalIa:
@@ -79,6 +84,8 @@ class Likelihood:
         if self.selection is not None and self.selection.expansion.names and self.ratios.kept is not None:
             measures, spread = tile.of(self.ratios.kept.measures), tile.of(self.ratios.kept.spread)
             found = found + log_kept(self.summariser.sky, measures, tile.free, only_free=True, spread=spread)
+        if self.counted is not None:
+            found = found * self.counted[tile.supernovae]
         return found.expand(*tile.point.values.shape[:2], -1)
 
     @cached_property
@@ -86,6 +93,7 @@ class Likelihood:
         """If every object is a Ia, their measurements of the shared offsets add up to one precision and one pull."""
         if (shared := self.ratios.normal.shared) is None or len(self.hypotheses) > 1:
             return None
+        shared = shared if self.counted is None else shared[:, self.counted]
         design = shared.design.flatten(1, 2)
         return design.mT @ design, shared.target.flatten(1)[:, None] @ design
 
@@ -107,8 +115,12 @@ class Likelihood:
         return self.ratios.errors.log_likelihood(change, change[..., :0] if point.shared is None else point.shared)
 
     def _log_common(self, point: Point) -> Tensor:
-        """The terms that are summed over the SNe in advance."""
-        return self._log_offsets(point) + self._log_errors(point)
+        """The terms that are summed over the SNe in advance, and the likelihood of any other data."""
+        found = self._log_offsets(point) + self._log_errors(point)
+        if self.ratios.real is None or not overrides(self.population.effects, "log_likelihood"):
+            return found
+        free = dict(zip(self.population.globals, point.values.split(1, -1), strict=True))
+        return found + self.population.log_external(free) * self.ratios.real[:, None]
 
     def _summed(self, point: Point, work: Callable[[Tile], list[Tensor]], totals: list[Tensor]) -> list[Tensor]:
         """Add what `work` gives for each tile to the totals, whose shapes start with (surveys, draws)."""

@@ -32,6 +32,8 @@ class Ratios(Tensors):
         kept: What the rules of selection say. None if the selection is not modelled.
         log_odds: ln p(d | Ia, Θ) - ln p(d | other), less the SN's ln Z(Θ). None if there are no contaminants.
         errors: The likelihood of the flux errors, whose shapes have no axis of SNe. None if they are not inferred.
+        real: Marks the surveys that go with the effects' other data, such as BAO. Shape (surveys,). None for
+            simulations.
     """
 
     normal: NormalLikelihood
@@ -40,6 +42,7 @@ class Ratios(Tensors):
     kept: Kept | None = None
     log_odds: Tensor | None = None
     errors: ErrorTerms | None = None
+    real: Tensor | None = None
 
     @classmethod
     @torch.no_grad()
@@ -79,4 +82,4 @@ class Ratios(Tensors):
         if kept is not None and kept.slope is not None:
             kept = replace(kept, slope=zero_where(hopeless, kept.slope))
         tilt = None if self.tilt is None else zero_where(hopeless, self.tilt)
-        return Ratios(self.normal.blanked(hopeless), tilt, estimates, kept, self.log_odds, self.errors)
+        return replace(self, normal=self.normal.blanked(hopeless), tilt=tilt, estimates=estimates, kept=kept)

@@ -43,7 +43,7 @@ def draw_supernovae(
         nuisances = _nuisances(likelihood, tile, found, ndtri(for_nuisances).movedim(0, -1))
         if distances:
             grey = found["delta_M"] + (nuisances * likelihood.summariser.grey_slopes[rows]).sum(-1)
-            modulus = torch.from_numpy(likelihood.summariser.simulator.modulus)[rows]
+            modulus = torch.from_numpy(likelihood.summariser.simulator.fiducial_modulus)[rows]
             found = {"mu": modulus + grey - _intrinsic(likelihood, tile, for_scatter[0])}
         else:
             found |= {name: nuisances[..., place] for name, place in population.added_locals.items()}

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import torch
 
+from side.effects.cosmology import COSMOLOGICAL
 from side.errors import SideError, integer, interval, number, suggest
 from side.mocks.surveys import Surveys, is_plain
 from side.priors import Population
@@ -35,6 +36,11 @@ class Mock:
 
     def observe(self, simulator: SurveySimulator, population: Population) -> Survey:
         """Draw the mock, and make it the simulator's survey."""
+        if simulator.settings.blind is not None:  # the sky itself is not blinded
+            simulator.observe(
+                self.observe(simulator.settings.blinded(None).bind(simulator.survey, simulator.effects), population)
+            )
+            return simulator.survey
         truth = self._truth(population)
         if "delta_t" in population.local_names and population.windows is None:
             ends = torch.tensor(interval("mock.delta_t", self.delta_t))
@@ -58,7 +64,13 @@ class Mock:
         return survey
 
     def _truth(self, population: Population) -> dict[str, torch.Tensor]:
-        for name in self.truth.keys() - {*population.globals, *population.fixed, *TABLE_1, "contamination"}:
+        for name in self.truth.keys() - {
+            *population.globals,
+            *population.fixed,
+            *TABLE_1,
+            "contamination",
+            *COSMOLOGICAL,
+        }:
             raise SideError(f"mock.truth.{name} is not a global parameter. {suggest(name, population.globals)}")
         lowest = {name: 1e-6 if population.limits(name)[0] >= 0 else -np.inf for name in population.globals}
         values = {

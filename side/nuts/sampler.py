@@ -54,6 +54,7 @@ class Potential:
     def __call__(self, params: dict[str, Tensor]) -> Tensor:
         values, log_jacobian = self.transform(self.joined(params))
         prior = self.population.log_density(values, given=self.population.globals)
+        prior = prior + self.population.log_external({k: values[k].view(1) for k in self.population.globals})
         return -(prior + log_jacobian + self.log_likelihood(values))
 
     def joined(self, params: dict[str, Tensor]) -> Tensor:

@@ -68,6 +68,7 @@ class Effect(nn.Module):
             them is optional. It takes a faster path, and makes `network=additive` far more accurate.
         nuisance_globals: The new globals that are only there to be marginalised. They are shown in the report, and
             left out of the terminal.
+        needs: Globals that another effect must supply, each with the error to give if none does.
         nuisances: How many unit normals each SN gets. They are marginalised, like ε.
         local_names: Names for the first of them, which makes them locals that are reported for each SN.
     """
@@ -77,6 +78,7 @@ class Effect(nn.Module):
     noise_globals: tuple[str, ...] = ()
     pure_shifts: tuple[str, ...] = ()
     nuisance_globals: tuple[str, ...] = ()
+    needs: Mapping[str, str] = {}
     nuisances = 0
     local_names: tuple[str, ...] = ()
 
@@ -136,6 +138,13 @@ class Effect(nn.Module):
 
     def errors(self, values: Mapping[str, Tensor]) -> ErrorModel | None:
         """The true errors, in shapes (draws, points), for globals of shape (draws,). Only one effect may give them."""
+        return None
+
+    def log_likelihood(self, values: Mapping[str, Tensor]) -> Tensor | None:
+        """ln of the likelihood of other data than the SNe's, shape (...), for globals of shape (..., 1).
+
+        It is left out for the simulated surveys of the checks, which have no such data.
+        """
         return None
 
     def derived(self, free: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -50,6 +50,9 @@ _OF_EFFECTS = (
     Parameter("mass_step", r"\gamma_\mathrm{mass}", "mag"),
     Parameter("omega_m", r"\Omega_m"),
     Parameter("w", "w"),
+    Parameter("w0", "w_0"),
+    Parameter("wa", "w_a"),
+    Parameter("h_rd", r"h\,r_d", "Mpc", lowest=0),
     Parameter("M_offset", r"\Delta M", "mag"),
     Parameter("theta1_mean", r"\mu_\theta"),
     Parameter("theta1_width", r"\sigma_\theta", lowest=0),
@@ -69,7 +72,7 @@ _OF_EFFECTS = (
 PARAMETERS = {parameter.name: parameter for parameter in (*_GLOBALS, *_LOCALS, *_OF_EFFECTS)}
 GLOBALS = tuple(parameter.name for parameter in _GLOBALS)
 LOCALS = tuple(parameter.name for parameter in _LOCALS)
-_PAIRS = (*((f"mu_R{end}", f"sigma_R{end}") for end in ("", "_low", "_high")), ("omega_m", "w"))
+_PAIRS = (*((f"mu_R{end}", f"sigma_R{end}") for end in ("", "_low", "_high")), ("omega_m", "w"), ("w0", "wa"))
 
 
 def groups_of(names: list[str]) -> dict[str, list[int]]:

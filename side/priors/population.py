@@ -19,10 +19,11 @@ from pyro import poutine
 from torch import Tensor
 from torch.distributions import Distribution
 
-from side.priors.distributions import Truncated, limits, normal_quantiles, quantile
+from side.priors.distributions import Truncated, limits, normal_quantiles, parse, quantile
 from side.priors.effect import Effect, Index, Restriction
 from side.priors.parameters import GLOBALS, LOCALS
 from side.survey import Survey
+from side.survey.selection.options import priors_of
 
 __all__ = ["EVERY", "GLOBALS", "LOCALS", "Box", "Population", "Prior"]
 Prior = float | Truncated | None
@@ -63,6 +64,7 @@ class Population:
         self.local_names = [name for name in LOCALS if name not in self.fixed]
         self.direct = [name for effect in effects for name in effect.direct if name in self.globals]
         self.windows: Tensor | None = None
+        self._of_inferred_limits = list(priors_of(tuple(rule for rule in survey.rules if rule.inferred)))
 
     @property
     def nuisances(self) -> int:
@@ -89,6 +91,7 @@ class Population:
     def nuisance_globals(self) -> list[str]:
         """The free globals that are only there to be marginalised, such as zero points, unless there are no others."""
         names = [name for effect in self.effects for name in effect.nuisance_globals if name in self.globals]
+        names += [name for name in self._of_inferred_limits if name in self.globals]
         return names if len(names) < len(self.globals) else []
 
     @property
@@ -127,6 +130,13 @@ class Population:
         other = copy.copy(self)
         other.globals = self.globals | {name: Truncated(self.whole[name], *ends) for name, ends in (box or {}).items()}
         other.windows = self.windows if windows is None else windows
+        return other
+
+    def extended(self, effect: Effect) -> Population:
+        """The same model with one more effect, which must act only through its `population`. Its globals come last."""
+        other = copy.copy(self)
+        added = {name: Truncated(parse(name, text)) for name, text in effect.priors({}).items()}
+        other.effects, other.whole, other.globals = [*self.effects, effect], self.whole | added, self.globals | added
         return other
 
     def part(self, supernovae: slice) -> Population:
@@ -248,6 +258,12 @@ class Population:
             trace = poutine.trace(poutine.condition(self.model, data=dict(values))).get_trace()
         sites = (site for name, site in trace.nodes.items() if name in values and name not in given)
         return torch.stack([site["fn"].log_prob(site["value"]).sum(dtype=torch.float64) for site in sites]).sum()
+
+    def log_external(self, free: Mapping[str, Tensor]) -> Tensor:
+        """The sum of the effects' `log_likelihood`, for free globals of shape (..., 1)."""
+        values = {name: torch.tensor([value], dtype=torch.float64) for name, value in self.fixed.items()} | dict(free)
+        found = (effect.log_likelihood(values) for effect in self.effects)
+        return sum((term for term in found if term is not None), torch.zeros((), dtype=torch.float64))
 
     def log_conditional(self, local: Mapping[str, Tensor], free: Mapping[str, Tensor], index: Index) -> Tensor:
         """ln p(locals | globals) for each SN, up to terms that do not depend on the globals."""

@@ -72,6 +72,8 @@ class Priors:
         for effect in effects:
             added = {name: self._prior(name, setting) for name, setting in effect.priors(self.settings).items()}
             priors = {name: prior for name, prior in priors.items() if name not in effect.replaces} | added
+        for problem in (text for effect in effects for name, text in effect.needs.items() if name not in priors):
+            raise SideError(problem)
         if survey.rules:
             priors |= {name: self._prior(name, setting) for name, setting in priors_of(survey.rules).items()}
         for name in self.bounds.keys() - {*priors, *GLOBALS, *LOCALS}:

@@ -45,7 +45,7 @@ def hubble_residuals(
     assert posterior.distances is not None
     change = population.given(_free(posterior, 64))["distance"].expand(64, population.size).mean(0).numpy()
     mu, error = posterior.distances
-    return mu - simulator.modulus - change, np.hypot(error, simulator.survey.sigma_mu)
+    return mu - simulator.fiducial_modulus - change, np.hypot(error, simulator.survey.sigma_mu)
 
 
 def hubble_diagram(

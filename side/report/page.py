@@ -103,6 +103,8 @@ def _page(folder: Path) -> str:
         config=(folder / "config.yaml").read_text(encoding="utf-8"),
         results=tables.result_rows(summary),
         notes=[note(summary) for note in (tables.prior_note, tables.sampler_note, tables.distance_note)],
+        blind=tables.blind_note(summary),
+        cosmology=tables.cosmology_tables(summary),
         effects=tables.model_tables(summary) + tables.derived_tables(summary, nuisances=False),
         flux_errors=summary.get("flux_errors") and tables.result_rows(summary, summary["flux_errors"]),
         nuisances=tables.derived_tables(summary, nuisances=True) + tables.nuisance_tables(summary),

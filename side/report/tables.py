@@ -105,6 +105,38 @@ def model_tables(summary: Mapping[str, Any]) -> list[Table]:
     return [(caption, ["", "full model", *models], rows)]
 
 
+def blind_note(summary: Mapping[str, Any]) -> str:
+    note = (
+        "BLIND: every distance, and so the cosmology, is moved by a secret offset. Lift it with python -m side.refit"
+        " run=FOLDER blind=false."
+    )
+    return note if summary.get("blind") else ""
+
+
+def cosmology_tables(summary: Mapping[str, Any]) -> list[Table]:
+    """The distances at the nodes, the error budget, and the comparison of the surveys, as far as a run has them."""
+    tables: list[Table] = []
+    if nodes := summary.get("nodes"):
+        rows = [[f"{z:.4f}", f"{mu:.3f} ± {error:.3f}"] for z, mu, error in zip(*nodes.values(), strict=True)]
+        tables.append(
+            ("Distances at the nodes. The errors leave out a shift that all of them share.", ["z", "μ [mag]"], rows)
+        )
+    if budget := summary.get("budget"):
+        rows = [
+            [part, *(f"{100 * own[part]:.0f} %" for own in budget.values())] for part in next(iter(budget.values()))
+        ]
+        tables.append(("Error budget: each source's share of the variance.", ["source", *budget], rows))
+    if surveys := summary.get("surveys"):
+        names, rows = list(next(iter(surveys.values()))["without"]), []
+        for label, own in surveys.items():
+            offset = "{mean:+.3f} ± {std:.3f}".format(**own["offset"]) if own["offset"] else "not measured"
+            rows.append([label, str(own["supernovae"]), offset])
+            rows[-1] += ["{mean:.3f} ± {std:.3f}".format(**own["without"][name]) for name in names]
+        header = ["survey", "SNe", "offset [mag]", *(f"{name} without it" for name in names)]
+        tables.append(("Each survey against the others. A positive offset is fainter.", header, rows))
+    return tables
+
+
 def nuisance_tables(summary: Mapping[str, Any]) -> list[Table]:
     """The nuisance parameters, and how much each offset matters. Only the report shows them."""
     tables = []
@@ -130,10 +162,10 @@ def results_table(summary: Mapping[str, Any]) -> str:
     title = f"{summary['method']} on {survey['name']}: {survey['supernovae']} SNe, {kind}"
     if checks := summary.get("diagnostics"):
         title += f"\n{checks['chains']} chains, {checks['draws']} draws, {checks['divergences']} divergences"
-    notes = [prior_note(summary), sampler_note(summary), distance_note(summary)]
+    notes = [blind_note(summary), prior_note(summary), sampler_note(summary), distance_note(summary)]
     if names := summary.get("nuisances"):
         notes.append(f"{len(names)} nuisance parameters are marginalised, and are listed in the report.")
-    tables = model_tables(summary) + derived_tables(summary, nuisances=False)
+    tables = cosmology_tables(summary) + model_tables(summary) + derived_tables(summary, nuisances=False)
     more = [f"{caption}\n\n{text_table(header, rows)}" for caption, header, rows in tables]
     return "\n\n".join(filter(None, [title, text_table(*result_rows(summary)), "\n".join(filter(None, notes)), *more]))
 

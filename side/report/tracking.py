@@ -153,6 +153,7 @@ class Tracker:
         summary, rows = read_json(folder / "summary.json"), read_csv(folder / "supernovae.csv")
         facts = {f"{name}/{key}": value for name, found in summary["globals"].items() for key, value in found.items()}
         facts |= {f"bias/{name}": found["mean"] for name, found in summary.get("bias", {}).items()}
+        facts["blind"] = summary.get("blind", False)
         self.summarise(
             folder, facts | {key: summary[key] for key in ("objective", "objective_error", "warnings", "cut_off")}
         )

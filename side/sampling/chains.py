@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from side.progress import progress
+from side.sampling.matching import matched_covariance, matrix_power
 from side.sampling.report import SamplerReport
 from side.sampling.ridge import Straightened, straightened
 from side.sampling.target import Gaussian, Target
@@ -32,8 +33,6 @@ _MOST_LEAPS = 40
 """Gradients in one transition."""
 _DIVERGENT = 1000.0
 """A transition has diverged if its energy rises by this much, as in Stan."""
-_PRIOR_DRAWS = 8.0
-"""When the approximation is fitted anew, the old one counts as this many draws."""
 _LONGEST = 12
 """The chains stop at this many times the length that independent draws would have needed."""
 
@@ -91,30 +90,12 @@ class Chains:
                 self._refit(torch.cat(places[length // 5 :], 1), torch.cat(slopes[length // 5 :], 1))
 
     def _refit(self, x: Tensor, slope: Tensor) -> None:
-        """Fit the normal whose gradients best match the posterior's at some draws (Seyboldt et al., nutpie).
-
-        Its covariance is the geometric mean of the draws' covariance and the inverse of the gradients'. For a normal
-        posterior that is exact with hardly more draws than globals, where the draws' own covariance would be noise.
-        """
+        """Fit the normal anew to some draws, and to the posterior's gradients at them."""
         mean, factor = self.normal
         z, pull = self._whitened(x), slope @ factor
-        of_draws, of_slopes = _scatter(z), _scatter(pull)
-        root, inverse_root = _power(of_slopes, 0.5), _power(of_slopes, -0.5)
-        covariance = inverse_root @ _power(root @ of_draws @ root, 0.5) @ inverse_root
+        covariance = matched_covariance(z, pull)
         centre = z.mean(1, keepdim=True) + pull.mean(1, keepdim=True) @ covariance
-        self.normal = Gaussian(mean + centre @ factor.mT, factor @ _power(covariance, 0.5))
-
-
-def _scatter(values: Tensor) -> Tensor:
-    """The sum of squares of whitened values about their mean, with the old approximation's share added."""
-    centred = values - values.mean(1, keepdim=True)
-    return centred.mT @ centred + _PRIOR_DRAWS * torch.eye(values.shape[-1])
-
-
-def _power(matrix: Tensor, exponent: float) -> Tensor:
-    """A power of a symmetric positive matrix."""
-    values, vectors = torch.linalg.eigh(matrix)
-    return vectors * values.clamp(min=1e-12)[:, None] ** exponent @ vectors.mT
+        self.normal = Gaussian(mean + centre @ factor.mT, factor @ matrix_power(covariance, 0.5))
 
 
 @torch.no_grad()

@@ -8,11 +8,15 @@ from side.sampling.target import EDGE, Gaussian, Target
 
 _MOST_STEPS = 40
 _SETTLED = 0.05
-"""The search ends when a step raises the log posterior by less than this."""
+"""The search ends when a new curvature raises the log posterior by less than this, for every dozen globals."""
 _STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05, 0.0)
 """The fractions of a Newton step that are tried. The last is no step at all."""
 _FIRST_DEVIATION = 0.05
 """The first guess at each posterior deviation, in units of the prior's. It only sets the first finite differences."""
+_GLOBALS_A_CLIMB = 6
+"""A curvature costs one gradient for each global. So it is followed by one quasi-Newton step for every so many."""
+_STALLED = 0.002
+"""Those steps end when one gains fewer nats than this."""
 
 
 def laplace(target: Target, start: Tensor | Gaussian | None = None, label: str = "") -> Gaussian:
@@ -27,7 +31,7 @@ def laplace(target: Target, start: Tensor | Gaussian | None = None, label: str =
     else:
         x = torch.zeros(target.surveys, 1, target.size, dtype=torch.float64) + (0 if start is None else start)
         factor = (_FIRST_DEVIATION * torch.eye(target.size, dtype=torch.float64)).expand(target.surveys, -1, -1)
-    lengths = torch.tensor(_STEP_LENGTHS, dtype=torch.float64)[:, None]
+    settled = _SETTLED * max(target.size / 12, 1)
     with progress(None, label and f"{label}, finding the mode", unit=" steps") as bar:
         for _ in range(_MOST_STEPS):
             slopes = target.log_posterior_with_slope(torch.cat([x, x + factor.mT / 2], 1))[1]
@@ -38,13 +42,29 @@ def laplace(target: Target, start: Tensor | Gaussian | None = None, label: str =
             variances, axes = torch.linalg.eigh(root @ root.mT)
             factor = axes * variances.clamp(1e-14, 1).sqrt()[:, None]  # never wider than the prior
 
-            step = slopes[:, :1] @ factor @ factor.mT
-            step = step / step.abs().amax(-1, keepdim=True).clamp(min=1)
-            trials = (x + lengths * step).clamp(-EDGE, EDGE)
-            values = target.log_posterior(trials)
-            best = values.max(1)
-            x = trials[torch.arange(target.surveys), best.indices][:, None]
+            x, gain = _climb(target, x, slopes[:, :1], factor @ factor.mT)
             bar.update()
-            if (best.values - values[:, -1]).max() < _SETTLED and heights.abs().log().abs().median() < 1:
+            if gain.max() < settled and heights.abs().log().abs().median() < 1:
                 break
     return Gaussian(x, factor)
+
+
+def _climb(target: Target, x: Tensor, slope: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """A Newton step, and then some BFGS steps. Returns the new points, and the nats that each survey gained."""
+    lengths, rows = torch.tensor(_STEP_LENGTHS, dtype=torch.float64)[:, None], torch.arange(target.surveys)
+    total = torch.zeros(target.surveys, dtype=torch.float64)
+    for left in reversed(range(max(target.size // _GLOBALS_A_CLIMB, 1))):
+        step = slope @ covariance
+        trials = (x + lengths * step / step.abs().amax(-1, keepdim=True).clamp(min=1)).clamp(-EDGE, EDGE)
+        values = target.log_posterior(trials)
+        best = values.max(1)
+        gain, moved = best.values - values[:, -1], trials[rows, best.indices][:, None] - x
+        x, total = x + moved, total + gain
+        if not left or gain.max() < _STALLED:
+            break
+        fall = slope - (slope := target.log_posterior_with_slope(x)[1])
+        curving = moved @ fall.mT
+        weight = curving.reciprocal().where(curving > 1e-10, 0.0)  # where it curves the wrong way, nothing is learned
+        projection = torch.eye(target.size) - weight * moved.mT @ fall
+        covariance = projection @ covariance @ projection.mT + weight * moved.mT @ moved
+    return x, total

@@ -50,7 +50,7 @@ def score(fitted: Fitted, settings: Simulator, priors: Priors, survey: Survey, s
 
     point = Posterior({name: value.numpy() for name, value in at.items()}, np.ones(1), survey.snids)
     distances = estimator.distances(survey.points("flux"), point, seed=seed)[0]
-    residuals = distances - estimator.summariser.simulator.modulus - population.given(at)["distance"].numpy()
+    residuals = distances - estimator.summariser.simulator.fiducial_modulus - population.given(at)["distance"].numpy()
     flow, labels = survey.each("z_c") > HUBBLE_FLOW, labels_of(survey)
     groups = {"all": flow} | {name: flow & (labels == name) for name in sorted(set(labels)) if len(set(labels)) > 1}
     scatter = {name: float(residuals[own].std(ddof=1)) for name, own in groups.items() if own.sum() >= _FEWEST}

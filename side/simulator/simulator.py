@@ -1,5 +1,6 @@
 """The simulator as it is configured, and as it is once bound to a survey."""
 
+import copy
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from side.errors import SideError, integer, listing, number
 from side.priors import Population, Priors
 from side.priors.effect import Effect, error_model, knot_changes, overrides
+from side.simulator.blinding import check_phrase, hidden_shift
 from side.simulator.dense import dense_flux
 from side.simulator.forward import ForwardModel
 from side.simulator.instruments import Gaussian, Instrument, Noise, Rescaled
@@ -31,13 +33,21 @@ class Simulator:
         block: int = 32,
         hubble: float = 73.24,
         omega_m: float = 0.28,
+        blind: str | None = None,
     ) -> None:
+        self.blind = check_phrase(blind)
         self.model = model if isinstance(model, BayeSN) else BayeSN.load(model)
         self.instrument = instrument or Gaussian()
         self.nodes = integer("simulator.nodes", nodes, 2, 16)
         self.block = integer("simulator.block", block, 1, 256)
         self.hubble = number("simulator.hubble", hubble, 1, 500)
         self.omega_m = number("simulator.omega_m", omega_m, 0, 1)
+
+    def blinded(self, phrase: str | None) -> "Simulator":
+        """The same simulator with another blinding, or with none."""
+        other = copy.copy(self)
+        other.blind = check_phrase(phrase)
+        return other
 
     def bind(self, survey: Survey, effects: Sequence[Effect] = ()) -> "SurveySimulator":
         """The simulator of a survey. `effects` are those of the priors."""
@@ -50,12 +60,16 @@ class SurveySimulator(nn.Module):
     Attributes:
         flux: Noiseless FLUXCAL, differentiable.
         noise: The instrument.
+        fiducial_modulus: Each SN's distance modulus in the fiducial cosmology, from which results are measured.
+        modulus: The one at which it is simulated. The two differ only in a blind analysis.
     """
 
     def __init__(self, settings: Simulator, survey: Survey, effects: Sequence[Effect] = ()) -> None:
         super().__init__()
         self.settings, self.survey = settings, survey
-        self.modulus = distance_modulus(survey.each("z"), survey.each("z_c"), settings.hubble, settings.omega_m)
+        z, z_c = survey.each("z"), survey.each("z_c")
+        self.fiducial_modulus = distance_modulus(z, z_c, settings.hubble, settings.omega_m)
+        self.modulus = self.fiducial_modulus - hidden_shift(settings.blind, z_c)
         self.effects = [effect.for_model(settings.model.knots).bind(survey) for effect in effects]
         self.flux = ForwardModel(settings.model, survey, self.modulus, settings.nodes, self.effects)
         self.noise = settings.instrument.bind(survey)

@@ -93,7 +93,7 @@ class Sky:
     def samples(self) -> list[Sample]:
         """The separate surveys. An SN that several of them saw goes with the first."""
         survey, found = self.survey, []
-        labels = np.array([name.partition("+")[0] for name in survey.samples or [survey.name] * len(survey)])
+        labels = survey.first_samples
         for label in dict.fromkeys(labels.tolist()):
             curves = [survey.curves[s] for s in np.flatnonzero(labels == label)]
             names = tuple(filter(None, dict.fromkeys([label, curves[0].survey])))

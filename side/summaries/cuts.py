@@ -1,5 +1,7 @@
 """The fitted stretch and colour that a rule may cut on: θ1, and the colour excess E(B-V) = c + A_V / 3."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -44,22 +46,40 @@ def full_fit(summariser: Summariser, curves: Curves) -> Tensor:
     return found
 
 
-def linear_fit(summariser: Summariser, curves: Curves) -> Tensor:
-    """A draw of what that fit would give, in the model linearised at a typical SN. It costs next to nothing."""
-    coordinates, values, reading = summariser.coordinates, curves.values, stretch_and_colour(summariser)
-    group, which = _group_of(summariser, curves)
-    typical = summariser.mean.float()
-    flux, jacobian = group.linearise(torch.arange(len(group.supernovae)), typical.expand(len(group.supernovae), -1))
-    error = summariser.errors(torch.zeros(len(curves.sky.mjd)).index_put_((group.points,), flux))[group.points]
-    design = (jacobian[..., : coordinates.parameter_count] * (group.real / error)[..., None]).double()
-    information = design.mT @ design
-    gain = torch.linalg.solve(information + torch.diag(summariser.width**-2), reading[None])
-    response = (information @ gain)[which].float()
-    scatter = torch.linalg.cholesky(gain.mT @ information @ gain + 1e-12 * torch.eye(2))[which].float()
+class LinearFit(NamedTuple):
+    """How the fitted stretch and colour follow an SN's true parameters, in the model linearised at a typical SN.
 
+    Attributes:
+        typical: Their values for that SN, shape (2,).
+        response: Their derivatives by each parameter, shape (SNe, parameters, 2).
+        scatter: The Cholesky factor of their covariance from the noise, shape (SNe, 2, 2).
+    """
+
+    typical: Tensor
+    response: Tensor
+    scatter: Tensor
+
+    @classmethod
+    def of(cls, summariser: Summariser, group: Group) -> "LinearFit":
+        typical, reading, count = summariser.mean.float(), stretch_and_colour(summariser), len(group.supernovae)
+        flux, jacobian = group.linearise(torch.arange(count), typical.expand(count, -1))
+        everywhere = torch.zeros(int(summariser.counts.sum())).index_put_((group.points,), flux)
+        error = summariser.errors(everywhere)[group.points]
+        design = (jacobian[..., : summariser.coordinates.parameter_count] * (group.real / error)[..., None]).double()
+        information = design.mT @ design
+        gain = torch.linalg.solve(information + torch.diag(summariser.width**-2), reading[None])
+        scatter = torch.linalg.cholesky(gain.mT @ information @ gain + 1e-12 * torch.eye(2))
+        return cls(typical @ reading.float(), (information @ gain).float(), scatter.float())
+
+
+def linear_fit(summariser: Summariser, curves: Curves) -> Tensor:
+    """A draw of what that fit would give, from its `LinearFit`. It costs next to nothing."""
+    coordinates, values, typical = summariser.coordinates, curves.values, summariser.mean.float()
+    group, which = _group_of(summariser, curves)
+    found, response, scatter = LinearFit.of(summariser, group)
+    response, scatter = response[which], scatter[which]
     true = {**values, COLOUR: colour_term(values["A_V"], values["R_V"])}
     away = {name: true[name] - typical[coordinates.column(name)] for name in coordinates.names}
-    found = typical @ reading.float()
     found = found + torch.einsum("...se,sef->...sf", values["epsilon"], response[:, coordinates.unit_normals])
     for name, distance in away.items():
         found = found + distance[..., None] * response[:, coordinates.column(name)]

@@ -88,7 +88,7 @@ def error_terms(summariser: Summariser, effect: FluxErrors, flux: Tensor, best: 
         fisher = (weights * (1 - 2 * leverage)[:, None]) @ weights.mT + overlaps @ overlaps.mT
         traces = (weights * (1 - leverage)[:, None]).sum(-1)
         rows = residual.view(size, -1, residual.shape[-1])
-        squares = [(rows * v.reshape(size, -1, 1)).mT @ rows for v in weights.unbind(1)]
+        squares = [_weighted_gram(rows, v.reshape(size, -1)) for v in weights.unbind(1)]
 
         found = _zeros(size, 2 * samples, coordinates.shared_size)
         found.squares[:, places] = torch.stack(squares, 1)
@@ -102,6 +102,12 @@ def error_terms(summariser: Summariser, effect: FluxErrors, flux: Tensor, best: 
         for whole, part in zip(vars(total).values(), vars(found).values(), strict=True):
             whole[surveys] += part
     return total
+
+
+def _weighted_gram(rows: Tensor, weight: Tensor) -> Tensor:
+    """rowsᵀ diag(weight) rows for each survey. Most rows belong to other samples, and have no weight."""
+    used = weight.any(0)
+    return (rows[:, used] * weight[:, used, None]).mT @ rows[:, used]
 
 
 def _zeros(surveys: int, size: int, offsets: int) -> ErrorTerms:

@@ -23,11 +23,14 @@ from side.survey.selection.rules import PeakRule, Rule, chance, parameters_of
 from side.tensors import Tensors
 
 LEAST_CHANCE = 1e-6
-"""Added to an observed SN's probability of selection, which might otherwise rule out every value of the globals."""
+"""Added to an observed SN's probability of selection, which might otherwise rule out every value of the globals. If a
+rule has free parameters, its closed form adds the same. A limit that keeps nothing would otherwise fit best."""
 _STEP = 0.5
 """The step of the finite differences that give the slopes, in deviations of the SN's fit."""
 _STEEPEST = 1.0
 """The largest slope, per deviation. A sharp cut beside an SN moves its posterior by about that much at most."""
+_FAR = 7.0
+"""Deviations beyond which a step has risen or fallen entirely. Further out, its gradient would underflow slowly."""
 _CURVES_AT_ONCE = 512
 
 
@@ -54,7 +57,8 @@ def _mean_chance(rule: Rule, measured: Tensor, spread: Tensor | None, free: Mapp
     if spread is None or not (isinstance(rule, PeakRule) and rule.reads_only_peak):
         return chance(rule, measured, free)
     place, blur, drop, faint = rule.steps(**parameters_of(rule, free))
-    passed = ndtr((place.float() - measured[..., None]) / blur.float().hypot(spread[..., None]))
+    sigmas = (place.float() - measured[..., None]) * (blur.float().square() + spread[..., None].square()).rsqrt()
+    passed = ndtr(sigmas.clamp(-_FAR, _FAR))
     return (faint + passed @ drop.float()).clamp(min=0)
 
 
@@ -69,13 +73,15 @@ def log_kept(
         only_free: Leave out the rules that have no free parameter, whose factor is a constant.
         spread: As in `Kept`. Without it, the measures are taken as exact.
     """
-    total = torch.ones(())
-    for number, (rule, names, own) in enumerate(zip(sky.rules, sky.free, measures.unbind(-1), strict=True)):
-        if names or not only_free:
-            applies = ~own.isnan()
-            values = {key: free[name].float() for key, name in names.items()}
-            found = _mean_chance(rule, own.where(applies, 0.0), None if spread is None else spread[..., number], values)
-            total = total * found.where(applies, 1.0)
+    shapes = [free[name].shape for names in sky.free for name in names.values()]
+    total = torch.ones(torch.broadcast_shapes(measures.shape[:-1], *shapes))
+    for number, (rule, names) in enumerate(zip(sky.rules, sky.free, strict=True)):
+        applies = ~measures[..., number].isnan()
+        if (names or not only_free) and len(rows := applies.reshape(-1, applies.shape[-1]).any(0).nonzero()[:, 0]):
+            applies, values = applies[..., rows], {key: free[name].float() for key, name in names.items()}
+            own_spread = None if spread is None else spread[..., rows, number]
+            found = _mean_chance(rule, measures[..., rows, number].where(applies, 0.0), own_spread, values)
+            total = total.index_copy(-1, rows, total[..., rows] * found.where(applies, 1.0))
     return (total + LEAST_CHANCE).log()
 
 

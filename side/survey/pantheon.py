@@ -128,12 +128,14 @@ class Pantheon(Joint):
         options = self.selection if isinstance(self.selection, list | tuple) else [self.selection]
         found: list[tuple[str, Any]] = [("", option) for option in options if option != "published"]
         if "published" in options:
-            if lacking := [name for name in self.sources() if name not in _WITH_EFFICIENCY]:
+            lacking = [name for name in self.sources() if name not in _WITH_EFFICIENCY]
+            if lacking and "inferred" not in options:
                 raise SideError(
-                    f"survey.selection=published has no efficiency for {listing(lacking)}. List the rules instead, as"
-                    " in '[{survey:des,published:des},{survey:snls,band:i,limit:24,width:0.3}]'."
+                    f"survey.selection=published has no efficiency for {listing(lacking)}. Infer their limits with"
+                    " 'survey.selection=[published,inferred]', or list the rules, as in"
+                    " '[{survey:des,published:des},{survey:snls,band:i,limit:24,width:0.3}]'."
                 )
-            found += [(name, name) for name in self.sources()]
+            found += [(name, name) for name in self.sources() if name not in lacking]
         return found
 
     def examine(self, wavelengths: tuple[float, float]) -> tuple[list[LightCurve], Survey]:

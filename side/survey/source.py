@@ -118,6 +118,10 @@ class Source:
                 from side.survey.selection.options import rules_of  # it needs torch, which reading does not
 
                 rules += rules_of(option, files, name)
+        if rules and len(survey):
+            from side.survey.selection.inferred import resolved
+
+            rules = resolved(rules, survey)
         return replace(survey, rules=tuple(rules), rule_files=files)
 
     def read(self, journal: Journal) -> list[LightCurve]:
@@ -136,7 +140,7 @@ class Source:
         known = {"", self.name, *(name for curve in read for name in (curve.sample, curve.survey))}
         for name in (rule.survey for rule in empty.rules if rule.survey.lower() not in map(str.lower, known)):
             raise SideError(f"survey.selection: there is no survey {name}. {suggest(name, known - {''})}")
-        return replace(survey, rules=empty.rules, rule_files=empty.rule_files)
+        return self.selecting(replace(survey, rule_files=empty.rule_files))
 
     def examine(self, wavelengths: tuple[float, float]) -> tuple[list[LightCurve], Survey]:
         """Every light curve read, and the survey of those kept, whose journal lists the problems."""

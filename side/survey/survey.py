@@ -70,6 +70,11 @@ class Survey:
         return names if len(set(names)) > 1 or any(curve.sample for curve in self.curves) else None
 
     @cached_property
+    def first_samples(self) -> np.ndarray:
+        """Each SN's survey. An SN that several saw goes with the first."""
+        return np.array([name.partition("+")[0] for name in self.samples or [self.name] * len(self)], dtype=str)
+
+    @cached_property
     def velocity_scatter(self) -> np.ndarray:
         """Each SN's σ_pec, km/s."""
         return np.nan_to_num(self.each("sigma_pec"), nan=self.sigma_pec)

@@ -50,8 +50,8 @@ def refuse_beyond(who: str, simulator: SurveySimulator, population: Population) 
 
 def refuse_older(population: Population) -> None:
     """Raise if the model has an effect that the older estimators cannot learn."""
-    if overrides(population.effects, "knots") or overrides(population.effects, "errors"):
-        raise SideError("The older estimators cannot model effects=[sed] or [flux_errors]. Use network=default.")
+    if any(overrides(population.effects, hook) for hook in ("knots", "errors", "log_likelihood")):
+        raise SideError("The older estimators cannot model effects=[sed], [flux_errors] or [bao]. Use network=default.")
 
 
 def _check_rules(summariser: Summariser, prior: Population) -> None:

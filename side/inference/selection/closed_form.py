@@ -43,6 +43,11 @@ class _Kept(torch.autograd.Function):
         return (slope * by_z).sum(0), slope * by_rate
 
 
+def below(z: Tensor, rate: Tensor) -> Tensor:
+    """K for z of shape (...), and several r along a further first axis."""
+    return _Kept.apply(z.double().clamp(min=-_MOST_Z), rate.double().clamp(max=_MOST_RATE))[0]
+
+
 def mean_efficiency(steps: Steps, cumulants: Tensor, dust: Tensor, first_weight: Tensor) -> Tensor:
     """The mean of a rule's steps, shape (surveys, draws, SNe).
 

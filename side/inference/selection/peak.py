@@ -1,4 +1,4 @@
-"""The probability of selection as a closed form, for a survey whose one rule reads only a true peak magnitude.
+"""The probability of selection as a closed form, for a survey whose limit reads only a true peak magnitude.
 
 That magnitude is very nearly linear in the locals and in the shared offsets x:
 
@@ -6,10 +6,11 @@ That magnitude is very nearly linear in the locals and in the shared offsets x:
 
 So at one R_V it is a normal plus an exponential, and the mean of each of the rule's steps over that is two error
 functions. The small term in θ1² skews the normal, which one term of an Edgeworth series allows for. No grid is needed,
-so the result holds for any values of the globals.
+so the result holds for any values of the globals. `side.inference.selection.fit_cuts` adds cuts on the fit.
 """
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,18 +20,22 @@ from torch.distributions import Exponential
 
 from side.inference.selection.closed_form import FLOOR, mean_efficiency
 from side.inference.selection.expansion import Expansion
+from side.inference.selection.fit_cuts import FEWEST_LEFT, FitCuts, Passing
 from side.inference.selection.grid import quantiles
 from side.inference.selection.table import Priors
 from side.inference.tiles import Tile
 from side.integrals.dust import R_V_RANGE
-from side.integrals.normal import Prior, as_normal
+from side.integrals.normal import Factor, Prior, as_normal
 from side.priors.parameters import PARAMETERS
 from side.simulator.propagation import DUST_POWERS
 from side.simulator.sky import Sample, Sky, normal_light
-from side.survey.selection.rules import PeakRule, chance, magnitude, parameters_of
+from side.summaries.kept import LEAST_CHANCE
+from side.survey.selection.rules import Cuts, Logistic, PeakRule, chance, magnitude, parameters_of
+from side.survey.selection.steps import Steps
 from side.tensors import Tensors
 
 _R_V_DEVIATES, _R_V_WEIGHTS = (torch.tensor(part) for part in np.polynomial.hermite_e.hermegauss(7))
+_R_V_SHARES = (_R_V_WEIGHTS / _R_V_WEIGHTS.sum()).float().view(-1, 1, 1, 1)
 _NORMAL_NODES, _DUST_NODES = torch.linspace(-6, 4, 41), 48
 """The cells from which `draw` takes the normal part, in its deviations, and how many it has for A_V."""
 
@@ -79,9 +84,10 @@ class PeakMagnitudes(Tensors):
 
 def has_closed_form(sample: Sample, priors: Priors) -> bool:
     """Whether a sample's selection can be integrated here, under priors of these kinds."""
-    rule, *others = sample.rules.values()
+    limits = [rule for rule in sample.rules.values() if not isinstance(rule, Cuts)]
     normal = all(as_normal(priors[name]) is not None for name in ("theta1", "delta_M"))
-    simple = isinstance(rule, PeakRule) and rule.reads_only_peak and not others
+    simple = len(limits) == 1 and isinstance(limits[0], PeakRule) and limits[0].reads_only_peak
+    simple &= len(sample.rules) <= 2
     return simple and normal and isinstance(priors["A_V"], Exponential)
 
 
@@ -99,50 +105,98 @@ class PeakChance:
         self.rule_of = torch.full((len(sky.survey),), -1)
         parts = []
         for sample in samples:
-            ((number, rule),) = sample.rules.items()
+            number, rule = next(item for item in sample.rules.items() if not isinstance(item[1], Cuts))
             assert isinstance(rule, PeakRule)
             self.rules[number], self.rule_of[sample.rows] = rule, number
             parts.append(PeakMagnitudes.of(sky, sample, sky.bands(rule.band, sample)[0]))
         places = torch.zeros_like(self.rule_of).index_copy_(0, self.rows, torch.arange(len(self.rows)))
         self.magnitudes = PeakMagnitudes.join(parts, 0)[places]  # an SN that is not covered gets unused numbers
+        self.cuts: FitCuts | None = None
+        if any(len(sample.rules) > 1 for sample in samples):
+            self.cuts = FitCuts.join([FitCuts.of(expansion.summariser, sample) for sample in samples], 0)[places]
 
     def _parameters(self, number: int, tile: Tile) -> dict[str, Tensor]:
         return {key: tile.free[name] for key, name in self.expansion.sky.free[number].items()}
 
-    def _normal_part(self, priors: Priors, tile: Tile) -> Tensor:
+    def _stretch(self, priors: Priors, tile: Tile) -> Passing:
+        """The population of θ1 after any cuts on it."""
+        stretch = as_normal(priors["theta1"])
+        assert stretch is not None
+        if self.cuts is None:
+            return Passing(torch.ones(()), stretch.mean, stretch.variance, torch.zeros(()))
+        return self.cuts[tile.supernovae].passing(stretch)
+
+    def _normal_part(self, priors: Priors, tile: Tile, stretch: Passing) -> Tensor:
         """The mean, variance and third cumulant of m without dust, shape (3, surveys, draws, SNe)."""
-        own, grey, stretch = self.magnitudes[tile.supernovae], as_normal(priors["delta_M"]), as_normal(priors["theta1"])
-        assert grey is not None and stretch is not None
+        own, grey = self.magnitudes[tile.supernovae], as_normal(priors["delta_M"])
+        assert grey is not None
         bend = own.by_stretch_squared * stretch.variance
-        linear = (own.by_stretch + 2 * own.by_stretch_squared * stretch.mean).square() * stretch.variance
+        slope = own.by_stretch + 2 * own.by_stretch_squared * stretch.mean
+        linear = slope.square() * stretch.variance
         mean = own.base + grey.mean + (own.by_stretch + own.by_stretch_squared * stretch.mean) * stretch.mean + bend
         if tile.point.probed is not None and own.by_offsets.shape[-1]:
             mean = mean + tile.point.probed[..., len(self.expansion.names) :] @ own.by_offsets.double().T
         variance = own.variance + grey.variance + linear + 2 * bend.square()
         shape = (*tile.point.values.shape[:2], len(own.base))
-        return torch.stack([part.expand(shape) for part in (mean, variance, 6 * linear * bend)])
+        return torch.stack(
+            [part.expand(shape) for part in (mean, variance, 6 * linear * bend + slope**3 * stretch.third)]
+        )
 
-    def _dust_slopes(self, prior: Prior, tile: Tile, deviates: Tensor) -> Tensor:
-        """a(R_V) at some quantiles of R_V, shape (quantiles, surveys, draws, SNe), or one that broadcasts to it."""
-        r_v, by_dust = quantiles(prior, deviates.view(-1, 1, 1, 1)).clamp(*R_V_RANGE), self.magnitudes.by_dust
+    def _dust_slopes(self, r_v: Tensor, tile: Tile) -> Tensor:
+        """a(R_V) at some values of R_V, shape (values, surveys, draws, SNe), or one that broadcasts to it."""
         total = torch.zeros(())
-        for coefficient in by_dust[tile.supernovae].T.flip(0):
+        for coefficient in self.magnitudes.by_dust[tile.supernovae].T.flip(0):
             total = torch.addcmul(coefficient, total, r_v)
         return (total * r_v ** DUST_POWERS[0]).clamp(min=1e-2)
 
-    def log_chance(self, priors: Priors, tile: Tile) -> Tensor:
-        """ln P, shape (surveys, draws, SNe). It is 0 for the SNe that are not covered."""
-        cumulants = self._normal_part(priors, tile)
-        shape = cumulants.shape[1:]
-        slopes, first_weight = _two_nodes(self._dust_slopes(priors["R_V"], tile, _R_V_DEVIATES))
-        dust, first_weight = (slopes * _mean_dust(priors)).expand(2, *shape), first_weight.expand(shape)
-        found, rule_of = cumulants.new_zeros(shape), self.rule_of[tile.supernovae]
+    def _steps(self, tile: Tile) -> Iterator[tuple[Tensor, Steps]]:
+        """Some SNe of a tile, with each one's steps. Rules whose steps differ only in place and blur go together."""
+        rule_of, alike = self.rule_of[tile.supernovae], defaultdict(list)
         for number, rule in self.rules.items():
             if len(own := (rule_of == number).nonzero()[:, 0]):
                 steps = rule.steps(**parameters_of(rule, self._parameters(number, tile)))
+                least = LEAST_CHANCE * bool(self.expansion.sky.free[number])
+                kind = Logistic if type(rule) is Logistic else number
+                alike[kind, least].append((own, steps._replace(faint=steps.faint + least)))
+        for members in alike.values():
+            if len(members) == 1:
+                yield members[0]
+                continue
+            shape, (rows, steps) = (*tile.point.values.shape[:2], 1, -1), zip(*members, strict=True)
+            owner = torch.arange(len(rows)).repeat_interleave(torch.tensor([len(own) for own in rows]))
+            place, blur = (
+                torch.cat([each[i].double().expand(shape) for each in steps], 2)[:, :, owner] for i in (0, 1)
+            )
+            yield torch.cat(rows), steps[0]._replace(place=place, blur=blur)
+
+    def log_chance(self, priors: Priors, tile: Tile) -> Tensor:
+        """ln P, shape (surveys, draws, SNe). It is 0 for the SNe that are not covered."""
+        stretch, tau = self._stretch(priors, tile), _mean_dust(priors)
+        cumulants = self._normal_part(priors, tile, stretch)
+        shape, r_v = cumulants.shape[1:], _r_v_at(priors["R_V"], _R_V_DEVIATES)
+        slopes = self._dust_slopes(r_v, tile)
+        pair, first_weight = _two_nodes(slopes)
+        dust, first_weight = (pair * tau).expand(2, *shape), first_weight.expand(shape)
+        groups = list(self._steps(tile))
+
+        def kept(cumulants: Tensor) -> Tensor:
+            found = cumulants.new_ones(shape)
+            for own, steps in groups:
                 parts = (part.index_select(-1, own) for part in (cumulants, dust, first_weight))
-                found = found.index_copy(-1, own, mean_efficiency(steps, *parts).clamp(FLOOR, 1).log())
-        return found
+                found = found.index_copy(-1, own, mean_efficiency(steps, *parts))
+            return found.clamp(FLOOR, 1)
+
+        found = kept(cumulants)
+        if self.cuts is None:
+            return found.log()
+        too_red, dimming, too_blue = self.cuts[tile.supernovae].losses(tau, r_v, _R_V_SHARES, slopes)
+        reddened = kept(torch.cat([cumulants[:1] + dimming, cumulants[1:]]))
+        found = (
+            (found - too_red * reddened).maximum(FEWEST_LEFT * found)
+            * stretch.share
+            * (1 - too_blue).clamp(min=FEWEST_LEFT)
+        )
+        return found.log() * (self.rule_of[tile.supernovae] >= 0)
 
     def beyond(self, priors: Priors, tile: Tile) -> dict[str, Tensor]:
         """There is no grid to leave."""
@@ -152,11 +206,11 @@ class PeakChance:
     def draw(self, priors: Priors, tile: Tile, count: int) -> dict[str, Tensor]:
         """Draws of θ1, δM and A_V for the selected SNe in `rows`, shape (count, SNe), at one value of the globals.
 
-        R_V is taken at its median, and m as linear in θ1.
+        R_V is taken at its median, and m as linear in θ1. Any cuts on the colour are left out.
         """
-        mean, variance, _ = self._normal_part(priors, tile)[:, 0, 0].float()
+        mean, variance, _ = self._normal_part(priors, tile, self._stretch(priors, tile))[:, 0, 0].float()
         tau = _mean_dust(priors).flatten().expand_as(mean)
-        dimming = tau * self._dust_slopes(priors["R_V"], tile, torch.zeros(1, dtype=torch.float64)).flatten()
+        dimming = tau * self._dust_slopes(_r_v_at(priors["R_V"], torch.zeros(1, dtype=torch.float64)), tile).flatten()
         dust_cells = -(-(torch.arange(_DUST_NODES) + 0.5) / _DUST_NODES).log1p()
         peak = (mean + variance.sqrt() * _NORMAL_NODES[:, None, None] + dimming * dust_cells[:, None]).flatten(0, 1)
         weight = torch.ones_like(peak)
@@ -172,6 +226,7 @@ class PeakChance:
 
         # Draw each term of the normal part, and then share out what their sum lacks, in proportion to their variances.
         normals = {name: factor for name in ("delta_M", "theta1") if (factor := as_normal(priors[name]))}
+        normals["theta1"] = Factor(*self._stretch(priors, tile)[1:3])
         by_stretch = (
             self.magnitudes.by_stretch + 2 * self.magnitudes.by_stretch_squared * normals["theta1"].mean.flatten()
         )
@@ -186,6 +241,11 @@ class PeakChance:
         return {name: draws[:, self.rows].float() for name, draws in found.items()}
 
 
+def _r_v_at(prior: Prior, deviates: Tensor) -> Tensor:
+    """Some quantiles of R_V, along a new first axis."""
+    return quantiles(prior, deviates.view(-1, 1, 1, 1)).clamp(*R_V_RANGE)
+
+
 def _mean_dust(priors: Priors) -> Tensor:
     assert isinstance(priors["A_V"], Exponential)
     return priors["A_V"].rate.reciprocal()
@@ -196,7 +256,7 @@ def _two_nodes(slopes: Tensor) -> tuple[Tensor, Tensor]:
 
     P is nearly a power of a, so these integrate it as well as all of the quantiles would.
     """
-    weights, logs = (_R_V_WEIGHTS / _R_V_WEIGHTS.sum()).float().view(-1, 1, 1, 1), slopes.log()
+    weights, logs = _R_V_SHARES, slopes.log()
     mean = (weights * logs).sum(0)
     away = logs - mean
     variance = (weights * away.square()).sum(0) + 1e-8

@@ -8,6 +8,7 @@ from typing import Any
 
 from side.errors import SideError, choice, is_number, suggest
 from side.survey.readers.text import read_lines
+from side.survey.selection.inferred import Inferred
 from side.survey.selection.rules import KEY, Cuts, Logistic, Rule, SignalToNoise
 from side.survey.selection.searcheff import Detection, Efficiency, Text
 
@@ -26,6 +27,7 @@ PUBLISHED: dict[str, dict[str, Any]] = {
 """Spectroscopic efficiencies. The logistics follow Foundation's and DES3YR's SNANA files in the SALTShaker repository.
 PS1MD's is read off a figure of Scolnic et al. (2018), and is good to about 0.25 mag."""
 _KINDS: dict[str, type[Rule]] = {
+    "inferred": Inferred,
     "efficiency": Efficiency,
     "detection": Detection,
     "logic": Detection,
@@ -46,6 +48,8 @@ def rules_of(option: Any, files: Files, survey: str = "") -> list[Rule]:
         return [rule for part in option for rule in rules_of(part, files, survey)]
     if isinstance(option, str) and option in PUBLISHED:
         option = {"published": option}
+    if option == "inferred":
+        option = {"inferred": True}
     if isinstance(option, Mapping):
         own = dict(option)
         base = PUBLISHED[choice(f"{KEY}.published", own.pop("published"), PUBLISHED)] if "published" in own else {}
@@ -56,7 +60,7 @@ def rules_of(option: Any, files: Files, survey: str = "") -> list[Rule]:
     else:
         raise SideError(
             f"{KEY}={option} is not a rule. Write '{KEY}={{band:r,limit:22,width:0.15}}', one of"
-            f" {', '.join(PUBLISHED)}, a subclass of side.selection.Rule, or a list of those."
+            f" {', '.join(PUBLISHED)} or inferred, a subclass of side.selection.Rule, or a list of those."
         )
     rule.survey = str(survey or rule.survey)
     return [rule]

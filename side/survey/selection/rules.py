@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.special import ndtr
 
 from side.errors import SideError, choice, integer, interval, is_number, number
 from side.survey.lightcurve import ZERO_POINT
@@ -26,10 +27,12 @@ class Rule:
     Attributes:
         parameters: By name, a number, or a prior as in `Priors`, which makes it a global.
         survey: The one survey of a joint sample that it applies to. By default, it applies to all.
+        inferred: side chose its band and its priors, so its parameters are nuisances.
     """
 
     parameters: Mapping[str, Any] = MappingProxyType({})
     survey = ""
+    inferred = False
 
     def measure(self, curves: Candidates) -> Tensor:
         """One number for each light curve, shape (..., SNe): whether it is kept, or the probability of that."""
@@ -117,15 +120,30 @@ class SignalToNoise(Rule):
 
 
 class Cuts(Rule):
-    """Bounds on the fitted θ1 and on the fitted colour excess E(B-V), mag, under broad priors."""
+    """Bounds on the fitted θ1 and on the fitted colour excess E(B-V), mag, under broad priors.
 
-    def __init__(self, stretch: Sequence[float] | None = None, colour: Sequence[float] | None = None) -> None:
+    Args:
+        blur: For cuts that were made on another model's fit, the scatter of these two values about that model's.
+    """
+
+    def __init__(
+        self,
+        stretch: Sequence[float] | None = None,
+        colour: Sequence[float] | None = None,
+        blur: Sequence[float] = (0.0, 0.0),
+    ) -> None:
         given = {"stretch": stretch, "colour": colour}
         self.ends = [(-math.inf, math.inf) if v is None else interval(f"{KEY}.{k}", v) for k, v in given.items()]
+        if not isinstance(blur, Sequence) or len(blur) != 2:
+            raise SideError(f"{KEY}.blur={blur} must be two numbers: for the stretch, and for the colour.")
+        self.blur = [number(f"{KEY}.blur", value, 0) for value in blur]
 
     def measure(self, curves: Candidates) -> Tensor:
         (low, high), fitted = torch.tensor(self.ends).T, torch.stack(curves.fitted(), -1)
-        return ((low <= fitted) & (fitted <= high)).all(-1)
+        if not any(self.blur):
+            return ((low <= fitted) & (fitted <= high)).all(-1)
+        blur = torch.tensor(self.blur).clamp(min=1e-9)
+        return (ndtr((high - fitted) / blur) - ndtr((low - fitted) / blur)).prod(-1).nan_to_num(0.0)
 
 
 def parameters_of(rule: Rule, free: Mapping[str, Tensor]) -> dict[str, Tensor]:

@@ -1,0 +1,21 @@
+# @package _global_
+# Ωm from every Pantheon+ light curve that side has, in flat ΛCDM. It marginalises the calibration, the SED, the flux
+# errors, each survey's selection, dust and stretch, their drift with redshift, lensing and a mass step.
+defaults:
+  - /effects: [cosmology, mass_step, calibration, lensing, sed, flux_errors, stretch, drift, survey_populations]
+  - override /survey: pantheon
+  - _self_
+
+survey:
+  add: all
+  selection:
+    - published
+    - inferred # a magnitude limit for each sample that has no published efficiency
+    # Pantheon+'s |x1| < 3 and |c| < 0.3 in G26's fitted values, as benchmarks/pantheon.py measures them.
+    - {stretch: [-1.9, 3.1], colour: [-0.15, 0.42], blur: [0.39, 0.05]}
+priors:
+  effects:
+    cosmology:
+      w: -1
+    calibration:
+      covariance: pantheon

@@ -1,0 +1,99 @@
+"""Do the surveys of a joint sample agree? Each is left out in turn, and each is given a grey offset of its own.
+
+Both use Laplace approximations about the mode, which are far quicker than new posteriors.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import stats
+from scipy.linalg import block_diag
+from torch.special import ndtr
+
+from side.effects.by_survey import SurveyOffsets
+from side.errors import listing
+from side.inference.integrated import Integrated
+from side.inference.likelihood import Likelihood
+from side.inference.posterior import Posterior
+from side.progress import progress
+from side.sampling.laplace import laplace
+from side.sampling.target import Gaussian
+
+_AS_LIKELY = 4.0
+"""Another survey is named as well if an offset in it explains the disagreement to within this much χ²."""
+_UNMEASURED = 1e-3
+"""An offset whose precision is below this share of its prior's is not measured at all."""
+
+
+def can_compare(estimator: Integrated) -> bool:
+    """Whether there are several surveys, whose grey scatter has a mean that an offset could move."""
+    population, labels = estimator.population, estimator.summariser.simulator.survey.first_samples
+    return len(set(labels)) > 1 and "delta_M" not in (*population.whole, *population.fixed)
+
+
+def grey_offsets(likelihood: Likelihood, whole: Gaussian) -> tuple[np.ndarray, np.ndarray]:
+    """The normal likelihood of the surveys' offsets with all else marginalised: its gradient at 0, and its
+    precision."""
+    effect = SurveyOffsets().bind(likelihood.summariser.simulator.survey)
+    count, width = len(effect.surveys), effect.widths["grey_offset"]
+    factor = torch.from_numpy(block_diag(whole.factor[0], 0.05 * np.eye(count)))[None]
+    target = replace(likelihood, population=likelihood.population.extended(effect)).target()
+    mean, factor = laplace(target, Gaussian(torch.nn.functional.pad(whole.mean, (0, count)), factor))
+    precision = np.linalg.inv((factor @ factor.mT)[0, -count:, -count:].numpy())
+    # The probits are in units of the prior's width, and that prior is divided out.
+    return precision @ mean[0, 0, -count:].numpy() / width, (precision - np.eye(count)) / width**2
+
+
+def disagreements(labels: list[str], pull: np.ndarray, precision: np.ndarray, false_alarm: float) -> list[str]:
+    """Name the survey whose offset is the most significant, if it is beyond chance. Then allow for it, and go on."""
+    warnings, least = list[str](), _UNMEASURED / SurveyOffsets.widths["grey_offset"] ** 2
+    while True:
+        own = precision.diagonal().clip(min=least)
+        chi_square = np.where(own > least, pull**2 / own, 0.0)
+        if stats.chi2.sf(chi_square[worst := int(chi_square.argmax())], 1) >= false_alarm / len(labels):
+            return warnings
+        rest_pull = pull - precision[worst] * pull[worst] / own[worst]
+        rest = precision - np.outer(precision[worst], precision[worst]) / own[worst]
+        # A rival is nearly as significant, and is no longer so once the worst is allowed for.
+        explained = rest_pull**2 / rest.diagonal().clip(min=least) < _AS_LIKELY
+        close = explained & (chi_square > chi_square[worst] - _AS_LIKELY)
+        rivals = [labels[i] for i in np.flatnonzero(close) if i != worst]
+        offset = pull[worst] / own[worst]
+        warnings.append(
+            f"The surveys disagree: the SNe of {labels[worst]} are {abs(offset):.3f} ± {own[worst] ** -0.5:.3f} mag"
+            f" {'fainter' if offset > 0 else 'brighter'} than the others imply ({chi_square[worst] ** 0.5:.1f} σ)."
+            + f" An offset in {listing(rivals)} would explain that about as well." * bool(rivals)
+            + " Check the calibration and the selection, and see the result without that survey in the report."
+        )
+        pull, precision = rest_pull, rest
+
+
+def compare_surveys(
+    estimator: Integrated, posterior: Posterior, names: list[str], false_alarm: float
+) -> tuple[dict[str, dict[str, Any]], list[str]]:
+    """For each survey, its grey offset and some globals' posterior without its SNe. Also any warnings."""
+    survey, population = estimator.summariser.simulator.survey, estimator.population
+    likelihood, summary = estimator.likelihood(estimator.observe(survey.points("flux"))), posterior.summary()
+    labels, whole = (
+        list(dict.fromkeys(survey.first_samples.tolist())),
+        laplace(likelihood.target(), estimator.first_guess),
+    )
+
+    def centres_and_widths(normal: Gaussian) -> dict[str, tuple[float, float]]:
+        x = normal.mean[0] + normal.factor[0].norm(dim=-1) * torch.tensor([[-1.0], [0.0], [1.0]])
+        return {k: (float(v[1]), float(v[2] - v[0]) / 2) for k, v in population.from_unit(ndtr(x)).items()}
+
+    (pull, precision), usual, table = grey_offsets(likelihood, whole), centres_and_widths(whole), {}
+    for place, label in enumerate(progress(labels, "Leaving out each survey")):
+        own, without = survey.first_samples == label, {}
+        if names:
+            found = centres_and_widths(laplace(replace(likelihood, counted=torch.from_numpy(~own)).target(), whole))
+            for name in names:  # the mode's change is applied to the sampled posterior
+                mean = summary[name]["mean"] + found[name][0] - usual[name][0]
+                without[name] = {"mean": mean, "std": summary[name]["std"] * found[name][1] / usual[name][1]}
+        weight = float(precision[place, place])
+        offset = {"mean": float(pull[place]) / weight, "std": weight**-0.5} if weight > 1 else None
+        table[label] = {"supernovae": int(own.sum()), "offset": offset, "without": without}
+    return table, disagreements(labels, pull, precision, false_alarm)

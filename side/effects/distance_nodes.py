@@ -1,0 +1,72 @@
+"""A free curve of distance against redshift, in the place of a cosmology (as in Union3, Rubin et al. 2025)."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.interpolate import CubicSpline
+from torch import Tensor
+
+from side.errors import SideError, is_number
+from side.priors.effect import Effect, Index
+from side.survey import Survey
+
+PRIOR_WIDTH = 1.0
+"""The deviation of each node's normal prior, mag. `side.distances` divides that prior out again."""
+NEAREST = 0.011
+"""The lowest node. CosmoSIS's and Cobaya's Pantheon+ likelihoods drop every row at z ≤ 0.01."""
+
+_SPACING, _FEWEST_INTERVALS, _FEWEST_BETWEEN = 0.05, 3, 12
+"""Nodes are this far apart in z, as Union3's are, or closer if the survey would have fewer than so many intervals. An
+interval grows until it holds so many SNe."""
+
+
+def spaced_nodes(z: np.ndarray) -> np.ndarray:
+    """Nodes that span some SNe's redshifts."""
+    z = np.sort(z.clip(min=NEAREST))
+    spacing, nodes = min(_SPACING, np.ptp(z) / _FEWEST_INTERVALS), [z[0]]
+    while len(beyond := z[z > nodes[-1]]) >= 2 * _FEWEST_BETWEEN:
+        following = max(nodes[-1] + spacing, beyond[_FEWEST_BETWEEN - 1])
+        if (z > following).sum() < _FEWEST_BETWEEN or z[-1] - following < spacing / 2:
+            break
+        nodes.append(following)
+    return np.unique(np.round([*nodes, z[-1]], 4))
+
+
+class DistanceNodes(Effect):
+    """The distance modulus less the simulator's fiducial one, as a natural cubic spline in ln(1 + z).
+
+    Its value at each node is a global `mu_node_N`, in mag. A common shift of them all stands for H0 and the SNe's
+    absolute magnitude.
+
+    Args:
+        nodes: Their redshifts. By default they follow the survey's.
+    """
+
+    basis: Tensor
+
+    def __init__(self, nodes: Sequence[float] | None = None) -> None:
+        super().__init__()
+        listed = isinstance(nodes, Sequence) and len(nodes) > 1 and all(map(is_number, nodes))
+        if nodes is not None and not (listed and nodes[0] >= NEAREST and (np.diff(nodes) > 0).all()):
+            raise SideError(f"nodes={nodes} must list two or more rising redshifts, from {NEAREST} up.")
+        self.given = nodes
+
+    def prepare(self, survey: Survey) -> None:
+        z = survey.each("z_c")
+        self.nodes = spaced_nodes(z) if self.given is None else np.array(self.given, dtype=float)
+        if len(self.nodes) < 2:
+            raise SideError("The SNe are all at one redshift, so there is no curve of distances to measure.")
+        self.names = [f"mu_node_{number + 1}" for number in range(len(self.nodes))]
+        self.nuisance_globals = tuple(self.names)  # they are shown as distances, in a table of their own
+        x, knots = np.log1p(z), np.log1p(self.nodes)
+        spline, within = CubicSpline(knots, np.eye(len(knots)), bc_type="natural"), x.clip(knots[0], knots[-1])
+        self.keep(basis=spline(within) + spline(within, 1) * (x - within)[:, None])
+
+    def priors(self, table: Mapping[str, Any]) -> dict[str, Any]:
+        return dict.fromkeys(self.names, f"Normal(0, {PRIOR_WIDTH})")
+
+    def population(self, given: Mapping[str, Tensor], index: Index) -> dict[str, Tensor]:
+        change = (torch.stack([given[name] for name in self.names], -1) * self.basis[index]).sum(-1)
+        return {"offset": given["offset"] + change, "distance": given["distance"] + change}

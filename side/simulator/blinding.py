@@ -1,0 +1,39 @@
+"""Blinding, by moving every SN's distance as a secret change of cosmology would (Muir et al. 2020).
+
+The change is made inside the forward model, before anything is fitted. No part of a run ever holds the true result, so
+no file, figure or log can give it away.
+"""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+import torch
+
+from side.effects.cosmology import log_distance
+from side.errors import SideError
+
+_LARGEST = (0.06, 0.15, 0.5)
+"""The secret changes of Ωm, w0 and wa are uniform within plus or minus these: about three times today's errors."""
+_ABOUT = (0.3, -1.0, 0.0)
+
+
+def check_phrase(phrase: Any) -> str | None:
+    """The `blind` option as text, or None if it is off."""
+    if phrase is None or phrase is False:
+        return None
+    if phrase is True or not isinstance(phrase, str | int) or not str(phrase).strip():
+        raise SideError(
+            f"blind={phrase} needs a phrase of your own, from which the secret offset follows, as in"
+            " blind=our-first-paper. Use the same one for every run of an analysis."
+        )
+    return str(phrase)
+
+
+def hidden_shift(phrase: str | None, z: np.ndarray) -> np.ndarray:
+    """What blinding adds to the measured distance modulus at each cosmological redshift, mag."""
+    if phrase is None:
+        return np.zeros_like(z)
+    uniform = np.frombuffer(hashlib.sha256(phrase.encode()).digest()[:12], "<u4") / 2**32
+    secret, redshift = np.add(_ABOUT, (2 * uniform - 1) * _LARGEST), torch.from_numpy(z)
+    return (log_distance(redshift, *secret.tolist()) - log_distance(redshift, *_ABOUT)).numpy()
