@@ -21,7 +21,7 @@ survey:
   need_masses: false # leave out SNe whose host mass is unknown
   min_points: 2 # an SN with fewer is left out
   peaks: auto # auto: estimate those missing or clearly wrong; given: never estimate; estimate: always
-  overrides: null # a table of snid with any of peak_mjd, z, z_c, z_cmb, z_err, vpec, mwebv, host_logmass, p_ia; or a list of tables
+  overrides: null # a table of snid with any of peak_mjd, z, z_c, z_cmb, z_err, z_spec, photo_z, photo_z_err, vpec, mwebv, host_logmass, p_ia; or a list of tables
   band_map: auto # auto (by the files' SURVEY), csp, foundation, ps1, des, lsst, ztf, yse, atlas, none, or {label: filter}
   zero_points: bayesn # bayesn (or bd17), paper, or {band: [standard, magnitude]}
   filters: null # more filter curves, in bayesn's filter YAML format
@@ -31,6 +31,7 @@ survey:
   reject_flags: null # PHOTFLAG bits that make a point bad, as in [8,16]. null takes ZTF's and ATLAS's own, and warns of others. 0 keeps every point
   vpec: auto # VPEC's sign. auto: by SNANA_VERSION, else standard; standard; old: before SNANA v11_02; off: not applied
   duplicates: auto # for one SN in several files. merge joins their points, and first keeps the first. auto merges across surveys
+  photo_z: false # effects=[photo_z] sets it to true, which infers each redshift that has no spectrum. all also hides the spectra of SNe with a host's redshift
   selection: null # which SNe the survey keeps, as in {band: r, limit: 22, width: 0.15}, or inferred, or a list of rules. See docs/selection.md
 
 # Replaces the survey's photometry with a simulation of known truth.

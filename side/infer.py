@@ -53,6 +53,8 @@ def infer(composed: DictConfig) -> None:
         announce(matched)
         run = run.centred_on(matched.points("flux"), config["seed"])
         posterior = run.infer(survey, seed=config["seed"], warn=False)
+        if run.survey.photometric.any():  # its objects now lie at their own likeliest redshifts
+            matched = replace(run.survey, truth=matched.truth, journal=matched.journal)
         run.simulator.observe(replace(matched, sigma_pec=run.survey.sigma_pec, rules=run.survey.rules))
         save_model(folder, run.simulator)
         record(folder, "infer", config, overrides())

@@ -20,7 +20,7 @@ def mcmc(composed: DictConfig) -> None:
     sampler = build(config, "mcmc")
     number("false_alarm", config["false_alarm"], 1e-6, 0.5)
     with claim(folder, "mcmc", config):
-        simulator, population = read_model(config)
+        simulator, population = read_model(config, locate=False)
         refuse_beyond("side.mcmc", simulator, population)
         announce(simulator.survey)
         save_model(folder, simulator)

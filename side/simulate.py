@@ -33,7 +33,7 @@ def simulate(composed: DictConfig) -> None:
             path.suffix.lower() in (".dat", ".list") for path in folder.iterdir()
         ):
             raise SideError(f"{folder} already holds light curves, which could be lost. Set another hydra.run.dir.")
-        simulator, population = read_model(config)
+        simulator, population = read_model(config, locate=False)
         survey = simulator.survey
         if survey.truth is None:
             raise SideError("side.simulate writes mocks. Leave out mock.enabled=false.")
@@ -48,6 +48,7 @@ def simulate(composed: DictConfig) -> None:
                 name += f"_{s}"
             files[name.lower()] = f"{name}.dat"
             truth = {f"SIM_{key.upper()}": float(survey.truth[key][s]) for key in LOCALS if normal[s]}
+            truth |= {"SIM_REDSHIFT_HELIO": float(survey.truth["z"][s])} if "z" in survey.truth else {}
             write_snana(folder / f"{name}.dat", replace(curve, survey="MOCK"), truth)
         write(folder / "mock.LIST", "".join(f"{file}\n" for file in files.values()))
         write_csv(
@@ -55,7 +56,7 @@ def simulate(composed: DictConfig) -> None:
             ["snid", *LOCALS, *classes],
             zip(survey.snids, *(survey.truth[key] for key in LOCALS), *classes.values(), strict=True),
         )
-        free = {name: float(survey.truth[name]) for name in population.globals}
+        free = {name: float(survey.truth[name]) for name in population.globals if name in survey.truth}
         write_json(folder / "truth.json", {"globals": free, "fixed": population.fixed, "sigma_pec": survey.sigma_pec})
         if config["figures"]:
             with seeded(config["seed"], "figures"):

@@ -8,6 +8,8 @@ defaults:
 
 survey:
   add: all
+  # Fragilistic calibrates neither the observer's U nor Y, and Pantheon+ uses neither. docs/cosmology.md shows why.
+  exclude_bands: [CSP-u, UVOT-U, Bessell-U, Bessell-U-B, Bessell-U-G, CFA3S-U-a, CFA41-U-f, CFA41-U-k, CSP-Y, CSP-y]
   selection:
     - published
     - inferred # a magnitude limit for each sample that has no published efficiency
@@ -19,3 +21,4 @@ priors:
       w: -1
     calibration:
       covariance: pantheon
+      floor: 0.005 # about what a filter that is 10 Å off does to an SN

@@ -8,6 +8,8 @@ survey:
   z_power: 0.5
   first_phase: [-10, -6]
   cadence_seed: 0
+  spectroscopic: 1.0 # the share that have spectra, which are the nearest. The others need effects=[photo_z]
+  host_scatter: 0.03 # the error of their hosts' redshifts, over 1 + z
   visits: # [5σ depth in mag, mean days between visits]
     g_LSST: [26.0, 6]
     r_LSST: [26.0, 5]

@@ -6,12 +6,15 @@ import torch
 from side.errors import listing
 from side.inference.interface import RatioEstimator
 from side.inference.posterior import Posterior
+from side.integrals.normal import as_normal
 from side.priors import Population
 from side.training.diagnostics import Diagnostics
 from side.training.truncation import pressing
 
 _LITTLE_GAIN = 0.5**0.5
 """At this ratio of widths, normal data and a normal prior weigh the same."""
+_STRAINED = 5.0
+"""Deviations of a prior. Chance reaches this less than once in a thousand runs with a thousand nuisances."""
 _DATED = 1.0
 """Days. A wider posterior of Δt leans on a bound only because the light curve says little."""
 
@@ -40,7 +43,25 @@ def edge_warnings(population: Population, posterior: Posterior) -> list[str]:
         for name, side in pressing(population, posterior)
     ]
     warnings += posterior.sampler.warnings() if posterior.sampler else []
-    return warnings + timing_warnings(population, posterior) + failed_draw_warnings(posterior)
+    return (
+        warnings
+        + strain_warnings(population, posterior)
+        + timing_warnings(population, posterior)
+        + failed_draw_warnings(posterior)
+    )
+
+
+def strain_warnings(population: Population, posterior: Posterior) -> list[str]:
+    """Name the nuisances that the data drag far beyond their normal priors."""
+    priors = {name: as_normal(population.whole[name]) for name in population.nuisance_globals}
+    means = {name: float(posterior.weights @ posterior.globals[name]) for name in priors}
+    sigmas = {k: (means[k] - float(p.mean)) / float(p.variance) ** 0.5 for k, p in priors.items() if p is not None}
+    names = [f"{name} ({own:+.1f} σ)" for name, own in sigmas.items() if abs(own) > _STRAINED]
+    warning = (
+        f"The data pull {listing(names)} far beyond the prior. Some bands do not follow the model, or their calibration"
+        " is worse than stated. Leave those bands out, or widen that prior."
+    )
+    return [warning] if names else []
 
 
 def failed_draw_warnings(posterior: Posterior) -> list[str]:

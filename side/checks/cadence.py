@@ -6,6 +6,7 @@ import numpy as np
 
 from side.errors import SideError, listing
 from side.survey import LightCurve, Survey
+from side.survey.hosts import host_moments
 
 
 def _difference(trained: LightCurve, other: LightCurve) -> str | None:
@@ -13,6 +14,11 @@ def _difference(trained: LightCurve, other: LightCurve) -> str | None:
         return f"{len(other)} points instead of {len(trained)}"
     if (other.band != trained.band).any():
         return "other bands"
+    if trained.photometric != other.photometric or (
+        trained.photometric and host_moments(trained) != host_moments(other)
+    ):
+        return "another host's redshift"
+    other = other.at_redshift(trained.z) if trained.photometric and trained.z else other
     for fact, tolerance in {"z": 1e-5, "z_c": 1e-5, "mwebv": 1e-3}.items():
         if abs(getattr(other, fact) - getattr(trained, fact)) > tolerance:
             return f"{fact} = {getattr(other, fact):g} instead of {getattr(trained, fact):g}"

@@ -120,7 +120,7 @@ def check_fit(
                 f"Unlike any simulated SN, most unusual first: {worst(odd, table['distance'])}. The network"
                 f" extrapolates for them. If they are peculiar or mislabelled, put them in survey.exclude.{others}"
             )
-        warnings += trend_warnings(survey, seen, normal, level)
+        warnings += trend_warnings(survey, seen, normal & ~survey.photometric, level)
         if survey.rules and isinstance(estimator, Integrated):
             table["p_selected"] = chances(estimator, survey.points("flux"), posterior)
             warnings += unlikely_warnings(survey.snids, table["p_selected"])
@@ -195,7 +195,10 @@ def influence(estimator: RatioEstimator, survey: Survey, posterior: Posterior) -
     """How far each global's mean moves, in its deviations, when one SN is left out. Needs a sum over SNe."""
     count = int(np.clip(_INFLUENCE_PAIRS / len(survey), 512, 8192))
     values = {name: torch.from_numpy(draws[:count]) for name, draws in posterior.globals.items()}
-    unit, log_weight = estimator.population.to_unit(values), torch.from_numpy(posterior.weights[:count]).log()
+    unit, log_weight = (
+        estimator.population.to_unit(values, estimator.precision),
+        torch.from_numpy(posterior.weights[:count]).log(),
+    )
     draws, whole = torch.stack(list(values.values()), -1), log_weight.softmax(0)
     draws = draws - whole @ draws
     shares = estimator.shares(estimator.observe(survey.points("flux")), unit)

@@ -24,6 +24,7 @@ def information(
     Θ is drawn from the run's posterior and d simulated there, so any box that holds the posterior gives the same
     score. It is a proper scoring rule: a posterior that is too narrow loses, as does one that is too wide.
     """
+    estimator = estimator.with_known_redshifts()
     gains, surveys = [], surveys or min(max(_LIGHT_CURVES // estimator.population.size, 2), 64)
     with seeded(seed, "score"), progress(None, "Scoring the run", total=surveys, unit=" surveys") as bar:
         for data, unit, _ in estimator.trials(simulator, estimator.resampled(posterior, surveys), block=4):

@@ -16,7 +16,8 @@ def untrained_warnings(survey: Survey, model: BayeSN) -> list[str]:
         name
         for curve, z in zip(survey.curves, survey.each("z"), strict=True)
         for name in set(curve.band.tolist())
-        if not curve.errors_final and survey.bands[name].share_outside(low * (1 + z), high * (1 + z)) > STRAYING
+        if not (curve.errors_final or curve.photometric)
+        and survey.bands[name].share_outside(low * (1 + z), high * (1 + z)) > STRAYING
     )
     names = [f"{name} ({count} SNe)" for name, count in counts.most_common()]
     return [

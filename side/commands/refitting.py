@@ -12,11 +12,12 @@ from side.checks.bounds import result_warnings
 from side.commands.arguments import under
 from side.commands.launch import output_folder, overridden_keys, overrides, required_folder
 from side.commands.results import show_results, write_results
-from side.effects import Cosmology, DistanceNodes
+from side.effects import Cosmology, DistanceNodes, PhotoZ
 from side.effects.contaminants import contaminants_of
 from side.errors import SideError, number
 from side.inference.centring import centred, with_errors
 from side.inference.integrated import Integrated
+from side.inference.redshifts.search import located
 from side.networks.classifier import Classifier
 from side.priors import Population
 from side.runs.building import announce, build, plain, save_model
@@ -127,7 +128,16 @@ def run_job(composed: DictConfig, command: str = "refit") -> None:
             f"The network in {run.folder} learned its priors, so it cannot be refitted. Train with network=default."
         )
     settings = run.simulator.settings.blinded(config["simulator"].get("blind"))
-    simulator, population = bind(settings, build(config, "priors"), _subset(run, config))
+    priors, survey = build(config, "priors"), _subset(run, config)
+    if any(isinstance(effect, PhotoZ) for effect in priors.effects) != any(
+        isinstance(e, PhotoZ) for e in run.population.effects
+    ):
+        raise SideError(
+            "A refit cannot add or remove effects=[photo_z], which decides what points are kept. Use side.train."
+        )
+    simulator, population = bind(settings, priors, survey)
+    if survey.photometric.any():
+        simulator, population = bind(settings, priors, located(simulator, population))
     _check_timing(run.population, population)
     check_model(simulator, population)
     with claim(folder, command, config):

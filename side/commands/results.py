@@ -6,8 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from side.checks.bounds import failed_draw_warnings, prior_dominated
 from side.checks.misfit import check_fit
+from side.checks.redshifts import redshift_warnings
 from side.checks.sed import knot_warnings
 from side.commands.cosmology import cosmology_results
 from side.effects.sed import sed_of
@@ -16,15 +19,18 @@ from side.inference.integrated import Integrated
 from side.inference.interface import RatioEstimator
 from side.inference.nested import sensitivity
 from side.inference.posterior import Posterior
+from side.inference.redshifts.search import at_redshifts
 from side.priors import Population
 from side.report.corner import corner
 from side.report.distances import dust_plot, hubble_diagram
 from side.report.page import write_report
+from side.report.redshifts import redshift_plot, redshift_summary
 from side.report.sed import sed_change
 from side.report.selection import distributions
 from side.report.style import save
 from side.report.tables import results_table
 from side.simulator import SurveySimulator
+from side.simulator.simulator import rebound
 from side.summaries.summariser import Summariser
 
 log = logging.getLogger(__name__)
@@ -50,7 +56,8 @@ def write_results(
     misfit.save(folder)
     knots = knot_warnings(population, {name: found["std"] for name, found in posterior.summary().items()})
     cosmology, disagreements = cosmology_results(folder, config, posterior, estimator)
-    warnings = [*posterior.warnings, *misfit.warnings, *disagreements, *knots, *survey.journal.warnings]
+    doubts = redshift_warnings(survey, population, posterior, np.array(misfit.supernovae["flag"]) != "")
+    warnings = [*posterior.warnings, *misfit.warnings, *doubts, *disagreements, *knots, *survey.journal.warnings]
     posterior = replace(posterior, warnings=warnings)
     if posterior.distances is None:  # the method has none of its own, so they come from the plain normal
         held = {name: found["mean"] for name, found in posterior.summary().items()}
@@ -86,6 +93,9 @@ def write_results(
     more["sensitivity"] = sensitivity(
         replace(posterior, globals=named), [n for n in named if n in (*population.direct, *derived)]
     )
+    if posterior.redshifts is not None:
+        more["redshifts"] = redshift_summary(survey, posterior)
+        save(redshift_plot(survey, posterior), folder / "figures", "redshifts")
     posterior.save(folder, {**facts, **more, "seed": config["seed"]})
     label = "NUTS" if estimator is None else "posterior"
     if posterior.globals:
@@ -98,7 +108,10 @@ def write_results(
             "posterior",
         )
     expected, normal = None, posterior.normal
-    if survey.rules and isinstance(estimator, Integrated):
+    if posterior.redshifts is not None:  # the figures have each object at its mean redshift
+        survey = at_redshifts(survey, np.arange(len(survey)), posterior.redshifts.mean)
+        simulator, population = rebound(simulator, population, survey)
+    elif survey.rules and isinstance(estimator, Integrated):
         expected = estimator.expected_distances(survey.points("flux"), posterior)
     save(hubble_diagram(simulator, population, posterior, expected), folder / "figures", "hubble")
     if misfit.seen and normal.sum() >= _FEWEST_SHOWN:

@@ -26,7 +26,7 @@ from side.sed.score import HUBBLE_FLOW, score, split
 from side.sed.trainer import Trainer, with_sed
 from side.simulator import Simulator, SurveySimulator
 from side.survey import Survey
-from side.training.preflight import check_model
+from side.training.preflight import check_model, refuse_photometric
 
 log = logging.getLogger(__name__)
 MODEL_FILE = "BAYESN.YAML"
@@ -87,7 +87,8 @@ def run_job(composed: DictConfig) -> None:
     folder, config, started = output_folder(), plain(composed), time.perf_counter()
     trainer, seed = build(config, "fit"), config["seed"]
     with claim(folder, "fit_sed", config):
-        simulator, population = read_model(config)
+        simulator, population = read_model(config, locate=False)
+        refuse_photometric("side.fit_sed", simulator)
         settings, survey, priors = simulator.settings, simulator.survey, build(config, "priors")
         _check(simulator, population, trainer)
         announce(survey)

@@ -40,10 +40,13 @@ _LATER_KEYS = (
     "simulator.blind",
     "priors.effects.cosmology.w0",
     "priors.effects.cosmology.wa",
+    "priors.effects.contaminants.trend",
     "mock.truth.w0",
     "mock.truth.wa",
     "priors.effects.calibration.covariance",
+    "priors.effects.calibration.floor",
     *(f"survey.{key}" for key in ("kcor", "wavelengths", "types", "reject_flags", "vpec", "duplicates", "selection")),
+    *(f"survey.{key}" for key in ("photo_z", "spectroscopic", "host_scatter")),
 )
 """Those that stored runs may lack."""
 
@@ -100,8 +103,12 @@ def _same_data(found: Survey, stored: Survey) -> bool:
     mock = found.truth is not None and stored.truth is not None
 
     def content(survey: Survey) -> str:
-        columns = [survey.points(name).astype("f4") for name in ("phase", "flux", "flux_err")[: 1 if mock else 3]]
-        return fingerprint(survey.snids, columns, [survey.each(name) for name in ("z", "z_c", "mwebv")])
+        inferred = survey.photometric.any()  # such redshifts are results, and may round differently too
+        names = ("mjd" if inferred else "phase", "flux", "flux_err")[: 1 if mock else 3]
+        redshifts = [survey.given_redshifts] if inferred else [survey.each("z"), survey.each("z_c")]
+        return fingerprint(
+            survey.snids, [survey.points(name).astype("f4") for name in names], redshifts, survey.each("mwebv")
+        )
 
     return content(found) == content(stored) and np.allclose(
         found.points("flux_err"), stored.points("flux_err"), 1e-3, 0
@@ -110,7 +117,9 @@ def _same_data(found: Survey, stored: Survey) -> bool:
 
 def _check_data(folder: Path, config: dict[str, Any], resuming: bool) -> None:
     """The same command in the same folder must find the same light curves. `resume` uses the stored ones."""
-    if not resuming and not _same_data(read_model(config)[0].survey, Survey.open(folder / "survey.safetensors")):
+    if not resuming and not _same_data(
+        read_model(config, locate=False)[0].survey, Survey.open(folder / "survey.safetensors")
+    ):
         raise SideError(
             f"The light curves have changed since the run in {folder} began. Set another hydra.run.dir for the new"
             " data, or continue on the stored ones with resume=FOLDER."

@@ -8,6 +8,7 @@ from side.effects.cosmology import Cosmology, PeculiarVelocities
 from side.effects.distance_nodes import DistanceNodes
 from side.effects.flux_errors import FluxErrors
 from side.effects.host_mass import MassSplit, MassStep
+from side.effects.photo_z import PhotoZ
 from side.effects.populations import Drift, GammaDust, Lensing, Stretch, SurveyScatter
 from side.effects.sed import Sed
 from side.priors.effect import Effect, Restriction
@@ -27,6 +28,7 @@ __all__ = [
     "MassStep",
     "MilkyWay",
     "PeculiarVelocities",
+    "PhotoZ",
     "Restriction",
     "Sed",
     "Stretch",

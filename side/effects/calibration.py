@@ -31,6 +31,8 @@ class Calibration(Effect):
         covariance: Between offsets, as `read_covariance` takes it. A band's offset is found there by its name, by
             `ties`, or by the label that its survey gives it. Those offsets are then derived from independent unit
             normals `zp_mode_N`, which are the globals.
+        floor: An independent error that is added to each offset in the covariance, mag. A calibration on stars does
+            not show what a filter's uncertain shape does to an SN.
     """
 
     member: Tensor
@@ -41,10 +43,12 @@ class Calibration(Effect):
         sigmas: Mapping[str, float] | None = None,
         ties: Mapping[str, str] | None = None,
         covariance: str | Mapping[str, Any] | None = None,
+        floor: float = 0.0,
     ) -> None:
         super().__init__()
         key = "priors.effects.calibration"
         self.sigma, self.ties = number(f"{key}.sigma", sigma, 0, 1), dict(ties or {})
+        self.floor = number(f"{key}.floor", floor, 0, 1)
         self.sigmas = {name: number(f"{key}.sigmas.{name}", value, 0, 1) for name, value in (sigmas or {}).items()}
         # The published one is fetched only when a survey needs it, so that building a config downloads nothing.
         self.covariance: Any = covariance if covariance in (None, PUBLISHED) else read_covariance(covariance)  # type: ignore[arg-type]
@@ -72,7 +76,7 @@ class Calibration(Effect):
         if labels and self.widths and text not in survey.journal.warnings:
             survey.journal.warnings.append(text)
         at = [labels.index(name) for name in shared]
-        variances, axes = np.linalg.eigh(matrix[np.ix_(at, at)])
+        variances, axes = np.linalg.eigh(matrix[np.ix_(at, at)] + self.floor**2 * np.eye(len(at)))
         modes = (axes * np.sign(axes[np.abs(axes).argmax(0), range(len(at))]) if at else axes) * variances.clip(
             0
         ) ** 0.5

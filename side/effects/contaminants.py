@@ -16,6 +16,8 @@ from side.survey.readers.columns import probability_key
 
 _SURE = 1e-6
 """No prior is closer than this to 0 or 1, so that the light curve always has a say."""
+_TREND = "Normal(0, 1.5)"
+"""The prior of each shift and slope. A magnitude limit changes the odds tenfold across a survey."""
 
 
 class Contaminants(Effect):
@@ -29,9 +31,14 @@ class Contaminants(Effect):
         shares: Of each type among the templates. None gives every template the same.
         luminosities: `observed` or `dust_free`. conf/effects/contaminants.yaml sets this and `shares` realistically.
             The defaults here are those of stored runs that name neither.
+        trend: Whether the share depends on the survey and on redshift. None says so if any redshift is inferred. Its
+            log odds then gain `contamination_shift_SURVEY`, and `contamination_slope_SURVEY` × ln(z / z₀), where z₀ is
+            that survey's median redshift to one digit.
     """
 
     given: Tensor
+    place: Tensor
+    z: Tensor
 
     def __init__(
         self,
@@ -41,8 +48,12 @@ class Contaminants(Effect):
         probability: str | None = None,
         shares: Mapping[str, float] | None = None,
         luminosities: str = "dust_free",
+        trend: bool | None = None,
     ) -> None:
         super().__init__()
+        if not isinstance(trend, bool | None):
+            raise SideError(f"{KEY}.trend={trend} must be true, false or null.")
+        self.trend, self.pivots = trend, dict[str, float]()
         self.fraction = number(f"{KEY}.fraction", fraction, 0, 1) if is_number(fraction) else fraction
         self.templates: list[Template] = entries_of(templates, shares, luminosities)
         self.broad, self.probability = number(f"{KEY}.broad", broad, 0, 1) if self.templates else 1.0, probability
@@ -58,14 +69,39 @@ class Contaminants(Effect):
             f"{survey.snids[s]} ({given[s]:g})" for s in np.flatnonzero((given > 1) | ((given < 0) & (given > -1)))
         ]:
             raise SideError(f"The {self.probability or 'p_ia'} of {listing(wrong)} is no probability. Give 0 to 1.")
-        self.keep(given=np.where(given >= 0, given, np.nan))
+        self.keep(given=np.where(given >= 0, given, np.nan), z=survey.each("z"))
+        labels = survey.first_samples
+        if not self.pivots:  # the first survey settles them, and they then hold for its mocks too
+            medians = {
+                name: np.median(survey.given_redshifts[labels == name]) for name in dict.fromkeys(labels.tolist())
+            }
+            self.pivots = {name: float(f"{z:.1g}") for name, z in medians.items()}
+            self.trend = bool(survey.photometric.any()) if self.trend is None else self.trend
+            self.shifts = [f"contamination_shift_{name}" for name in self.pivots if len(self.pivots) > 1]
+            self.slopes = (
+                [f"contamination_slope_{name}" for name in self.pivots] if self.shifts else ["contamination_slope"]
+            )
+        self.keep(place=np.array([list(self.pivots).index(name) for name in labels]))
 
     def priors(self, table: Mapping[str, Any]) -> dict[str, Any]:
-        return {"contamination": self.fraction} if self.given.isnan().any() else {}
+        if not self.given.isnan().any():
+            return {}
+        trend = dict.fromkeys([*self.shifts, *self.slopes], _TREND) if self.trend else {}
+        return {"contamination": self.fraction} | trend
 
-    def normal_share(self, population: Population, free: Mapping[str, Tensor], index: Index) -> Tensor:
-        """Some objects' prior of being a normal Ia, for globals of shape (..., 1)."""
-        fraction = torch.as_tensor({**population.fixed, **free}.get("contamination", 0.0)).double()
+    def normal_share(
+        self, population: Population, free: Mapping[str, Tensor], index: Index, z: Tensor | None = None
+    ) -> Tensor:
+        """Some objects' prior of being a normal Ia, for globals of shape (..., 1). `z` replaces their own redshifts."""
+        values = population.with_fixed(free)
+        fraction = values.get("contamination", torch.zeros(1)).double()
+        if self.slopes[0] in values:
+            place, pivots = self.place[index], torch.tensor([*self.pivots.values()])
+            change = torch.cat([values[name] for name in self.slopes], -1)[..., place]
+            change = change * ((self.z[index] if z is None else z) / pivots[place]).log()
+            if self.shifts:
+                change = change + torch.cat([values[name] for name in self.shifts], -1)[..., place]
+            fraction = (fraction.logit(_SURE) + change).sigmoid()
         return (1 - fraction).where(self.given[index].isnan(), self.given[index]).clamp(_SURE, 1 - _SURE)
 
 

@@ -51,11 +51,12 @@ class DistanceNodes(Effect):
         listed = isinstance(nodes, Sequence) and len(nodes) > 1 and all(map(is_number, nodes))
         if nodes is not None and not (listed and nodes[0] >= NEAREST and (np.diff(nodes) > 0).all()):
             raise SideError(f"nodes={nodes} must list two or more rising redshifts, from {NEAREST} up.")
-        self.given = nodes
+        self.nodes = np.array(nodes or (), dtype=float)
 
     def prepare(self, survey: Survey) -> None:
         z = survey.each("z_c")
-        self.nodes = spaced_nodes(z) if self.given is None else np.array(self.given, dtype=float)
+        if not len(self.nodes):  # the first survey settles them, and they then hold for its redshifts' nodes too
+            self.nodes = spaced_nodes(z)
         if len(self.nodes) < 2:
             raise SideError("The SNe are all at one redshift, so there is no curve of distances to measure.")
         self.names = [f"mu_node_{number + 1}" for number in range(len(self.nodes))]

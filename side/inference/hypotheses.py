@@ -96,4 +96,5 @@ class Contaminant:
 
 def _times_offsets(matrix: Tensor, tile: Tile) -> Tensor:
     """Each SN's matrix of shape (rows, offsets) times the tile's offsets. Shape (surveys, draws, SNe, rows)."""
-    return torch.einsum("bnk,bsrk->bnsr", tile.point.shared, matrix[tile.surveys, tile.supernovae])
+    assert tile.point.shared is not None
+    return torch.einsum("bnk,bsrk->bnsr", tile.point.shared.to(matrix.dtype), matrix[tile.surveys, tile.supernovae])

@@ -20,6 +20,7 @@ from side.inference.reach import network_warnings, prior_warnings, selection_war
 from side.inference.replicas import replicas, twins
 from side.inference.selection.term import Selection
 from side.inference.supernovae import draw_supernovae
+from side.integrals.normal import as_normal
 from side.mocks.surveys import Surveys, is_plain
 from side.networks.classifier import Classifier
 from side.networks.ratio import LocalRatio
@@ -28,7 +29,7 @@ from side.priors.population import Box
 from side.sampling.importance import weighted_draws
 from side.sampling.laplace import laplace
 from side.sampling.sampler import FULL, ROUGH, sample, sketch
-from side.sampling.target import Draws, resample
+from side.sampling.target import EDGE, Draws, resample
 from side.seeds import seeded
 from side.simulator import SurveySimulator
 from side.summaries.errors import error_terms
@@ -44,9 +45,11 @@ _TRIAL_CURVES = 2**12
 """Light curves in one batch of simulated surveys."""
 _CLASS_DRAWS = 128
 """Draws of the globals over which each object's p_ia is averaged."""
+_FEWEST_NESTED = 256
+"""A simpler model takes at least so many draws. Its error is reported."""
 _NORMALISING_DRAWS = 256
-_WITHIN_PRIOR = (0.005, 0.995)
-"""The search for a mode starts within these quantiles of the prior."""
+_WITHIN_PRIOR = 2.6
+"""The search for a mode starts within this many probits of a prior that has bounds."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,8 @@ class Integrated(RatioEstimator):
         classifier: Without it, every object is taken for a normal Ia.
     """
 
+    precision = torch.float64
+
     summariser: Summariser
     prior: Population
     network: LocalRatio | None = None
@@ -71,6 +76,9 @@ class Integrated(RatioEstimator):
     @property
     def population(self) -> Population:
         return self.prior
+
+    def with_known_redshifts(self) -> "Integrated":
+        return self
 
     def boxed(self) -> "Integrated":
         return replace(self, prior=self.prior.truncated(self.box))
@@ -136,9 +144,11 @@ class Integrated(RatioEstimator):
         """The probits at which the search for a mode starts: where the offsets and the selection were linearised."""
         held = {name: self.summariser.offsets.at[name] for name in self.prior.held_globals}
         known = ({} if self.selection is None else self.selection.expansion.at) | held
-        return ndtri(
-            self.prior.to_unit(self.prior.typical() | {k: v[0] for k, v in known.items()}).clamp(*_WITHIN_PRIOR)
+        x = ndtri(self.prior.to_unit(self.prior.typical() | {k: v[0] for k, v in known.items()}, self.precision))
+        reach = torch.tensor(
+            [_WITHIN_PRIOR if as_normal(prior) is None else EDGE for prior in self.prior.globals.values()]
         )
+        return x.clamp(-reach, reach)
 
     def whole_ratio(self, data: Ratios) -> Callable[[Tensor], Tensor]:
         return self.likelihood(data)
@@ -160,26 +170,33 @@ class Integrated(RatioEstimator):
     def shares(self, data: Ratios, unit: Tensor) -> Iterator[Tensor]:
         return self.likelihood(data).shares(unit[None])
 
-    def _as_ia(self, data: Ratios) -> Likelihood:
-        """The likelihood from which each object's locals are drawn. They are those that it would have as a Ia."""
-        return Likelihood(data, self.summariser, self.prior)
+    def draw(
+        self, data: Ratios, unit: Tensor, index: Tensor | None = None, distances: bool = False
+    ) -> dict[str, Tensor]:
+        """`draw_supernovae` for one survey. Each object's locals are those that it would have as a Ia."""
+        return draw_supernovae(Likelihood(data, self.summariser, self.prior), unit, index, distances)
 
     def local_draws(self, data: Ratios, unit: Tensor, index: Tensor | None = None) -> Tensor:
-        found = draw_supernovae(self._as_ia(data), unit, index)
+        found = self.draw(data, unit, index)
         return torch.stack([found[name] for name in self.prior.local_names], -1)
 
+    @property
+    def cost(self) -> int:
+        """How many integrals one value of the likelihood takes."""
+        return self.prior.size
+
     def _local_count(self, most: int) -> int:
-        return min(most, max(_LOCAL_PAIRS // self.prior.size, _LEAST_LOCAL_DRAWS))
+        return min(most, max(_LOCAL_PAIRS // self.cost, _LEAST_LOCAL_DRAWS))
 
     def _global_count(self, most: int) -> int:
-        return min(most, max(_GLOBAL_PAIRS // self.prior.size, _LEAST_DRAWS))
+        return min(most, max(_GLOBAL_PAIRS // self.cost, _LEAST_DRAWS))
 
     def distances(self, flux: np.ndarray, posterior: Posterior, draws: int = 2000, seed: int = 0) -> np.ndarray:
         """The mean and deviation of each SN's photometric distance modulus, shape (2, SNe)."""
         with seeded(seed, "distances"):
             count = self._local_count(draws)
             unit = self.resampled(posterior, count) if posterior.globals else torch.empty(count, 0)
-            found = draw_supernovae(self._as_ia(self.observe(flux)), unit, distances=True)["mu"].double()
+            found = self.draw(self.observe(flux), unit, distances=True)["mu"].double()
         return torch.stack([found.mean(0), found.std(0)]).numpy()
 
     def expected_distances(self, flux: np.ndarray, posterior: Posterior, count: int = 48) -> np.ndarray:
@@ -187,7 +204,7 @@ class Integrated(RatioEstimator):
         with seeded("expected distances"):
             unit = self.resampled(posterior, 16)
             others = twins(self.likelihood(self.observe(flux)), unit, count)
-            found = [draw_supernovae(self._as_ia(other), unit, distances=True)["mu"] for other in others]
+            found = [self.draw(other, unit, distances=True)["mu"] for other in others]
         return torch.cat(found).double().mean(0).numpy()
 
     def replicas(self, simulator: SurveySimulator, posterior: Posterior, count: int) -> tuple[list[str], Tensor]:
@@ -210,7 +227,9 @@ class Integrated(RatioEstimator):
             return {}
         target = self.likelihood(self.observe(flux)).target()
         with seeded(seed, "nested"):
-            return nested_models(target, self.prior, self._global_count(4096), self.first_guess)
+            return nested_models(
+                target, self.prior, min(max(_GLOBAL_PAIRS // self.cost, _FEWEST_NESTED), 4096), self.first_guess
+            )
 
     def posterior(
         self, flux: np.ndarray, draws: int = 32768, local_draws: int = 2000, seed: int = 0, rough: bool = False
@@ -226,7 +245,7 @@ class Integrated(RatioEstimator):
             (unit,), (weight,), p_ia = found.unit, found.weight, self.normal_chance(data, found)
             local = {}
             if local_draws:
-                drawn = draw_supernovae(self._as_ia(data), unit[resample(weight, self._local_count(local_draws))])
+                drawn = self.draw(data, unit[resample(weight, self._local_count(local_draws))])
                 local = {name: drawn[name].numpy() for name in (*population.local_names, *population.added_locals)}
         result = Posterior(
             {name: value.numpy() for name, value in population.from_unit(unit).items()},

@@ -20,6 +20,9 @@ Data = Any
 class RatioEstimator(ABC):
     """From data to posteriors. `unit` is each global's CDF under `population`, where the prior is uniform."""
 
+    precision = torch.float32
+    """That of the unit coordinates which it takes."""
+
     @property
     @abstractmethod
     def population(self) -> Population:
@@ -87,6 +90,10 @@ class RatioEstimator(ABC):
     def posterior(self, flux: np.ndarray, draws: int = 32768, local_draws: int = 2000, seed: int = 0) -> Posterior:
         """The posterior of one survey's FLUXCAL, with at most so many draws. `local_draws=0` leaves out the SNe."""
 
+    def with_known_redshifts(self) -> "RatioEstimator":
+        """The same estimator, with each inferred redshift taken as exact. Its simulations are far cheaper."""
+        return self
+
     def normal_chance(self, data: Data, draws: Draws) -> Tensor | None:
         """Each object's probability of being a normal Ia, shape (surveys, SNe), if the model has contaminants."""
         return None
@@ -94,4 +101,5 @@ class RatioEstimator(ABC):
     def resampled(self, posterior: Posterior, count: int) -> Tensor:
         """Equally weighted unit coordinates from a posterior."""
         chosen = resample(torch.from_numpy(posterior.weights), count)
-        return self.population.to_unit({name: torch.from_numpy(v)[chosen] for name, v in posterior.globals.items()})
+        values = {name: torch.from_numpy(draws)[chosen] for name, draws in posterior.globals.items()}
+        return self.population.to_unit(values, self.precision)

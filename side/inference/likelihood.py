@@ -78,9 +78,16 @@ class Likelihood:
     def tile(self, point: Point, supernovae: Index = _EVERY, surveys: slice = _EVERY) -> Tile:
         return Tile(tuple(self.population.globals), point, supernovae, surveys)
 
+    def _cuts(self, shape: torch.Size) -> list[tuple[slice, slice, slice]]:
+        return cuts(shape, self.population.size)
+
+    def log_hypotheses(self, tile: Tile) -> list[Tensor]:
+        """Each object's term as a normal Ia, and then as a contaminant if it may be one."""
+        return [hypothesis.log_term(tile) for hypothesis in self.hypotheses]
+
     def log_terms(self, tile: Tile) -> Tensor:
         """Each object's term of ln r, but for what `_log_common` adds. Shape (surveys, draws, SNe)."""
-        found = reduce(torch.logaddexp, (hypothesis.log_term(tile) for hypothesis in self.hypotheses))
+        found = reduce(torch.logaddexp, self.log_hypotheses(tile))
         if self.selection is not None and self.selection.expansion.names and self.ratios.kept is not None:
             measures, spread = tile.of(self.ratios.kept.measures), tile.of(self.ratios.kept.spread)
             found = found + log_kept(self.summariser.sky, measures, tile.free, only_free=True, spread=spread)
@@ -124,7 +131,7 @@ class Likelihood:
 
     def _summed(self, point: Point, work: Callable[[Tile], list[Tensor]], totals: list[Tensor]) -> list[Tensor]:
         """Add what `work` gives for each tile to the totals, whose shapes start with (surveys, draws)."""
-        places = cuts(point.values.shape[:2], self.population.size)
+        places = self._cuts(point.values.shape[:2])
         tiles = [self.tile(point.part(surveys, draws), rows, surveys) for surveys, draws, rows in places]
         for (surveys, draws, _), parts in zip(places, in_threads(work, tiles), strict=True):
             for total, part in zip(totals, parts, strict=True):
@@ -162,9 +169,9 @@ class Likelihood:
     def normal_chance(self, unit: Tensor) -> Tensor:
         """Each object's probability of being a normal Ia, over equally weighted draws. Shape (surveys, SNe)."""
         point, found = self.point(unit), torch.zeros(len(unit), self.population.size, dtype=torch.float64)
-        for surveys, draws, rows in cuts(unit.shape[:2], self.population.size):
+        for surveys, draws, rows in self._cuts(unit.shape[:2]):
             tile = self.tile(point.part(surveys, draws), rows, surveys)
-            terms = torch.stack(torch.broadcast_tensors(*(each.log_term(tile) for each in self.hypotheses)))
+            terms = torch.stack(torch.broadcast_tensors(*self.log_hypotheses(tile)))
             found[surveys, rows] += terms.softmax(0)[0].sum(1) / unit.shape[1]
         return found.clamp(0, 1)
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import io
 import zipfile
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,27 @@ from side.sampling.report import SamplerReport
 DOUBTFUL = 0.9
 """An object with a lower p_ia is listed in the report."""
 _QUANTILES = {"q025": 0.025, "q16": 0.16, "median": 0.5, "q84": 0.84, "q975": 0.975}
+
+
+class Redshifts(NamedTuple):
+    """Each object's distribution of heliocentric redshift, as weights at its nodes. All have shape (nodes,).
+
+    Attributes:
+        owner: Each node's object. One with a spectrum has a single node.
+        weight: Each object's sum to 1.
+    """
+
+    owner: np.ndarray
+    z: np.ndarray
+    weight: np.ndarray
+
+    @property
+    def mean(self) -> np.ndarray:
+        return np.bincount(self.owner, self.weight * self.z)
+
+    @property
+    def std(self) -> np.ndarray:
+        return np.sqrt(np.bincount(self.owner, self.weight * (self.z - self.mean[self.owner]) ** 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +56,7 @@ class Posterior:
         peak_mjd: The date from which each SN's Δt counts.
         p_ia: Each object's probability of being a normal Ia, if the model has contaminants. Its locals and its
             distance are those that it would have as one.
+        redshifts: Each object's redshift as a Ia, if any are inferred.
     """
 
     globals: dict[str, np.ndarray]
@@ -47,6 +69,7 @@ class Posterior:
     surveys: list[str] | None = None
     p_ia: np.ndarray | None = None
     peak_mjd: np.ndarray | None = None
+    redshifts: Redshifts | None = None
 
     @property
     def normal(self) -> np.ndarray:
@@ -83,6 +106,8 @@ class Posterior:
             columns |= {f"{name}_mean": draws.mean(0, dtype=float), f"{name}_std": draws.std(0, dtype=float)}
         if self.distances is not None:
             columns |= {"mu_mean": self.distances[0], "mu_std": self.distances[1]}
+        if self.redshifts is not None:
+            columns |= {"z_mean": self.redshifts.mean, "z_std": self.redshifts.std}
         columns |= {} if self.p_ia is None else {"p_ia": self.p_ia}
         columns |= {} if self.peak_mjd is None else {"peak_mjd": self.peak_mjd}
         return columns | ({"survey": self.surveys} if self.surveys else {})
@@ -95,6 +120,10 @@ class Posterior:
         arrays |= {"survey_of_sn": np.array(self.surveys)} if self.surveys else {}
         arrays |= {} if self.p_ia is None else {"p_ia": self.p_ia}
         arrays |= {} if self.peak_mjd is None else {"peak_mjd": self.peak_mjd}
+        if (nodes := self.redshifts) is not None:
+            arrays |= {f"redshift_{name}": column for name, column in nodes._asdict().items()}
+            rows = zip(np.array(self.snids)[nodes.owner].tolist(), nodes.z, nodes.weight, strict=True)
+            write_csv(folder / "redshifts.csv", ["snid", "z", "probability"], rows)
         np.savez(content, **arrays, **{f"local_{name}": draws for name, draws in self.locals.items()})  # type: ignore[arg-type]
         write(folder / "samples.npz", content.getvalue())
         table = self.table()
@@ -120,4 +149,6 @@ class Posterior:
         local = {key.removeprefix("local_"): arrays.pop(key) for key in list(arrays) if key.startswith("local_")}
         distances, surveys = arrays.pop("distance_modulus", None), arrays.pop("survey_of_sn", np.empty(0)).tolist()
         p_ia, peak_mjd = arrays.pop("p_ia", None), arrays.pop("peak_mjd", None)
-        return cls(arrays, weights, snids, local, warnings or [], distances, None, surveys or None, p_ia, peak_mjd)
+        nodes = [arrays.pop(key) for name in Redshifts._fields if (key := f"redshift_{name}") in arrays]
+        found = cls(arrays, weights, snids, local, warnings or [], distances, None, surveys or None, p_ia, peak_mjd)
+        return replace(found, redshifts=Redshifts(*nodes)) if nodes else found

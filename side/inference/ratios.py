@@ -17,7 +17,7 @@ from side.threads import in_threads
 
 _NETWORK_BATCH = 2**15
 """Light curves per forward pass of the network, which bounds its memory."""
-_NEVER = -1e4
+NEVER = -1e4
 """The log odds of an object that cannot be a Ia."""
 
 
@@ -70,11 +70,11 @@ class Ratios(Tensors):
         """With `log_odds`, from the same summary, so that both classes are judged at the same zero points."""
         ratio, reference = classifier(summariser, summary), log_reference(summariser, self.normal, self.tilt)
         hopeless = (ratio <= HOPELESS) | ~(reference > 10 * HOPELESS) | summary.failed
-        return replace(self, log_odds=(ratio - reference).masked_fill(hopeless, _NEVER))
+        return replace(self, log_odds=(ratio - reference).masked_fill(hopeless, NEVER))
 
     def without_hopeless(self) -> "Ratios":
         """With nothing measured of the objects that cannot be a Ia, whose own numbers may be of any size."""
-        if self.log_odds is None or not (hopeless := self.log_odds == _NEVER).any():
+        if self.log_odds is None or not (hopeless := self.log_odds == NEVER).any():
             return self
         estimates = self.estimates.map(lambda tensor: zero_where(hopeless, tensor))
         estimates = replace(estimates, error=estimates.error.where(~hopeless[..., None], 1.0))

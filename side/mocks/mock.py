@@ -8,6 +8,7 @@ import torch
 
 from side.effects.cosmology import COSMOLOGICAL
 from side.errors import SideError, integer, interval, number, suggest
+from side.mocks.redshifts import with_hosts
 from side.mocks.surveys import Surveys, is_plain
 from side.priors import Population
 from side.priors.parameters import LOCALS, PARAMETERS
@@ -62,6 +63,14 @@ class Mock:
         survey = replace(cadence.with_points(flux=flux[0].double().numpy()), truth=known)
         simulator.survey = survey = replace(survey, curves=tuple(simulator.noise.record(survey)))
         return survey
+
+    def observe_hosts(self, survey: Survey, population: Population) -> Survey:
+        """The result of `observe`, with each redshift that has no spectrum replaced by its host's. Bind it anew."""
+        # The true redshifts are the cadence's own, and were not drawn from any density.
+        truth = {k: v for k, v in (survey.truth or {}).items() if not k.startswith("z_density_")}
+        free = {name: torch.tensor([float(truth[name])]) for name in population.globals if name in truth}
+        with seeded("mock hosts", self.seed):
+            return with_hosts(replace(survey, truth=truth), population, free)
 
     def _truth(self, population: Population) -> dict[str, torch.Tensor]:
         for name in self.truth.keys() - {

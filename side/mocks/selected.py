@@ -1,6 +1,7 @@
 """Mock surveys in which each SN is drawn again until its survey keeps it."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from side.priors.distributions import quantile
 from side.priors.parameters import LOCALS
 from side.simulator.curves import Curves
 from side.simulator.forward import SED
-from side.simulator.sky import Light, Sample, Sky, Values, normal_light
+from side.simulator.sky import Light, Sky, Values, normal_light
 from side.summaries.cuts import full_fit
 from side.summaries.summariser import Summariser
 from side.survey.selection.rules import KEY, Cuts, chance
@@ -65,7 +66,6 @@ def fill(
     wanted: Tensor,
     make: Maker,
     light: Light = normal_light,
-    selected: bool = True,
 ) -> None:
     """Simulate the SNe that `wanted` marks, shape (surveys, SNe), for globals of shape (surveys,)."""
     sky, fit = summariser.sky, partial(full_fit, summariser)
@@ -73,7 +73,6 @@ def fill(
     every = sky.offsets.values(free, len(wanted))
     sed, errors = sky.offsets.knots(every), sky.offsets.errors(every)
     for sample in sky.samples:
-        sample = sample if selected else Sample(sample.names, sample.rows, sample.bands, {})
         order = sample.rows[z[sample.rows].argsort(descending=True, stable=True)]  # a hopeless one then shows at once
         places, surveys = wanted[:, order].T.nonzero().T
         rows, tries, budget = order[places], torch.zeros_like(places), _MOST_TRIES + _MOST_MEAN_TRIES * len(places)
@@ -96,6 +95,44 @@ def fill(
                     f" (z = {z[rows[0]]:.3f}) passed, and {listing(names, 5)} remain. Loosen the rule, or lower the"
                     " survey's redshifts."
                 )
+
+
+@torch.no_grad()
+def fill_with_few_tries(
+    fluxes: Fluxes, summariser: Summariser, free: Mapping[str, Tensor], make: Maker, light: Light, tries: int
+) -> tuple[Tensor, Tensor]:
+    """Give every SN of every survey the first of so many draws that its rules keep. Cuts on the fit are not applied.
+
+    Returns:
+        Which were kept at all, shape (surveys, SNe). Also each SN's mean number of draws, which is the factor between
+        the density of its kept light curves and the population's density times the chance of keeping them.
+    """
+    sky, (surveys, size) = summariser.sky, fluxes.locals["A_V"].shape
+    effects, errors = sky.offsets.held.expand(surveys, -1), sky.offsets.errors(sky.offsets.values(free, surveys))
+    found, share = torch.ones(surveys, size, dtype=torch.bool), torch.ones(surveys, size)
+    for sample in sky.samples:
+        sample = replace(sample, rules={k: rule for k, rule in sample.rules.items() if not isinstance(rule, Cuts)})
+        draws = tries if sample.rules else 1
+        for rows, which in (
+            part.T for part in torch.cartesian_prod(sample.rows, torch.arange(surveys)).split(_TRIES_AT_ONCE // draws)
+        ):
+            given = {name: value[which] for name, value in free.items()}
+            curves = Curves(
+                sky,
+                sample,
+                rows,
+                make(draws, rows, given),
+                effects,
+                which,
+                partial(full_fit, summariser),
+                light,
+                errors,
+            )
+            kept = _kept(curves, given)
+            found[which, rows], first = kept.max(0)
+            share[which, rows] = kept.float().mean(0)
+            _record(fluxes, curves.pick(first, torch.arange(len(rows))))
+    return found, ((1 - share.mean(0))[:, None] ** torch.arange(tries)).sum(1)
 
 
 def _kept(curves: Curves, free: Mapping[str, Tensor]) -> Tensor:

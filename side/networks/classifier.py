@@ -133,19 +133,24 @@ class Classifier:
 
     Attributes:
         excess: The mean and deviation of ln(χ² / what the model expects) in each SN's survey, shape (SNe, 2).
+        temperature: The factor on the network's C that calibrates it on simulations which it was not trained on.
     """
 
     network: ClassRatio
     excess: Tensor
+    temperature: float = 1.0
 
     @torch.no_grad()
     def __call__(self, summariser: Summariser, summary: Summary) -> Tensor:
         """C, shape (surveys, SNe)."""
-        return self.network(*class_inputs(summariser, summary, self.excess))
+        ratio = self.network(*class_inputs(summariser, summary, self.excess))
+        return (self.temperature * ratio).where(ratio > HOPELESS, ratio)
 
     def save(self, folder: Path, survey: Survey) -> None:
         arrays = {key: tensor.numpy() for key, tensor in self.network.state_dict().items()}
-        write_arrays(folder / FILE, arrays | {"excess": self.excess.numpy()}, snids=survey.snids)
+        write_arrays(
+            folder / FILE, arrays | {"excess": self.excess.numpy()}, snids=survey.snids, temperature=self.temperature
+        )
 
     @classmethod
     def open(cls, folder: Path, survey: Survey) -> Classifier:
@@ -156,4 +161,4 @@ class Classifier:
             excess = arrays["excess"][np.array([places[snid] for snid in survey.snids])]
             network = ClassRatio(len(arrays["centre"]))
             network.load_state_dict({key: torch.from_numpy(arrays[key]) for key in network.state_dict()})
-        return cls(network.eval(), torch.from_numpy(excess))
+        return cls(network.eval(), torch.from_numpy(excess), float(facts.get("temperature", 1.0)))

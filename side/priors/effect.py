@@ -69,6 +69,7 @@ class Effect(nn.Module):
         nuisance_globals: The new globals that are only there to be marginalised. They are shown in the report, and
             left out of the terminal.
         needs: Globals that another effect must supply, each with the error to give if none does.
+        extends_model: The effect describes the scatter beyond the model's wavelengths, so bands there may be used.
         nuisances: How many unit normals each SN gets. They are marginalised, like ε.
         local_names: Names for the first of them, which makes them locals that are reported for each SN.
     """
@@ -79,6 +80,7 @@ class Effect(nn.Module):
     pure_shifts: tuple[str, ...] = ()
     nuisance_globals: tuple[str, ...] = ()
     needs: Mapping[str, str] = {}
+    extends_model = False
     nuisances = 0
     local_names: tuple[str, ...] = ()
 

@@ -63,6 +63,9 @@ _OF_EFFECTS = (
     Parameter("error_scale", r"s_\sigma"),
     Parameter("error_floor", r"\sigma_\mathrm{floor}", "mag"),
     Parameter("contamination", r"f_\mathrm{other}"),
+    Parameter("contamination_slope", r"f_\mathrm{other}'"),
+    Parameter("photo_z_bias", "b_z"),
+    Parameter("photo_z_outliers", r"f_\mathrm{out}"),
     *(
         Parameter(f"{parent.name}_{side}", rf"{parent.symbol}^\mathrm{{{side}}}", parent.unit, lowest=parent.lowest)
         for parent in _GLOBALS

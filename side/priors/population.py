@@ -139,6 +139,20 @@ class Population:
         other.effects, other.whole, other.globals = [*self.effects, effect], self.whole | added, self.globals | added
         return other
 
+    def on(self, survey: Survey, effects: Sequence[Effect]) -> Population:
+        """The same priors for other SNe, with some of the effects, which must already be bound to those."""
+        other = copy.copy(self)
+        other.size, other.effects, other._rows = len(survey), list(effects), None
+        other.epsilon_size = self.epsilon_size - self.nuisances + other.nuisances
+        other.sigma_mu = torch.tensor(survey.sigma_mu, dtype=torch.float32)
+        other.direct = [name for effect in effects for name in effect.direct if name in self.globals]
+        other.windows = None if self.windows is None else self.windows[:, :1].expand(2, len(survey))
+        return other
+
+    def with_fixed(self, free: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Some free globals by name, together with the fixed parameters."""
+        return {name: torch.tensor([value]) for name, value in self.fixed.items()} | dict(free)
+
     def part(self, supernovae: slice) -> Population:
         """The same model for some of the SNe."""
         other = copy.copy(self)
@@ -163,8 +177,9 @@ class Population:
         order = torch.tensor(others + normal).argsort()
         return torch.cat(parts, -1)[..., order] if parts else unit.double()
 
-    def to_unit(self, values: Mapping[str, Tensor]) -> Tensor:
-        return torch.stack([prior.cdf(values[name].double()) for name, prior in self.globals.items()], -1).float()
+    def to_unit(self, values: Mapping[str, Tensor], dtype: torch.dtype = torch.float32) -> Tensor:
+        """Single precision reaches only five deviations into a prior's upper tail."""
+        return torch.stack([prior.cdf(values[name].double()) for name, prior in self.globals.items()], -1).to(dtype)
 
     def given(self, free: Mapping[str, Tensor], index: Index = EVERY) -> dict[str, Tensor]:
         """What the population of some SNe depends on, after every effect, for free globals of shape (..., 1)."""
@@ -261,7 +276,7 @@ class Population:
 
     def log_external(self, free: Mapping[str, Tensor]) -> Tensor:
         """The sum of the effects' `log_likelihood`, for free globals of shape (..., 1)."""
-        values = {name: torch.tensor([value], dtype=torch.float64) for name, value in self.fixed.items()} | dict(free)
+        values = {name: value.double() for name, value in self.with_fixed(free).items()}
         found = (effect.log_likelihood(values) for effect in self.effects)
         return sum((term for term in found if term is not None), torch.zeros((), dtype=torch.float64))
 

@@ -63,6 +63,7 @@ def _supernovae(folder: Path) -> list[dict[str, Any]]:
     for row, curve in zip(rows, survey.curves, strict=True):
         chance = float(row.get("p_ia", 1))
         row |= {"chance": chance, "doubtful": chance < DOUBTFUL, "sn_type": curve.sn_type}
+        row |= {"z": float(row["z_mean"]), "z_error": float(row["z_std"])} if curve.photometric else {"z_error": None}
     colours, start = band_colours(survey), 0
     for s in fits["shown"]:
         rows_of = slice(start, start := start + len(set(survey.curves[s].band)))
@@ -89,7 +90,7 @@ def _page(folder: Path) -> str:
             ((row["snid"], float(row[f"shift_{name}"])) for row in supernovae), key=lambda pair: -abs(pair[1])
         )[:5]
 
-    estimated = [key for key in supernovae[0] if key.endswith("_mean") and not key.startswith("shift_")]
+    estimated = [key for key in supernovae[0] if key.endswith("_mean") and not key.startswith(("shift_", "z_"))]
     environment = Environment(
         loader=PackageLoader("side.report"),
         autoescape=True,
@@ -103,6 +104,7 @@ def _page(folder: Path) -> str:
         config=(folder / "config.yaml").read_text(encoding="utf-8"),
         results=tables.result_rows(summary),
         notes=[note(summary) for note in (tables.prior_note, tables.sampler_note, tables.distance_note)],
+        redshifts=tables.redshift_tables(summary),
         blind=tables.blind_note(summary),
         cosmology=tables.cosmology_tables(summary),
         effects=tables.model_tables(summary) + tables.derived_tables(summary, nuisances=False),

@@ -137,6 +137,18 @@ def cosmology_tables(summary: Mapping[str, Any]) -> list[Table]:
     return tables
 
 
+def redshift_tables(summary: Mapping[str, Any]) -> list[Table]:
+    form = "{objects} {bias:+.4f} {scatter:.4f} {rms:.4f} {pull_width:.2f} {beyond_3:.1%}"
+    rows = [[label, *form.format(**own).split()] for label, own in summary.get("redshifts", {}).items()]
+    caption = (
+        "The redshifts of the likely Ia, with differences over 1 + z. side's use the Hubble law, so they must not be"
+        " given to another cosmological fit."
+    )
+    return [(caption, ["", "objects", "median", "robust scatter", "rms", "pulls' width", "beyond 3 σ"], rows)] * bool(
+        rows
+    )
+
+
 def nuisance_tables(summary: Mapping[str, Any]) -> list[Table]:
     """The nuisance parameters, and how much each offset matters. Only the report shows them."""
     tables = []
@@ -165,7 +177,12 @@ def results_table(summary: Mapping[str, Any]) -> str:
     notes = [blind_note(summary), prior_note(summary), sampler_note(summary), distance_note(summary)]
     if names := summary.get("nuisances"):
         notes.append(f"{len(names)} nuisance parameters are marginalised, and are listed in the report.")
-    tables = cosmology_tables(summary) + model_tables(summary) + derived_tables(summary, nuisances=False)
+    tables = (
+        redshift_tables(summary)
+        + cosmology_tables(summary)
+        + model_tables(summary)
+        + derived_tables(summary, nuisances=False)
+    )
     more = [f"{caption}\n\n{text_table(header, rows)}" for caption, header, rows in tables]
     return "\n\n".join(filter(None, [title, text_table(*result_rows(summary)), "\n".join(filter(None, notes)), *more]))
 

@@ -14,11 +14,13 @@ from omegaconf.errors import OmegaConfBaseException
 from side.checks.wavelengths import untrained_warnings
 from side.errors import SideError, integer
 from side.files import read_arrays, reading, write_arrays
+from side.inference.redshifts.search import located
 from side.priors import Population
 from side.runs.folder import flatten
 from side.simulator import SurveySimulator, bind
 from side.simulator.source import BayeSN
 from side.survey import Survey
+from side.survey.hosts import lacks_spectrum
 
 log = logging.getLogger(__name__)
 
@@ -46,17 +48,26 @@ def build(config: Mapping[str, Any], key: str, **arguments: Any) -> Any:
         raise SideError(f"The config's {key} cannot be built: {cause or error}. Check its keys with --help.") from None
 
 
-def read_model(config: Mapping[str, Any]) -> tuple[SurveySimulator, Population]:
-    """Read the survey, bind the simulator and priors to it, and draw its mock photometry if it has that."""
+def read_model(config: Mapping[str, Any], locate: bool = True) -> tuple[SurveySimulator, Population]:
+    """Read the survey, bind the simulator and priors to it, and draw its mock photometry if it has that.
+
+    Args:
+        locate: Search for the redshifts that are inferred, as the estimator needs.
+    """
     settings, priors, mock = (build(config, key) for key in ("simulator", "priors", "mock"))
     survey = build(config, "survey").load(settings.model.wavelength_range)
     simulator, population = bind(settings, priors, survey)
     if mock.enabled:
-        mock.observe(simulator, population)
+        survey = mock.observe(simulator, population)
+        if any(curve.photometric or lacks_spectrum(curve) for curve in survey.curves):
+            simulator, population = bind(settings, priors, mock.observe_hosts(survey, population))
     elif not survey.points("flux").any():
         raise SideError(f"Every flux of the survey {survey.name} is zero: it is only a cadence. Set mock.enabled=true.")
     else:
         survey.journal.warnings += untrained_warnings(survey, settings.model)
+    if locate and survey.photometric.any():
+        log.info("Searching for the redshifts of %d objects", survey.photometric.sum())
+        return bind(settings, priors, located(simulator, population))
     return simulator, population
 
 

@@ -15,6 +15,7 @@ from side.inference.centring import centred
 from side.inference.integrated import Integrated
 from side.inference.interface import RatioEstimator
 from side.inference.posterior import Posterior
+from side.inference.redshifts.estimator import WithRedshifts
 from side.priors import Population
 from side.runs.building import build, open_model, stored_config
 from side.runs.estimators import open_estimator
@@ -62,7 +63,10 @@ class Run:
         fluxes."""
         if not isinstance(self.estimator, Integrated) or np.array_equal(flux, self.survey.points("flux")):
             return self
-        return replace(self, estimator=centred(self.estimator, flux, seed))
+        if not isinstance(self.estimator, WithRedshifts):
+            return replace(self, estimator=centred(self.estimator, flux, seed))
+        moved = self.estimator.on(self.survey.with_points(flux=np.asarray(flux, dtype=float)))
+        return replace(self, simulator=moved.summariser.simulator, estimator=centred(moved, flux, seed))
 
     def read(self, path: str | Path, **options: Any) -> Survey:
         """Other light curves, read with the run's cuts and bands. `options` replace those of `side.survey.Source`."""

@@ -19,12 +19,14 @@ _STALLED = 0.002
 """Those steps end when one gains fewer nats than this."""
 
 
-def laplace(target: Target, start: Tensor | Gaussian | None = None, label: str = "") -> Gaussian:
+def laplace(target: Target, start: Tensor | Gaussian | None = None, label: str = "", central: bool = False) -> Gaussian:
     """Find each mode by Newton's method, with the curvature from differences of gradients over half a deviation.
 
     Args:
         start: Probits near the modes, shape (globals,), or an earlier approximation. By default, the search starts at
             the prior's median.
+        central: Take the differences on both sides. That costs twice as much, and a skewed global then no longer spoils
+            the curvature of the others.
     """
     if isinstance(start, Gaussian):
         x, factor = start
@@ -34,15 +36,18 @@ def laplace(target: Target, start: Tensor | Gaussian | None = None, label: str =
     settled = _SETTLED * max(target.size / 12, 1)
     with progress(None, label and f"{label}, finding the mode", unit=" steps") as bar:
         for _ in range(_MOST_STEPS):
-            slopes = target.log_posterior_with_slope(torch.cat([x, x + factor.mT / 2], 1))[1]
-            curvature = torch.linalg.solve(factor.mT / 2, slopes[:, :1] - slopes[:, 1:])
+            steps = [factor.mT / 2, -factor.mT / 2][: 1 + central]
+            here, ahead, *behind = target.log_posterior_with_slope(torch.cat([x, *(x + step for step in steps)], 1))[
+                1
+            ].split([1, *[target.size] * len(steps)], 1)
+            curvature = torch.linalg.solve(steps[0], (behind[0] - ahead) / 2 if central else here - ahead)
             # Whitened by the last estimate, an error in a narrow direction cannot swamp a wide one.
             heights, axes = torch.linalg.eigh(factor.mT @ (curvature + curvature.mT) @ factor / 2)
             root = factor @ axes / heights.abs().clamp(min=1e-2).sqrt()[:, None]
             variances, axes = torch.linalg.eigh(root @ root.mT)
             factor = axes * variances.clamp(1e-14, 1).sqrt()[:, None]  # never wider than the prior
 
-            x, gain = _climb(target, x, slopes[:, :1], factor @ factor.mT)
+            x, gain = _climb(target, x, here, factor @ factor.mT)
             bar.update()
             if gain.max() < settled and heights.abs().log().abs().median() < 1:
                 break

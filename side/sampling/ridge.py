@@ -21,6 +21,8 @@ _BULK = 5
 _TESTED_AT, _WORTH_BENDING = 2.0, 1.0
 """A ridge is straightened if it is higher than the straight line by this many nats, at this many deviations."""
 _MOST_BENDS = 2
+_TRIAL_DRAWS, _TRIAL_WIDTH = 64, 1.2
+"""A bend is kept only if it brings the gradients nearer the normal's, at so many draws that are this much wider."""
 _BISECTIONS, _CLIMBS = 14, 20
 
 
@@ -120,8 +122,18 @@ def straightened(target: Target, normal: Gaussian) -> Straightened:
         leader, follower = second.where(swap, first), first.where(swap, second)
         line, terms = leader @ lines, _spline_terms(other.where(swap, one))
         bend = Bend(normal.mean, leader / deviation, follower, line, terms)
-        found = Straightened(target, (bend, *found.bends))
+        bent = Straightened(target, (bend, *found.bends))
+        noise = _TRIAL_WIDTH * torch.randn(len(covariance), _TRIAL_DRAWS, size, dtype=covariance.dtype)
+        if _mismatch(bent, normal, noise) > _mismatch(found, normal, noise):
+            break
+        found = bent
     return found
+
+
+def _mismatch(target: Straightened, normal: Gaussian, z: Tensor) -> Tensor:
+    """The mean square of the kicks that the chains would get at some draws of the normal approximation."""
+    slope = target.log_posterior_with_slope(normal.mean + z @ normal.factor.mT)[1]
+    return (slope @ normal.factor + z).square().mean()
 
 
 def _crest(

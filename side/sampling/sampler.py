@@ -40,7 +40,9 @@ def sample(target: Target, draws: int, effective: int = FULL, start: Tensor | No
     first = laplace(target, start, label)
     focus = Focus.on(target, first)
     focused = focus.apply(target)
-    found = _draw(focused, laplace(focused, focus.carry(first), label), draws, effective, label)
+    found = _draw(
+        focused, laplace(focused, focus.carry(first), label, target.size > MANY_GLOBALS), draws, effective, label
+    )
     return found._replace(unit=focus.to_prior(found.unit)[0])
 
 

@@ -47,6 +47,7 @@ class Target:
     def log_posterior_with_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
         assert self.with_slope is not None
         value, slope = self.with_slope(to_unit(x))
+        slope = slope * (x.abs() < EDGE)  # beyond it the ratio is held constant
         return value - x.square().sum(-1) / 2, slope * (-x.square() / 2).exp() / math.sqrt(2 * math.pi) - x
 
 

@@ -12,12 +12,11 @@ import torch
 from torch import Tensor, nn
 
 from side.priors.effect import Effect, knot_changes
-from side.progress import progress
 from side.simulator.fast.blocks import blocks_of, locals_in
+from side.simulator.layout import band_integrals
 from side.simulator.parts import Span, spans, view
-from side.simulator.propagation import DUST_POWERS, dust_series, response
-from side.simulator.quadrature import band_rule
-from side.simulator.source import FIRST_DAY, LAST_DAY, BayeSN, spline_basis, template
+from side.simulator.propagation import DUST_POWERS, dust_series
+from side.simulator.source import FIRST_DAY, LAST_DAY, BayeSN, spline_basis
 from side.survey import Survey
 from side.survey.lightcurve import FLUX_PER_MAG
 from side.threads import in_threads
@@ -42,6 +41,7 @@ class ForwardModel(nn.Module):
     Args:
         modulus: Each SN's distance modulus.
         nodes: Wavelengths in each band integral.
+        extended: Go on beyond the model's wavelengths, with the template and the model's last correction to it.
     """
 
     owner: Tensor
@@ -55,30 +55,26 @@ class ForwardModel(nn.Module):
     pieces: Tensor
 
     def __init__(
-        self, model: BayeSN, survey: Survey, modulus: np.ndarray, nodes: int, effects: Sequence[Effect] = ()
+        self,
+        model: BayeSN,
+        survey: Survey,
+        modulus: np.ndarray,
+        nodes: int,
+        effects: Sequence[Effect] = (),
+        extended: bool = False,
     ) -> None:
         super().__init__()
         self.slices, self.effects = survey.slices, nn.ModuleList(effects)
         self._blocks = blocks_of(spans(self.slices))
         self.knot_shape = (len(model.phases), len(model.wavelengths))
-        grid, spectra = template(*model.wavelength_range)
-        days = slice(max(int(model.phases[0]) - FIRST_DAY, 0), int(model.phases[-1]) - FIRST_DAY + 1)
-        rules: list[np.ndarray] = []
-        channel, channel_owner = [], []
-        for s, curve in enumerate(progress(survey.curves, "Laying out the band integrals", unit=" SNe")):
-            assert curve.z is not None and curve.mwebv is not None
-            names, which = np.unique(curve.band, return_inverse=True)
-            channel.append(which + len(rules))
-            channel_owner += [s] * len(names)
-            for name in names:
-                seen, weight = response(grid, survey.bands[name], curve.z, curve.mwebv)
-                weight *= 10 ** (-0.4 * (model.m0 + modulus[s]))
-                rules.append(band_rule(grid[seen], spectra[:, seen], weight, days, nodes).astype(np.float32))
-        # Copies that stay on the CPU: each point's channel, and each SN's first.
-        self._channel, self._firsts = np.concatenate(channel), np.searchsorted(channel_owner, range(len(survey) + 1))
-        table = np.stack(rules)
+        table, self._channel, channel_owner = band_integrals(model, survey, modulus, nodes, extended)
+        # These two stay on the CPU: each point's channel, and each SN's first.
+        self._firsts = np.searchsorted(channel_owner, range(len(survey) + 1))
         wavelength = table[:, 0].astype(float)
-        basis = np.concatenate([spline_basis(model.wavelengths)(wavelength), dust_series(wavelength)], axis=-1)
+        basis = np.concatenate(
+            [spline_basis(model.wavelengths)(wavelength.clip(*model.wavelength_range)), dust_series(wavelength)],
+            axis=-1,
+        )
         in_phase = spline_basis(model.phases)
         tables = {
             "owner": survey.owner,

@@ -33,6 +33,11 @@ def _milky_way_curve() -> tuple[np.ndarray, np.ndarray]:
     return wavelength, fitzpatrick99(wavelength, MILKY_WAY_R_V, MILKY_WAY_R_V)
 
 
+def milky_way_dimming(observed: np.ndarray, mwebv: float) -> np.ndarray:
+    """The share of the light that the Milky Way lets through, at observer-frame Å."""
+    return 10 ** (-0.4 * mwebv * np.interp(observed, *_milky_way_curve()))
+
+
 def response(grid: np.ndarray, band: Band, z: float, mwebv: float) -> tuple[slice, np.ndarray]:
     """The part of a rest-frame grid that a band sees, and the FLUXCAL there for unit Φ dλ at μ = 0.
 
@@ -40,5 +45,4 @@ def response(grid: np.ndarray, band: Band, z: float, mwebv: float) -> tuple[slic
     """
     seen = slice(*np.searchsorted(grid, band.wavelength[[0, -1]] / (1 + z)))
     observed = grid[seen] * (1 + z)
-    dimming = 10 ** (-0.4 * mwebv * np.interp(observed, *_milky_way_curve()))
-    return seen, band.at(observed) * dimming * observed / band.reference
+    return seen, band.at(observed) * milky_way_dimming(observed, mwebv) * observed / band.reference

@@ -60,6 +60,7 @@ class SurveySimulator(nn.Module):
     Attributes:
         flux: Noiseless FLUXCAL, differentiable.
         noise: The instrument.
+        extended: Whether the model goes on beyond its own wavelengths, as it must where redshifts are inferred.
         fiducial_modulus: Each SN's distance modulus in the fiducial cosmology, from which results are measured.
         modulus: The one at which it is simulated. The two differ only in a blind analysis.
     """
@@ -71,7 +72,10 @@ class SurveySimulator(nn.Module):
         self.fiducial_modulus = distance_modulus(z, z_c, settings.hubble, settings.omega_m)
         self.modulus = self.fiducial_modulus - hidden_shift(settings.blind, z_c)
         self.effects = [effect.for_model(settings.model.knots).bind(survey) for effect in effects]
-        self.flux = ForwardModel(settings.model, survey, self.modulus, settings.nodes, self.effects)
+        self.extended = bool(survey.photometric.any())
+        if self.extended and not any(effect.extends_model for effect in effects):
+            raise SideError("survey.photo_z infers redshifts, which needs effects=[photo_z]. Add that effect.")
+        self.flux = ForwardModel(settings.model, survey, self.modulus, settings.nodes, self.effects, self.extended)
         self.noise = settings.instrument.bind(survey)
 
     def on(self, survey: Survey) -> "SurveySimulator":
@@ -158,6 +162,14 @@ class SurveySimulator(nn.Module):
             f" {listing(names, 5)}. Narrow the priors that reach unphysical values (priors.bounds.NAME=[low,high]),"
             " or check the instrument."
         )
+
+
+def rebound(
+    simulator: SurveySimulator, population: Population, survey: Survey, effects: Sequence[Effect] | None = None
+) -> tuple[SurveySimulator, Population]:
+    """The same model for other SNe. `effects` may be some of its own."""
+    other = simulator.settings.bind(survey, population.effects if effects is None else effects)
+    return other, population.on(survey, other.effects)
 
 
 def bind(simulator: Simulator, priors: Priors, survey: Survey) -> tuple[SurveySimulator, Population]:

@@ -46,7 +46,11 @@ class ErrorTerms(Tensors):
 
     def log_likelihood(self, change: Tensor, offsets: Tensor) -> Tensor:
         """Shape (surveys, draws), for δ of shape (surveys, draws, K)."""
-        return (change * (self.score(offsets) - change @ self.fisher / 2)).sum(-1)
+        # The score grows as x², so a δ that doubled the variances would outweigh the SNe's own terms in x.
+        relative = change * (2 * self.fisher.diagonal(dim1=1, dim2=2) / self.traces.clamp(min=1e-30))[:, None]
+        bounded = change * (1 + (2 * relative).square()).rsqrt()
+        moved = self.score(offsets) - (held := self.score(0 * offsets[:, :1].detach()))
+        return (bounded * moved + change * (held - change @ self.fisher / 2)).sum(-1)
 
 
 def variances(errors: ErrorModel) -> Tensor:

@@ -36,12 +36,14 @@ class Solution(NamedTuple):
         cost: Their χ², with the reference prior's share. Shape (curves,).
         corner: The part of `GaussNewton.factor` at the best fit that comes after ε's rows and columns.
         residuals: As in `Summary`.
+        by_epsilon: What integrating ε out adds to the log likelihood at the best fit, shape (curves,).
     """
 
     best: Tensor
     cost: Tensor
     corner: Tensor
     residuals: Tensor
+    by_epsilon: Tensor
 
 
 class GaussNewton:
@@ -99,6 +101,14 @@ class GaussNewton:
         failed = (failed != 0) | ~found.corner.any(-1).any(-1)
         return torch.cat([factor.mT, target], -1).masked_fill_(failed[:, None, None], torch.nan)
 
+    def log_height(self, found: Solution, matrix: Tensor) -> Tensor:
+        """`Summary.log_height`, given the result of `likelihood`."""
+        coordinates, best = self.coordinates, found.best[:, self.coordinates.epsilon_size :]
+        size, reference = best.shape[1], ((found.best - self.mean) / self.width)[:, coordinates.u].square().sum(1)
+        misses = (matrix[:, :size, :size] @ best[..., None])[..., 0] - matrix[:, :size, -1]
+        by_nuisances = matrix.diagonal(dim1=1, dim2=2)[:, : coordinates.nuisance_size].log().sum(1)
+        return found.by_epsilon - by_nuisances - (found.cost - reference - misses.square().sum(1)) / 2
+
     def factor(self, design: Tensor, offset: Tensor | None) -> Tensor:
         """The lower Cholesky factor of the normal equations. Its last row holds their whitened right side.
 
@@ -131,7 +141,7 @@ class GaussNewton:
         best, trial = start.clone(), start.clone()
         cost = torch.full((count,), torch.inf, dtype=torch.float64)
         corner = torch.zeros(count, size + 1 - first, size + 1 - first, dtype=torch.float64)
-        residuals = torch.zeros(count, 3)
+        residuals, by_epsilon = torch.zeros(count, 3), torch.zeros(count, dtype=torch.float64)
         in_logs, active = torch.ones(count, dtype=torch.bool), torch.arange(count)
         steps = steps or MOST_STEPS
         for step in range(steps):
@@ -152,6 +162,9 @@ class GaussNewton:
             cost[kept] = now[lower]
             corner[kept] = factor[:, first:, first:][lower]
             residuals[kept] = _describe(residual, real)[lower]
+            by_epsilon[kept] = (pull.square() / 2 - factor.diagonal(dim1=1, dim2=2)[:, :size].log())[lower, :first].sum(
+                1
+            )
             reach = (move[:, nonlinear] / self.width[nonlinear]).abs().amax(-1, keepdim=True)
             onward = at + move / (reach / _LONGEST_STEP).clamp(min=1)
             trial[active] = torch.where(lower[:, None], onward, (at + best[active]) / 2)
@@ -163,7 +176,7 @@ class GaussNewton:
             done = ~rough & ((lower & (pull.square().sum(-1) < _CONVERGED)) | stuck)
             if not len(active := active[~done]):
                 break
-        return Solution(best, cost, corner, residuals)
+        return Solution(best, cost, corner, residuals, by_epsilon)
 
 
 def back_substitute(factor: Tensor, right: Tensor) -> Tensor:

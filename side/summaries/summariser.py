@@ -119,7 +119,7 @@ class Summariser:
         factor = torch.empty(*shape, size, size + 1)
         residuals = torch.empty(*shape, 3)
         best = torch.empty(*shape, len(self.mean))
-        signal = torch.empty(shape)
+        signal, log_height = torch.empty(2, *shape)
 
         def work(group: Group, surveys: slice, which: Tensor) -> None:
             def store(whole: Tensor, values: Tensor) -> None:
@@ -127,11 +127,12 @@ class Summariser:
 
             data, sigma = (part[surveys][:, group.points].flatten(0, 1) for part in (flux, error))
             found = self.fitter.solve(group, which, data, sigma, steps)
-            store(factor, self.fitter.likelihood(group, which, data, sigma, found))
+            store(factor, matrix := self.fitter.likelihood(group, which, data, sigma, found))
+            store(log_height, self.fitter.log_height(found, matrix))
             store(residuals, found.residuals)
             store(best, found.best)
             store(signal, (data / sigma * group.real[which]).double().norm(dim=-1).log1p())
 
         self.each_batch(len(flux), work, "Fitting light curves")
         facts = torch.cat([self._facts.expand(*shape, -1), signal[..., None]], -1)
-        return Summary(NormalLikelihood.split(factor, self.coordinates), facts, residuals, best)
+        return Summary(NormalLikelihood.split(factor, self.coordinates), facts, residuals, best, log_height)

@@ -116,12 +116,15 @@ class Summary(Tensors):
         facts: ln(1 + z), ln of the number of points, and ln(1 + the total signal-to-noise ratio). Shape (..., 3).
         residuals: ln(1 + size) of the fit's mean absolute, root-mean-square and largest residual. Shape (..., 3).
         best: The parameters of the best fit, shape (..., parameters).
+        log_height: The constant that the equation above leaves out, if its last term is counted from x = 0. It still
+            lacks the noise's own normalisation, which is the same at every redshift. Shape (...).
     """
 
     normal: NormalLikelihood
     facts: Tensor
     residuals: Tensor
     best: Tensor
+    log_height: Tensor
 
     @property
     def failed(self) -> Tensor:
@@ -135,4 +138,4 @@ class Summary(Tensors):
     def blanked(self, curves: Tensor) -> "Summary":
         """A copy with finite numbers in the place of the marked light curves' own."""
         facts, residuals = (zero_where(curves, part) for part in (self.facts, self.residuals))
-        return Summary(self.normal.blanked(curves), facts, residuals, self.best)
+        return Summary(self.normal.blanked(curves), facts, residuals, self.best, self.log_height)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from side.errors import listing
+from side.survey.hosts import host_facts, redshift_warnings
 from side.survey.journal import Journal
 from side.survey.lightcurve import SPEED_OF_LIGHT, LightCurve, as_mjd
 
@@ -48,6 +49,7 @@ def known_facts(raw: Mapping[str, Any]) -> dict[str, Any]:
         facts["host_logmass"] = raw["host_logmass"]
     if 0 <= raw.get("ra", -1) <= 360 and abs(raw.get("dec", 99)) <= 90 and (raw["ra"] or raw["dec"]):
         facts |= {"ra": raw["ra"], "dec": raw["dec"]}
+    facts |= host_facts(raw)
     words = {name: str(raw.get(name, "")).strip().removesuffix(".0") for name in ("iauc", "sn_type")}
     return facts | {
         k: v
@@ -143,4 +145,4 @@ def doubts(curves: list[LightCurve], types_chosen: bool) -> list[str]:
             f"{c.snid} ({c.sn_type})" for c in curves if c.sn_type and not (types_chosen or is_normal(c))
         ],
     }
-    return [text.format(listing(names)) for text, names in found.items() if names]
+    return [text.format(listing(names)) for text, names in found.items() if names] + redshift_warnings(curves)

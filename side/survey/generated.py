@@ -1,11 +1,12 @@
 """Invented cadences, for mock surveys that need no files. Their fluxes are zero until a simulator fills them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from side.errors import SideError, integer, interval, number
+from side.survey.hosts import redshift_warnings
 from side.survey.journal import Journal
 from side.survey.lightcurve import ZERO_POINT, LightCurve
 from side.survey.readers.text import MAX_SUPERNOVAE
@@ -22,6 +23,8 @@ class Generated(Source):
         first_phase: The range of the phase of discovery, rest-frame days.
         visits: For each band, [5σ depth in mag, mean observer-frame days between visits].
         cadence_seed: Another seed gives another cadence.
+        spectroscopic: The share of the SNe that have spectra. They are the nearest.
+        host_scatter: The error of the other SNe's hosts' redshifts, over 1 + z.
     """
 
     size: int
@@ -30,9 +33,11 @@ class Generated(Source):
     z_power: float = 0.0
     first_phase: Sequence[float] = (-10.0, 0.0)
     cadence_seed: int = 0
+    spectroscopic: float = 1.0
+    host_scatter: float = 0.03
 
     def doubts(self, curves: list[LightCurve]) -> list[str]:
-        return []
+        return redshift_warnings(curves)
 
     def read(self, journal: Journal) -> list[LightCurve]:
         size = integer("survey.size", self.size, 1, MAX_SUPERNOVAE)
@@ -62,4 +67,9 @@ class Generated(Source):
             facts["host_logmass"] = round(random.normal(10.2, 0.8), 2)
             points = np.array(dates), np.array(names, dtype=str), np.zeros(len(dates)), error
             curves.append(LightCurve(f"mock{index + 1:0{len(str(size))}d}", *points, **facts))  # type: ignore[arg-type]
+        share = number("survey.spectroscopic", self.spectroscopic, 0, 1)
+        scatter = number("survey.host_scatter", self.host_scatter, 1e-3, 1)
+        for index in np.argsort([curve.z for curve in curves], kind="stable")[round(share * size) :]:
+            z = curves[index].z  # a mock later scatters the host's redshift about this true one
+            curves[index] = replace(curves[index], photo_z=z, photo_z_err=scatter * (1 + z), z_source="photometry")
         return curves

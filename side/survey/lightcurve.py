@@ -54,6 +54,12 @@ class LightCurve:
         simulated: The file says that it is a simulation.
         unwanted: Why its source does not want it, if so.
         probabilities: What classifiers say of it, by their keys in lower case and without punctuation.
+        photo_z: The host's photometric redshift, heliocentric. `photo_z_err` is its standard error.
+        photo_z_quantiles: That redshift's distribution, as pairs of a percentile and a redshift.
+        z_spec: A spectroscopic redshift that the file gives beside `z`, or that `survey.photo_z=all` hid.
+        z_source: `spectrum` or `photometry`, if the file says where `z` comes from.
+        photometric: Its redshift is inferred, and `z` is only a first guess.
+        z_nodes: The redshifts that are summed over in that case, once they are known. They lie `z_step` apart in ln z.
         marks: Until the cuts, what else is known of each point: its `flags`, its magnitude `system`, whether it is an
             `upper_limit` or fails its survey's quality cuts (`poor`), its row's `fault`, and its `file` if there are
             several.
@@ -88,6 +94,14 @@ class LightCurve:
     marks: dict[str, np.ndarray] = field(default_factory=dict)
     probabilities: dict[str, float] = field(default_factory=dict)
     heliocentric: bool = False
+    photo_z: float | None = None
+    photo_z_err: float | None = None
+    photo_z_quantiles: list[list[float]] | None = None
+    z_spec: float | None = None
+    z_source: str = ""
+    photometric: bool = False
+    z_nodes: list[float] | None = None
+    z_step: float | None = None
 
     def __len__(self) -> int:
         return len(self.mjd)
@@ -97,6 +111,11 @@ class LightCurve:
         """Rest-frame days since `peak_mjd`."""
         assert self.peak_mjd is not None and self.z is not None
         return (self.mjd - self.peak_mjd) / (1 + self.z)
+
+    def at_redshift(self, z: float) -> LightCurve:
+        """The same light curve at another heliocentric redshift, with the same motion of the Sun and of its host."""
+        assert self.z is not None and self.z_c is not None
+        return replace(self, z=z, z_c=max((1 + z) * (1 + self.z_c) / (1 + self.z) - 1, z / 2))
 
     def raise_faults(self) -> None:
         """Raise the error of the first row that could not be read, if there is one."""

@@ -7,6 +7,7 @@ from typing import Any
 from side.errors import SideError, listing
 from side.survey.duplicates import name_key
 from side.survey.facts import corrected, known_facts
+from side.survey.hosts import lacks_spectrum
 from side.survey.journal import Journal
 from side.survey.lightcurve import LightCurve
 from side.survey.readers.columns import FACTS
@@ -28,6 +29,10 @@ def overridden(curve: LightCurve, raw: dict[str, Any], use_vpec: bool = True) ->
         facts.setdefault("sigma_pec", raw["vpec_err"])
     if not use_vpec:
         facts.pop("vpec", None)
+    if facts.keys() & {"z", "z_c", "z_cmb"} and lacks_spectrum(curve):  # the new one is judged by its own error
+        curve = replace(curve, z_source="", z_err=0.0)
+    if "photo_z" in facts:
+        curve = replace(curve, photo_z_quantiles=None)
     curve = replace(curve, **facts, vpec_sign=1 if facts.keys() & {"vpec", "z_c"} else curve.vpec_sign)
     if "z_c" in facts or not facts.keys() & {"z_cmb", "vpec"}:
         return curve
@@ -57,7 +62,7 @@ def apply_overrides(
         alone: No other table is given, so one with nothing to use is an error.
     """
     columns = parse_columns(read_lines(path), str(path), ["snid"])
-    if alone and not columns.cells.keys() & {*FACTS, "sn_type"} and not columns.chances:
+    if alone and not columns.cells.keys() & {*FACTS, "sn_type"} and not (columns.chances or columns.quantiles):
         raise SideError(f"{path} overrides nothing. Add a column: {', '.join(FACTS)}.")
     if strict and columns.unknown:
         journal.warnings.append(f"{path}: the columns {listing(columns.unknown)} are not used.")

@@ -12,6 +12,7 @@ from side.errors import SideError, choice, integer, interval, listing, number, s
 from side.survey import facts, rows
 from side.survey.bands import STRAYING, Band, BandLibrary
 from side.survey.duplicates import clock_warnings, could_be_one, merged, same_objects, told_apart
+from side.survey.hosts import first_guess, lowest_redshift, settle_redshift
 from side.survey.journal import Journal, by_cause
 from side.survey.kcor import mismatch_warnings
 from side.survey.lightcurve import FLUX_PER_MAG, LightCurve
@@ -66,6 +67,7 @@ class Source:
     duplicates: str = "auto"
     part_of: "Source | None" = None
     selection: Any = None
+    photo_z: bool | str = False
     curated: ClassVar[bool] = False
     """Its files are a fixed public release, whose known quirks are noted and not warned of."""
 
@@ -84,6 +86,8 @@ class Source:
             self, "vpec", choice("survey.vpec", "off" if self.vpec is False else self.vpec, facts.VPEC_OPTIONS)
         )
         choice("survey.duplicates", self.duplicates, ("auto", "merge", "first"))
+        if self.photo_z not in (False, True, "all"):
+            raise SideError(f"survey.photo_z={self.photo_z} is not an option. Choose from: false, true, all.")
         if self.reject_flags is not None:
             bits = self.reject_flags if isinstance(self.reject_flags, list | tuple) else [self.reject_flags]
             mask = np.bitwise_or.reduce([0, *(integer("survey.reject_flags", bit, 0, 2**62) for bit in bits)])
@@ -226,14 +230,15 @@ class Source:
             journal.warnings.append(
                 f"VPEC is not applied to {listing(unused)}: it corrects a z_cmb, and there is none."
             )
+        curves = [settle_redshift(curve, self.photo_z) for curve in curves]
         peaks = {} if self.like is None else {curve.snid: curve.peak_mjd for curve in self.like.curves}
         return [replace(curve, peak_mjd=peaks[curve.snid]) if curve.snid in peaks else curve for curve in curves]
 
     def _choose(self, curves: list[LightCurve], journal: Journal) -> list[LightCurve]:
         """Cuts of whole SNe. They come first, so that an excluded SN need not be complete."""
-        excluded, included, chosen = set(self.exclude), set(self.include or ()), []
+        excluded, included, chosen, cut_by_host = set(self.exclude), set(self.include or ()), [], False
         for curve in curves:
-            z = curve.z_c or curve.z
+            z = first_guess(curve) if curve.photometric else curve.z_c or curve.z
             reasons = {
                 "in survey.exclude": curve.snid in excluded,
                 "not in survey.include": self.include is not None and curve.snid not in included,
@@ -246,8 +251,14 @@ class Source:
             }
             if reason := next((text for text, applies in reasons.items() if applies), None):
                 journal.leave_out(curve.snid, reason)
+                cut_by_host = cut_by_host or (curve.photometric and reason == "outside survey.redshift")
             else:
                 chosen.append(curve)
+        if cut_by_host:
+            journal.warnings.append(
+                "survey.redshift cuts on the hosts' photometric redshifts, which the model does not allow for. The"
+                " redshifts near that cut will be biased, so widen it if you can."
+            )
         return chosen
 
     def _once_each_file(self, curves: list[LightCurve], journal: Journal) -> list[LightCurve]:
@@ -301,7 +312,7 @@ class Source:
         assert curve.z is not None
         dilation = 1 + curve.z
         curve = rows.measurements(curve, self.reject_flags, journal)  # type: ignore[arg-type]
-        for name in sorted(set(curve.band)):
+        for name in () if curve.photometric else sorted(set(curve.band)):  # every redshift must see the same points
             low, high = (edge / dilation for edge in bands[name].edges)
             if low < model[0] or high > model[1]:
                 curve = rows.without(
@@ -319,7 +330,8 @@ class Source:
             if self.peaks != "given" and not trusted:
                 curve = replace(curve, peak_mjd=settle_peak(sound, bands, self.peaks == "estimate", journal))
             journal.warnings += rows.baseline_warnings(replace(sound, peak_mjd=curve.peak_mjd))
-            curve = rows.within_phases(curve, self.phase[0], self.phase[1], self.phase_reason, journal)
+            first, last = np.multiply(self.phase, (1 + lowest_redshift(curve)) / dilation if curve.photometric else 1)
+            curve = rows.within_phases(curve, first, last, self.phase_reason, journal)
         curve.raise_faults()
         if len(curve) < self.min_points:
             journal.leave_out(curve.snid, f"fewer than {self.min_points} points after cuts")

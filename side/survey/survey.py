@@ -13,6 +13,7 @@ import numpy as np
 
 from side.files import read_arrays, write_arrays
 from side.survey.bands import Band
+from side.survey.hosts import first_guess
 from side.survey.journal import Journal
 from side.survey.lightcurve import SPEED_OF_LIGHT, LightCurve
 from side.survey.migration import RULE_READING, rule_file_as_of
@@ -73,6 +74,16 @@ class Survey:
     def first_samples(self) -> np.ndarray:
         """Each SN's survey. An SN that several saw goes with the first."""
         return np.array([name.partition("+")[0] for name in self.samples or [self.name] * len(self)], dtype=str)
+
+    @cached_property
+    def photometric(self) -> np.ndarray:
+        """Marks the SNe whose redshifts are inferred."""
+        return np.array([curve.photometric for curve in self.curves], dtype=bool)
+
+    @cached_property
+    def given_redshifts(self) -> np.ndarray:
+        """Each SN's z_c as it was known before its light curve was fitted: from its spectrum, or else from its host."""
+        return np.array([first_guess(curve) if curve.photometric else curve.z_c for curve in self.curves], dtype=float)
 
     @cached_property
     def velocity_scatter(self) -> np.ndarray:

@@ -40,9 +40,9 @@ def balanced_ratios(estimator: Integrated, unit: Tensor) -> Ratios:
 def score_bias(estimator: Integrated, posterior: Posterior, seed: int, light_curves: int = 6000) -> Bias:
     """Each global's bias at the posterior's centre, from so many light curves, and from at least eight surveys.
 
-    The simulations have no selection and no contaminants, so this measures the network alone.
+    The simulations have no selection, no contaminants and exact redshifts, so this measures the network alone.
     """
-    estimator = replace(estimator, selection=None, classifier=None)
+    estimator = replace(estimator.with_known_redshifts(), selection=None, classifier=None)
     population = estimator.population
     surveys, scores = math.ceil(light_curves / _SETS / population.size), []
     with seeded(seed, "bias"):

@@ -10,9 +10,10 @@ import numpy as np
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits
 
 from side.effects.contaminants import Contaminants, contaminants_of
-from side.mocks.selected import Fluxes, fill
+from side.mocks.selected import Fluxes, fill_with_few_tries
 from side.networks.classifier import (
     FILE,
     HOPELESS,
@@ -28,7 +29,6 @@ from side.progress import progress
 from side.seeds import seeded
 from side.simulator.sky import Values, normal_light
 from side.simulator.transients import Transients
-from side.summaries.gauss_newton import MOST_STEPS
 from side.summaries.summariser import Summariser
 from side.training.loop import Learner, fit
 from side.training.schedule import Schedule
@@ -37,18 +37,27 @@ from side.training.simulations import Batches
 _CURVES = 10_000
 """Light curves of each class, at a budget of 1."""
 _CURVES_AT_ONCE = 2**12
-_HELD_OUT = 0.1
+_TRIES = 64
+"""Each light curve is drawn at most this often, until its survey keeps it."""
+_HELD_OUT = 0.2
+_TEMPERATURES = (0.6, 1.2)
+"""The range of the factor that calibrates C."""
 _BATCH, _EPOCHS, _RATE = 256, 14, 4e-3
 _USUAL = 2.5
 """A normal Ia's excess of χ² lies within this many deviations of its survey's. A worse fit says nothing reliable."""
 
 
 class Labelled(NamedTuple):
-    """`ClassInputs` of some light curves, and whether each is a normal Ia."""
+    """`ClassInputs` of some light curves, and whether each is a normal Ia.
+
+    Attributes:
+        offset: The log odds among these light curves, less C. It is not zero if the classes took unequal tries.
+    """
 
     features: Tensor
     known: Tensor
     truth: Tensor
+    offset: Tensor
 
 
 class _Learner(Learner):
@@ -56,7 +65,7 @@ class _Learner(Learner):
 
     def losses(self, batch: Mapping[str, Tensor]) -> dict[str, Tensor]:
         ratio = self.network(batch["features"], batch["known"]).clamp(min=HOPELESS / 5)  # a Ia whose fit failed
-        return {"classes": torch.nn.functional.binary_cross_entropy_with_logits(ratio, batch["truth"])}
+        return {"classes": binary_cross_entropy_with_logits(ratio + batch["offset"], batch["truth"])}
 
 
 def measure_excess(summariser: Summariser) -> Tensor:
@@ -79,8 +88,14 @@ def measure_excess(summariser: Summariser) -> Tensor:
     return excess
 
 
-def _simulate(summariser: Summariser, transients: Transients, excess: Tensor, surveys: int, normal: bool) -> Labelled:
-    """Unselected light curves of one class, with each survey's excess of noise."""
+def _simulate(
+    summariser: Summariser, transients: Transients, excess: Tensor, surveys: int, normal: bool
+) -> tuple[Labelled, Tensor, Tensor]:
+    """Light curves of one class that the survey keeps, with its excess of noise.
+
+    Returns:
+        Those, each one's SN, and each SN's mean number of draws, from `fill_with_few_tries`.
+    """
     sky, size = summariser.sky, len(summariser.counts)
     level, spread = excess.T
     scale = ((level + spread * torch.randn(surveys, size).clamp(-_USUAL, _USUAL)) / 2).exp()
@@ -95,11 +110,22 @@ def _simulate(summariser: Summariser, transients: Transients, excess: Tensor, su
     fluxes = Fluxes.empty(surveys, sky)
     free = {name: value.expand(surveys) for name, value in sky.offsets.at.items()} | {"survey": torch.arange(surveys)}
     make, light = (draw_normal, normal_light) if normal else (transients.draw, transients)
-    fill(fluxes, summariser, free, torch.ones(surveys, size, dtype=torch.bool), make, light, selected=False)
+    found, tries = fill_with_few_tries(fluxes, summariser, free, make, light, _TRIES)
     flux = fluxes.true.lerp(fluxes.measured, scale[:, sky.simulator.flux.owner])
-    # Starting a fit again elsewhere would take most of the time, and hardly ever helps a contaminant.
-    features, known = class_inputs(summariser, summariser(flux, None if normal else MOST_STEPS), excess)
-    return Labelled(features.flatten(0, 1), known.flatten(), torch.full((known.numel(),), float(normal)))
+    features, known = class_inputs(summariser, summariser(flux), excess)
+    truth = torch.full((int(found.sum()),), float(normal))
+    return Labelled(features[found], known[found], truth, 0 * truth), found.nonzero()[:, 1], tries
+
+
+def _temperature(network: ClassRatio, curves: Labelled) -> float:
+    """The factor on the log odds that makes them fit some held-out light curves best."""
+    with torch.no_grad():
+        ratio = network(curves.features, curves.known).clamp(min=HOPELESS / 5)
+    factors = torch.linspace(*_TEMPERATURES, 61)
+    losses = binary_cross_entropy_with_logits(
+        factors[:, None] * ratio + curves.offset, curves.truth.expand(len(factors), -1), reduction="none"
+    )
+    return float(factors[losses.mean(1).argmin()])
 
 
 def classifier_for(
@@ -116,7 +142,11 @@ def classifier_for(
 def train_classifier(
     summariser: Summariser, effect: Contaminants, folder: Path, budget: float, seed: int
 ) -> Classifier:
-    """Train a classifier, and store it in a run's folder. It sees no selection, which the likelihood applies later."""
+    """Train a classifier, and store it in a run's folder.
+
+    It sees only objects that the survey keeps, which are those that it must tell apart. It still learns the ratio of
+    the unselected classes, since the likelihood applies the selection.
+    """
     transients, excess, size = Transients(effect, summariser.sky), measure_excess(summariser), len(summariser.counts)
     surveys = math.ceil(_CURVES * max(budget, 0.1) / size)
     counts = [
@@ -125,7 +155,9 @@ def train_classifier(
     with seeded(seed, "classes"):
         work = [(count, normal) for count in counts for normal in (False, True)]
         parts = [_simulate(summariser, transients, excess, *each) for each in progress(work, "Simulating both classes")]
-        curves = Labelled(*map(torch.cat, zip(*parts, strict=True)))
+        for_others, for_normal = (torch.stack([part[2] for part in parts[start::2]]).mean(0) for start in (0, 1))
+        offset = (for_normal / for_others).log()[torch.cat([part[1] for part in parts])]
+        curves = Labelled(*map(torch.cat, zip(*(part[0] for part in parts), strict=True)))._replace(offset=offset)
         order = torch.randperm(len(curves.truth))
         order = order[curves.known[order] > HOPELESS]
         network = ClassRatio(curves.features.shape[1])
@@ -140,7 +172,7 @@ def train_classifier(
     learner = _Learner(network, Schedule(learning_rate=_RATE), *batches)
     trainer, checkpoint = partial(pl.Trainer, accelerator="cpu", devices=1, max_epochs=_EPOCHS), folder / "classes.ckpt"
     fit(learner, trainer, checkpoint, "Training the ratio of the classes", lambda history: None)
-    classifier = Classifier(network, excess)
+    classifier = Classifier(network, excess, _temperature(network, held_out))
     classifier.save(folder, summariser.simulator.survey)
     checkpoint.unlink()
     return classifier

@@ -5,6 +5,7 @@ import torch
 
 from side.effects.contaminants import contaminants_of
 from side.effects.flux_errors import KEY as ERRORS
+from side.effects.photo_z import KEY as PHOTO_Z
 from side.effects.templates import KEY as CLASSES
 from side.errors import SideError, listing
 from side.priors import Population
@@ -28,6 +29,11 @@ def check_model(simulator: SurveySimulator, population: Population) -> None:
         _check_rules(Summariser(simulator, population), population)
     for name in (name for name in population.noise_globals if population.limits(name)[0] < 0):
         raise SideError(f"The prior of {name} allows negative values. Give one such as 'HalfNormal(0.03)' in {ERRORS}.")
+    if (
+        "photo_z_outliers" in population.globals
+        and not 0 <= min(ends := population.limits("photo_z_outliers")) <= max(ends) <= 1
+    ):
+        raise SideError(f"{PHOTO_Z}.outliers must lie within 0 to 1. Give it a prior such as 'Uniform(0, 0.3)'.")
     if (effect := contaminants_of(population)) is not None:
         low, high = population.limits("contamination") if "contamination" in population.globals else (0, 1)
         if low < 0 or high > 1:
@@ -36,9 +42,15 @@ def check_model(simulator: SurveySimulator, population: Population) -> None:
             spectra_of(template)
 
 
+def refuse_photometric(who: str, simulator: SurveySimulator) -> None:
+    if simulator.survey.photometric.any():
+        raise SideError(f"{who} cannot infer redshifts. Use side.train with network=default, or SNe that have spectra.")
+
+
 def refuse_beyond(who: str, simulator: SurveySimulator, population: Population) -> None:
     """Raise if the model has a selection or contaminants, on behalf of a method that can model neither."""
     cure = "Use side.train with network=default, or"
+    refuse_photometric(who, simulator)
     if simulator.survey.rules:
         raise SideError(
             f"{who} cannot model survey.selection, whose probability is known only from simulations. {cure} ignore"

@@ -10,6 +10,7 @@ from side.effects.contaminants import contaminants_of
 from side.errors import SideError
 from side.files import read_arrays, write_arrays
 from side.inference.integrated import Integrated
+from side.inference.redshifts.estimator import integrated
 from side.inference.selection.term import Selection
 from side.networks.classifier import Classifier
 from side.networks.ratio import LocalArchitecture, LocalRatio
@@ -65,7 +66,7 @@ def open_ratio(
         raise SideError(f"{path} does not fit the network in config.yaml. Undo any edits.") from None
     prior = Truncation(bounds=bounds).start(population)
     if trained is not None:
-        return Integrated(summariser, prior, network.eval())
+        return integrated(summariser, prior, network.eval())
     selection = Selection(summariser, prior, **facts["selection"]) if simulator.survey.rules else None
     classifier = None if contaminants_of(prior) is None else Classifier.open(folder, simulator.survey)
-    return Integrated(summariser, prior, network.eval(), box_of(facts), selection, classifier)
+    return integrated(summariser, prior, network.eval(), box_of(facts), selection, classifier)

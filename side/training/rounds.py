@@ -23,6 +23,7 @@ from side.files import read_arrays, write_arrays, write_json
 from side.inference.centring import with_errors, with_selection
 from side.inference.integrated import Integrated
 from side.inference.posterior import Posterior
+from side.inference.redshifts.estimator import integrated
 from side.inference.selection.term import Selection
 from side.networks.ratio import LocalArchitecture
 from side.priors import Population
@@ -150,7 +151,7 @@ class Rounds:
         """The plain normal, with the classifier and the selection that every round shares."""
         log.info("Fitting each SN's normal")
         flux = self.simulator.survey.points("flux")
-        start = with_errors(Integrated(Summariser(self.simulator, self._prior), self._prior), flux)
+        start = with_errors(integrated(Summariser(self.simulator, self._prior), self._prior), flux)
         summariser = start.summariser
         start = replace(
             start, classifier=classifier_for(summariser, self._prior, folder, self.training.budget, self.seed)

@@ -33,14 +33,22 @@ class _Kept(torch.autograd.Function):
         density = near.square().mul_(-0.5 / math.log(2)).exp2_().div_(math.sqrt(2 * math.pi))
         by_z = rate * dimmed
         third = (by_z * rate).addcmul_(rate + z, density, value=-1).mul_(rate)
-        context.save_for_backward(by_z, torch.addcmul(density, gap, dimmed, value=-1))
-        context.mark_non_differentiable(third)
+        context.save_for_backward(z, rate, density, dimmed, by_z, third)
         return erfc(near * -math.sqrt(0.5)).div_(2) - dimmed, third
 
     @staticmethod
-    def backward(context: Any, slope: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
-        by_z, by_rate = context.saved_tensors
-        return (slope * by_z).sum(0), slope * by_rate
+    def backward(context: Any, slope: Tensor, of_third: Tensor) -> tuple[Tensor, Tensor]:
+        z, rate, density, dimmed, by_z, third = context.saved_tensors
+        by_rate = torch.addcmul(density, rate - z, dimmed, value=-1)
+        along_z, along_rate = slope * by_z, slope * by_rate
+        if of_third.any():  # third = r³ D - r (r + z) φ
+            along_z.addcmul_(of_third * rate, (z.square() - 1) * density - third)
+            squared = rate.square()
+            along_rate.addcmul_(
+                of_third,
+                (3 * dimmed).addcmul_(rate, by_rate, value=-1).mul_(squared).addcmul_(2 * rate + z, density, value=-1),
+            )
+        return along_z.sum(0), along_rate
 
 
 def below(z: Tensor, rate: Tensor) -> Tensor:
@@ -68,6 +76,5 @@ def mean_efficiency(steps: Steps, cumulants: Tensor, dust: Tensor, first_weight:
         return torch.lerp(second, first, first_weight.double())
 
     total = (steps.faint + summed(kept, drop)).clamp(min=FLOOR)
-    with torch.no_grad():  # the skew's term is too small for its gradient to help the sampler
-        change = -third / 6 * summed(third_derivative, drop / deviation**3) / total
+    change = -third / 6 * summed(third_derivative, drop / deviation**3) / total
     return total * change.asinh().exp()  # which is 1 + change where that is small, and never negative

@@ -28,6 +28,7 @@ class Selection:
     Attributes:
         centre: The values of the globals around which it is simulated.
         settled: False if the search for a centre near the posterior gave up.
+        with_others: False leaves out the selection of any contaminants.
     """
 
     summariser: Summariser
@@ -35,6 +36,7 @@ class Selection:
     centre: Centre
     seed: int
     settled: bool = True
+    with_others: bool = True
 
     @cached_property
     def expansion(self) -> Expansion:
@@ -58,7 +60,7 @@ class Selection:
 
     @cached_property
     def of_others(self) -> OthersChance | None:
-        if (effect := contaminants_of(self.population)) is None:
+        if (effect := contaminants_of(self.population)) is None or not self.with_others:
             return None
         with seeded(self.seed, "selection of others"):
             return OthersChance.simulate(self.expansion, effect)

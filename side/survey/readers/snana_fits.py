@@ -9,6 +9,7 @@ import numpy as np
 
 from side.errors import SideError
 from side.survey.facts import light_curve
+from side.survey.hosts import is_quantile, quantiles
 from side.survey.journal import Journal
 from side.survey.lightcurve import ZERO_POINT, LightCurve
 from side.survey.readers.columns import FACTS, is_probability, locate, probabilities
@@ -17,6 +18,8 @@ from side.survey.readers.text import MAX_FITS_BYTES, MAX_SUPERNOVAE, check_name,
 from side.survey.readers.unread import is_harmless, name_unread
 
 _SEPARATOR = -777
+_QUANTILES = ("HOSTGALZ_QUANTILE_PERCENT", "HOSTGALZ_QUANTILE_ZPHOT")
+"""The only columns that hold a vector in each row and are read. HOSTGALz_NBIN_QUANTILE_ZPHOT counts those in use."""
 _MEANINGFUL_KEY = re.compile(r"(?!SIM).*(ZP|ZERO|MAGSYS|UNIT|OFFSET|SCALE|CORR|APPLY)")
 """The keys of a FITS header mostly describe the file and the program that wrote it. Only such ones are examined."""
 
@@ -35,7 +38,7 @@ def read_fits_table(path: Path) -> tuple[dict[str, np.ndarray], dict[str, str]]:
             native = {
                 name: values.astype(str if values.dtype.kind in "SU" else values.dtype.newbyteorder("="))
                 for name, values in columns.items()
-                if values.ndim == 1 and values.dtype.kind in "SUiuf"
+                if (values.ndim == 1 or name in _QUANTILES) and values.dtype.kind in "SUiuf"
             }
             keys = {**file[1].header, **file[0].header}
             return native, {k: str(v).strip() for k, v in keys.items() if not re.match(r"T(UNIT|ZERO|SCAL)\d", k)}
@@ -69,7 +72,7 @@ def read_snana_fits(head_path: Path, journal: Journal) -> list[LightCurve]:
     labels = {"survey": keys.get("SURVEY", ""), "simulated": any(name.startswith("SIM_") for name in head)}
     identified = {"heliocentric": "REDSHIFT_HELIO" in head}
     columns = by_quantity(phot, phot_path)
-    chances = list(filter(is_probability, head))
+    chances, by_percentile = list(filter(is_probability, head)), list(filter(is_quantile, head))
     if "mjd" not in columns:
         raise SideError(f"{phot_path} has no MJD column. Is it an SNANA PHOT file?")
 
@@ -90,6 +93,15 @@ def read_snana_fits(head_path: Path, journal: Journal) -> list[LightCurve]:
             )
         known = {name: float(values[index]) for name, values in facts.items() if np.isfinite(values[index])}
         identity = {name: str(named[name][index]) for name in ("iauc", "sn_type") if name in named}
+        pairs = [(name, head[name][index]) for name in by_percentile]
+        if all(name in head and head[name].ndim == 2 for name in _QUANTILES):
+            used = slice(
+                max(int(head["HOSTGALZ_NBIN_QUANTILE_ZPHOT"][index]), 0)
+                if "HOSTGALZ_NBIN_QUANTILE_ZPHOT" in head
+                else None
+            )
+            pairs += zip(*(head[name][index][used].tolist() for name in _QUANTILES), strict=False)
+        identity |= quantiles(pairs, where)
         snid = check_name(str(head["SNID"][index]).strip(), where)
         own_labels = {"origin": where, "probabilities": probabilities((name, head[name][index]) for name in chances)}
         return light_curve(

@@ -10,6 +10,7 @@ import numpy as np
 from side.errors import SideError
 from side.files import write
 from side.survey.facts import light_curve
+from side.survey.hosts import quantiles
 from side.survey.journal import Journal
 from side.survey.lightcurve import ZERO_POINT, LightCurve, as_mjd
 from side.survey.readers.columns import FACTS, locate, plain_label, probabilities, quantity
@@ -17,11 +18,13 @@ from side.survey.readers.photometry import empty_photometry, photometry
 from side.survey.readers.text import check_name, parse_number
 from side.survey.readers.unread import is_harmless, name_unread
 
-_PAIR = re.compile(r"(?:^|\s)([A-Za-z_]\w*)\s*:")
+_PAIR = re.compile(r"(?:^|\s)([A-Za-z_]\w*(?:-Z)?)\s*:")
 _PRIVATE = re.compile(r"(?m)^PRIVATE\((\w+)\) *:(.*)")
 _COLUMN_KEY = re.compile(r"(?i)VAR(LIST|NAMES)\b")
 _FRAME = re.compile(r"(?i)\([^)]*\b(helio|cmb)")
 """As in `REDSHIFT_FINAL: 0.013 +- 0.005 (SPEC-Z, HELIO)`, where the remark overrules the key."""
+_SOURCE = re.compile(r"(?i)\([^)]*\b(photo|spec|host)-z")
+"""The same remark says where the redshift comes from. YSE's HOST-Z is a spectrum of the host."""
 
 
 def parse_snana(lines: list[str], origin: str, journal: Journal) -> LightCurve:
@@ -94,6 +97,9 @@ def parse_snana(lines: list[str], origin: str, journal: Journal) -> LightCurve:
     for name in ("ra", "dec"):
         with suppress(ValueError, IndexError):  # they only help to find duplicates
             facts[name] = float(known.get(name, "").split()[0])
+    vectors = [words.get(f"HOSTGALZ_QUANTILE_{key}", "").split() for key in ("PERCENT", "ZPHOT")]
+    levels = [parse_number(text, origin, "HOSTGALz_QUANTILE_PERCENT") for text in vectors[0]]
+    identity |= quantiles([*words.items(), *zip(levels, vectors[1], strict=False)], origin)
     return light_curve(snid, points, facts | identity, words.get("SNANA_VERSION", ""), **labelled)
 
 
@@ -125,8 +131,12 @@ def _facts(header: list[tuple[str, str, str]]) -> tuple[dict[str, float], list[f
             facts[name] = value
             if name == "z":
                 facts["heliocentric"] = "HEL" in f"{key} {text}".upper()
-            if name in ("z", "z_c", "z_cmb") and rest.split():
+            if name in ("z", "z_c", "z_cmb") and (remark := _SOURCE.search(text)):
+                facts.setdefault("z_mask", 4 if remark[1].lower() == "photo" else 1)
+            if name in ("z", "z_c", "z_cmb", "photo_z") and rest.split():
                 errors[name] = parse_number(rest.split()[0], where, f"the error of {key}")
+    if "photo_z" in errors:
+        facts.setdefault("photo_z_err", errors.pop("photo_z"))
     if "z" in errors:
         facts.setdefault("z_helio_err", errors.pop("z"))
     if errors:
@@ -160,6 +170,9 @@ def write_snana(path: Path, curve: LightCurve, extra: Mapping[str, float] | None
         "MWEBV": curve.mwebv,
         "PEAKMJD": curve.peak_mjd,
         "HOSTGAL_LOGMASS": curve.host_logmass,
+        "HOSTGAL_PHOTOZ": None if curve.photo_z is None else f"{curve.photo_z} +- {curve.photo_z_err or -9}",
+        **{f"HOSTGAL_ZPHOT_Q{percent:03.0f}": z for percent, z in curve.photo_z_quantiles or ()},
+        "MASK_REDSHIFT_SOURCE": {"spectrum": 1, "photometry": 4}.get(curve.z_source),
         "ERRORS_FINAL": 1 if curve.errors_final else None,
         **{key.upper(): value for key, value in curve.probabilities.items()},
         **(extra or {}),

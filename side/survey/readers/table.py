@@ -12,6 +12,7 @@ import numpy as np
 
 from side.errors import SideError, listing
 from side.survey.facts import light_curve
+from side.survey.hosts import is_quantile, quantiles
 from side.survey.journal import Journal
 from side.survey.lightcurve import LightCurve
 from side.survey.readers.columns import FACTS, TEXT, is_probability, locate, probabilities, quantity
@@ -36,6 +37,7 @@ class Columns:
         chances: The columns that may hold a classifier's probability.
         advice: What to tell the user about this table.
         commented: How many rows were commented out.
+        quantiles: The columns that hold quantiles of the host's redshift.
     """
 
     cells: dict[str, Sequence[str]]
@@ -46,6 +48,7 @@ class Columns:
     chances: Mapping[str, Sequence[str]] = field(default_factory=dict)
     advice: Sequence[str] = ()
     commented: int = 0
+    quantiles: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     def probabilities(self, rows: Sequence[int]) -> dict[str, float]:
         """Those in one SN's rows. The first that has a number gives it."""
@@ -73,7 +76,9 @@ def find_header(lines: list[str], needed: Sequence[str]) -> tuple[int, str, list
             own = dialect.own_terms(labels)
             known = {found[0] for label in own if (found := quantity(label))}
             known |= {"band"} if dialect.survey else set()
-            enough = len(known) + any(map(is_probability, own)) > 1 or labels[:1] == ["VARNAMES:"]
+            enough = len(known) + any(is_probability(label) or is_quantile(label) for label in own) > 1 or labels[
+                :1
+            ] == ["VARNAMES:"]
             is_header = line[:1] not in "#@" or dialect.survey or 2 * len(known) > len(labels)
             if known >= set(needed) and enough and is_header:
                 return index, delimiter, labels
@@ -136,7 +141,8 @@ def _in_own_terms(
     cells = {name: columns[i] for name, i in locate(own, origin).items()} | dialect.derive(plain)
     pairs = [(label, column) for label, column in zip(own, columns, strict=True) if label not in ("", "VARNAMES:")]
     chances = {label: column for label, column in pairs if is_probability(label)}
-    unknown = [label for label, _ in pairs if not quantity(label) and label not in chances]
+    by_percentile = {label: column for label, column in pairs if is_quantile(label)}
+    unknown = [label for label, _ in pairs if not quantity(label) and label not in chances | by_percentile]
     doubtful = [label for label, column in pairs if not is_harmless(label, column, cells.get("band"))]
     advice = [text] if (text := dialect.advice(set(plain))) else []
     names = cells.get("snid", ())
@@ -144,7 +150,7 @@ def _in_own_terms(
         label = labels[locate(own, origin)["snid"]]
         advice.append(f"The column {label} differs in every row, so it is not taken for the SN's name.")
         del cells["snid"]
-    return Columns(cells, where, unknown, doubtful, dialect.survey, chances, advice)
+    return Columns(cells, where, unknown, doubtful, dialect.survey, chances, advice, quantiles=by_percentile)
 
 
 def _decimal_points(table: dict[int, list[str]], where: Callable[[int], str], delimiter: str) -> dict[int, list[str]]:
@@ -177,7 +183,8 @@ def row_facts(columns: Columns, rows: Sequence[int]) -> dict[str, Any]:
                 value = parse_number(text, columns.where(row), name)
                 if facts.setdefault(name, value) != value:
                     raise SideError(f"{columns.where(row)}: {name} is {value}, but was {facts[name]} above. Keep one.")
-    return facts
+    pairs = ((label, cells[row]) for label, cells in columns.quantiles.items() for row in reversed(rows))
+    return facts | quantiles(pairs, columns.where(rows[0]))
 
 
 def rows_by_name(columns: Columns) -> dict[str, list[int]]:

@@ -39,7 +39,7 @@ def resolved(rules: list[Rule], survey: Survey) -> list[Rule]:
         names = ("", label.lower(), survey.curves[rows[0]].survey.lower())
         own = [rule for rule in rules if rule.survey.lower() in names and not isinstance(rule, Cuts)]
         if own and all(isinstance(rule, Inferred) for rule in own):
-            z = np.quantile(survey.each("z_c")[rows], _DEPTH_QUANTILE)
+            z = np.quantile(survey.given_redshifts[rows], _DEPTH_QUANTILE)
             typical = _TYPICAL_PEAK + 5 * np.log10(z * (1 + z / 2))
             band = getattr(own[-1], "band", None) or _band(survey, rows)
             found.append(Logistic(band, f"Normal({typical:.1f}, {_LIMIT_WIDTH})", _WIDTH, "true"))
@@ -49,7 +49,8 @@ def resolved(rules: list[Rule], survey: Survey) -> list[Rule]:
 
 def _band(survey: Survey, rows: np.ndarray) -> str:
     """A commonly used band of one sample, which stays within the survey's rest wavelengths for all of its SNe."""
-    dilation, seen = 1 + survey.each("z"), [set(curve.band.tolist()) for curve in survey.curves]
+    dilation = 1 + np.where(survey.photometric, survey.given_redshifts, survey.each("z"))
+    seen = [set(curve.band.tolist()) for curve in survey.curves]
     used = [
         np.divide(survey.bands[name].edges, own) for names, own in zip(seen, dilation, strict=True) for name in names
     ]
@@ -57,7 +58,7 @@ def _band(survey: Survey, rows: np.ndarray) -> str:
     counts = {
         name: sum(name in seen[s] for s in rows)
         for name, band in survey.bands.items()
-        if least <= band.edges[0] * (1 + 1e-9) and band.edges[1] <= most * (1 + 1e-9)
+        if survey.photometric.any() or (least <= band.edges[0] * (1 + 1e-9) and band.edges[1] <= most * (1 + 1e-9))
     }
     if not any(counts.values()):
         raise SideError(

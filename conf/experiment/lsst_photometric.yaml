@@ -1,0 +1,21 @@
+# @package _global_
+# Ωm from a selected, impure mock of 2,000 objects, of which only the nearby tenth has spectra.
+defaults:
+  - /effects: [cosmology, contaminants, photo_z]
+  - override /survey: lsst
+  - _self_
+
+survey:
+  size: 2000
+  sigma_pec: 150
+  spectroscopic: 0.1
+  selection: {band: i, limit: 23.0, width: 0.2, peak: true}
+priors:
+  delta_t: Normal(0, 1.5)
+  effects:
+    cosmology:
+      w: -1
+    contaminants:
+      templates: [] # so that it needs no download. [core_collapse] adds those SNe
+mock:
+  truth: {contamination_slope: 0.0}

@@ -1,0 +1,39 @@
+"""Names the objects whose inferred redshifts cannot be trusted."""
+
+import numpy as np
+
+from side.effects.photo_z import KEY, photo_z_of
+from side.errors import listing
+from side.inference.posterior import Posterior
+from side.priors import Population
+from side.survey import Survey
+
+_PRESSING = 0.05
+"""A posterior presses on an end when the last node there holds this much of it."""
+
+
+def redshift_warnings(survey: Survey, population: Population, posterior: Posterior, misfits: np.ndarray) -> list[str]:
+    """`misfits` marks the objects that fit badly at their likeliest redshift. Likely contaminants are not named."""
+    effect, nodes = photo_z_of(population), posterior.redshifts
+    if effect is None or effect.ends is None or nodes is None:
+        return []
+    step, judged = survey.each("z_step")[nodes.owner], survey.photometric & posterior.normal
+    at_end = (np.abs(np.log(nodes.z[:, None] / effect.ends)) < step[:, None]).any(1)
+    joined = (np.diff(nodes.owner) == 0) & (np.diff(np.log(nodes.z)) < 1.5 * step[1:])
+    outermost = ~(np.append(joined, False) & np.append(False, joined))
+
+    def holding(marked: np.ndarray, most: float) -> np.ndarray:
+        return np.bincount(nodes.owner, nodes.weight * marked) > most
+
+    pressing = holding(at_end, _PRESSING)
+    alone = np.bincount(nodes.owner) < 3
+    found = {
+        "No redshift gives a good fit to {}. Their z_mean is not to be trusted, and they weigh on the result: put them"
+        " in survey.exclude, or use effects=[contaminants].": misfits,
+        f"The redshift of {{}} presses on an end of the range {effect.ends[0]:g} to {effect.ends[1]:g}, so its"
+        f" posterior is cut off. Widen {KEY}.range.": pressing,
+        f"The redshift of {{}} is sharper than the grid, or lies at the edge of its nodes, so z_std is too small. Halve"
+        f" {KEY}.step.": (holding(outermost, 0.5) | alone) & ~pressing & ~misfits,
+    }
+    named = {text: [survey.snids[s] for s in np.flatnonzero(marked & judged)] for text, marked in found.items()}
+    return [text.format(listing(names, 40)) for text, names in named.items() if names]

@@ -1,0 +1,187 @@
+"""Redshifts as parameters, for the objects that have no spectrum. This holds their prior.
+
+    p(z, host) = n(z) [(1 - outliers) L(host | z, bias) + outliers / the range of z]
+
+n is the density of the redshifts of a survey's kept objects that have no spectrum, so no rate of SNe is needed.
+`side.inference.redshifts` sums over z.
+"""
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from side.effects.beyond_model import BEYOND_MODEL, beyond_model_slopes
+from side.errors import SideError, integer, interval, is_number, number
+from side.priors import Population
+from side.priors.effect import Effect, Knots
+from side.survey import LightCurve, Survey
+from side.survey.hosts import NEAREST, host_moments
+
+KEY = "priors.effects.photo_z"
+
+_REACH, _FARTHEST_WITHOUT_HOST = 3.5, 1.2
+"""By default the redshifts reach this many deviations beyond the farthest host, or this far for an SN that has none."""
+_DENSITY_STEP = 2.0
+"""The deviation of the normal prior of ln n's change from one knot to the next."""
+_DENSITY_CELLS = 128
+_DEVIATES, _BLUR = np.arange(-2.75, 2.8, 0.5), 0.3
+"""Quantiles become a mixture of normals at these normal deviates, each this many deviates wide."""
+_SHARPEST = 0.003
+"""The least error of a host's redshift, over 1 + z."""
+
+
+class PhotoZ(Effect):
+    """Infers each redshift that has no spectrum. conf/effects/photo_z.yaml explains each option.
+
+    The globals are `photo_z_bias`, by which a host's redshift is too high over 1 + z, and `photo_z_outliers`, the share
+    of the hosts whose redshifts say nothing. `z_density_N_SURVEY` is the change of ln n from each knot to the next.
+
+    Attributes:
+        ends: The lowest and the highest redshift.
+        surveys: Those that have any object without a spectrum.
+        place: Each object's survey among them.
+        centre: Each host's distribution is a mixture of normals. These are their means, shape (objects, normals).
+        width: Their deviations, over 1 + z.
+        share: Their weights. They are all 0 for an object with no host.
+    """
+
+    nuisances = BEYOND_MODEL
+    extends_model = True
+    ends: tuple[float, float] | None = None
+    owner: Tensor
+    slopes: Tensor
+    place: Tensor
+    centre: Tensor
+    width: Tensor
+    share: Tensor
+
+    def __init__(
+        self,
+        step: float = 0.06,
+        range: Sequence[float] | None = None,
+        knots: int = 10,
+        bias: Any = "Normal(0, 0.01)",
+        outliers: Any = "Uniform(0, 0.3)",
+    ) -> None:
+        super().__init__()
+        self.step, self.density_knots = number(f"{KEY}.step", step, 0.005, 0.2), integer(f"{KEY}.knots", knots, 2, 40)
+        if range is not None:
+            low, high = (number(f"{KEY}.range", end, NEAREST, 3) for end in interval(f"{KEY}.range", range))
+            self.ends = (low, high)
+        outliers = number(f"{KEY}.outliers", outliers, 0, 1) if is_number(outliers) else outliers
+        self.settings = {"photo_z_bias": bias, "photo_z_outliers": outliers}
+        self.surveys: list[str] | None = None
+        self.wavelengths = (0.0, math.inf)
+
+    def for_model(self, knots: Knots) -> Self:
+        other = copy.copy(self)
+        other.wavelengths = (float(knots.wavelengths[0]), float(knots.wavelengths[-1]))
+        return other
+
+    def prepare(self, survey: Survey) -> None:
+        """The range and the surveys are settled by the first survey, and then hold for its nodes and its mocks."""
+        labels, hosts = survey.first_samples, [host_moments(c) if c.photometric else None for c in survey.curves]
+        if self.surveys is None:
+            self.surveys = list(dict.fromkeys(labels[survey.photometric].tolist()))
+            self.suffixes = [f"_{name}" * (survey.samples is not None) for name in self.surveys]
+            wanted = (hosts[s] for s in np.flatnonzero(survey.photometric))
+            tops = [_FARTHEST_WITHOUT_HOST if host is None else host[0] + _REACH * host[1] for host in wanted]
+            self.ends = self.ends or (NEAREST, min(round(max([*tops, 5 * NEAREST]), 2), 3.0))
+            errors = [host[1] / (1 + host[0]) for host in hosts if host and host[1]]
+            if any(hosts) and not errors:
+                raise SideError("No host's redshift has an error. Give photo_z_err in survey.overrides.")
+            self.usual_error = float(np.median(errors or [0]))
+            self.nuisance_globals = tuple(name for names in self.density_names for name in names)
+        size = len(_DEVIATES) if any(curve.photo_z_quantiles for curve in survey.curves if curve.photometric) else 1
+        centre, width, share = np.stack(
+            [self._mixture(c, host, size) for c, host in zip(survey.curves, hosts, strict=True)], 1
+        )
+        place = np.array([self.surveys.index(label) if label in self.surveys else 0 for label in labels])
+        self.keep(centre=centre, width=width, share=share, place=place)
+        self.keep(owner=survey.owner, slopes=beyond_model_slopes(survey, self.wavelengths))
+
+    def _mixture(self, curve: LightCurve, host: tuple[float, float] | None, size: int) -> np.ndarray:
+        """The means, relative deviations and weights of one host's normals, shape (3, size)."""
+        if host is None:
+            return np.tile([[0.0], [1.0], [0.0]], size)
+        if not curve.photo_z_quantiles:
+            return np.tile([[host[0]], [max(host[1] / (1 + host[0]) or self.usual_error, _SHARPEST)], [1 / size]], size)
+        percent, z = np.transpose(curve.photo_z_quantiles)
+        known = ndtri((percent / 100).clip(1e-3, 1 - 1e-3))
+        outer = np.array([-5.0, 5.0])  # beyond the given quantiles, the distribution goes on as a normal
+        slopes = np.diff(z)[[0, -1]] / np.diff(known)[[0, -1]]
+        z, known = (
+            np.insert(v, [0, len(v)], ends)
+            for v, ends in ((z, z[[0, -1]] + slopes * (outer - known[[0, -1]])), (known, outer))
+        )
+        low, centre, high = (np.interp(_DEVIATES * math.sqrt(1 - _BLUR**2) + by, known, z) for by in (-_BLUR, 0, _BLUR))
+        weight = np.exp(-(_DEVIATES**2) / 2)
+        return np.stack([centre, ((high - low) / 2 / (1 + centre.clip(0))).clip(_SHARPEST), weight / weight.sum()])
+
+    @property
+    def density_names(self) -> list[list[str]]:
+        return [[f"z_density_{n}{suffix}" for n in range(1, self.density_knots)] for suffix in self.suffixes]
+
+    def priors(self, table: Mapping[str, Any]) -> dict[str, Any]:
+        hosts = self.settings if self.share.any() else dict.fromkeys(self.settings, 0.0)
+        return hosts | dict.fromkeys(self.nuisance_globals, f"Normal(0, {_DENSITY_STEP})")
+
+    def magnitudes(self, values: Mapping[str, Tensor], normals: Tensor) -> Tensor:
+        terms = (
+            own.index_select(1, self.owner) * slope
+            for own, slope in zip(normals.unbind(-1), self.slopes.T, strict=True)
+        )
+        return sum(terms, torch.zeros(()))
+
+    @property
+    def cells(self) -> tuple[Tensor, Tensor]:
+        """The midpoints and widths of fine cells that cover the whole range of redshift."""
+        assert self.ends is not None
+        edges = torch.linspace(*np.sqrt(self.ends), _DENSITY_CELLS + 1).square()
+        return (edges[1:] + edges[:-1]) / 2, edges.diff()
+
+    def _ramps(self, z: Tensor) -> Tensor:
+        """How far each change of ln n has happened at each z, shape (points, knots - 1). Knots are even in √z."""
+        assert self.ends is not None
+        low, high = np.sqrt(self.ends)
+        place = (z.sqrt() - low) / (high - low) * (self.density_knots - 1)
+        return (place[:, None] - torch.arange(self.density_knots - 1)).clamp(0, 1).float()
+
+    def log_density(self, values: Mapping[str, Tensor], place: Tensor, z: Tensor) -> Tensor:
+        """ln n of some surveys at some redshifts, both of shape (points,), for globals of shape (..., 1)."""
+        (cells, widths), ramps, found = self.cells, self._ramps(z), torch.zeros(())
+        for survey, names in enumerate(self.density_names):
+            changes = torch.cat([values[name] for name in names], -1).float()
+            log_total = (changes @ self._ramps(cells).T + widths.log()).logsumexp(-1, keepdim=True)
+            found = (changes @ ramps.T - log_total).where(place == survey, found)
+        return found
+
+    def host_likelihood(self, bias: Tensor, objects: Tensor, z: Tensor) -> Tensor:
+        """L of some objects' hosts at some redshifts, both of shape (points,). It is 0 where there is no host."""
+        width, dilation = self.width[objects], 1 + z[:, None]
+        sigmas = ((self.centre[objects] - z[:, None]) / dilation - bias[..., None]) / width
+        height = self.share[objects] / (math.sqrt(2 * math.pi) * width * dilation)
+        return (height * (-sigmas.square().clamp(max=120) / 2).exp()).sum(-1)
+
+    def outlier_likelihood(self, outliers: Tensor, objects: Tensor) -> Tensor:
+        """The part of a host's likelihood that is the same at every redshift. It is 1 where there is no host."""
+        assert self.ends is not None
+        return (outliers / (self.ends[1] - self.ends[0])).where(self.share[objects].any(-1), 1.0)
+
+    def log_host(self, values: Mapping[str, Tensor], objects: Tensor, z: Tensor) -> Tensor:
+        """ln of the bracket above."""
+        bias, outliers = values["photo_z_bias"], values["photo_z_outliers"]
+        return (
+            (1 - outliers) * self.host_likelihood(bias, objects, z) + self.outlier_likelihood(outliers, objects)
+        ).log()
+
+
+def photo_z_of(population: Population) -> PhotoZ | None:
+    """The effect, if the population has it and any object needs it."""
+    return next((effect for effect in population.effects if isinstance(effect, PhotoZ) and effect.surveys), None)

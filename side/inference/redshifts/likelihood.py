@@ -1,0 +1,166 @@
+"""The likelihood of a survey in which some redshifts are inferred. Each node z_k is one more hypothesis:
+
+    term = Σ_k p(z_k, host) Δz_k (1 - f(z_k)) Z_k(Θ) / P_k(Θ)  +  ∫ p(z, host) f(z) dz / P_other
+
+`side.effects.photo_z` gives p, and f is the share of contaminants. Each node has its own fit, ratio and selection, just
+as a plain SN has. An object with a spectrum has one node, and p Δz = 1.
+
+A contaminant's light curve says little of its redshift. So its evidence and its selection are taken at one redshift,
+that at which the object is likeliest as a Ia, and that evidence is the unit of all the terms.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from side.effects.photo_z import PhotoZ, photo_z_of
+from side.inference.likelihood import Likelihood
+from side.inference.tiles import PAIRS, Tile
+
+_DRAWS_TOGETHER = 16
+"""Draws in one tile, which share each pass over its nodes' large matrices."""
+_HOST_DEVIATES = torch.linspace(-4, 4, 11)
+"""Where a contaminant's redshift is summed over, in deviations of its host's."""
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Every node of one survey, in the order of their objects.
+
+    Attributes:
+        likelihood: That of the nodes, as if each were a normal Ia with a spectrum.
+        owner: Each node's object, shape (nodes,).
+        z: Each node's heliocentric redshift.
+        log_constant: ln Δz, plus the part of ln Z that does not depend on the globals.
+    """
+
+    likelihood: Likelihood
+    owner: Tensor
+    z: Tensor
+    log_constant: Tensor
+
+    @cached_property
+    def starts(self) -> Tensor:
+        """Where each object's nodes begin, and where the last one's end."""
+        return torch.searchsorted(self.owner, torch.arange(int(self.owner[-1]) + 2))
+
+    def of(self, objects: Tensor | slice) -> tuple[Tensor | slice, Tensor]:
+        """The nodes of some objects, and each node's place among those objects."""
+        first, counts = self.starts[:-1][objects], self.starts.diff()[objects]
+        place = torch.arange(len(first)).repeat_interleave(counts)
+        if isinstance(objects, slice):
+            return slice(int(first[0]), int(first[0]) + len(place)), place
+        return torch.arange(len(place)) + (first - counts.cumsum(0) + counts)[place], place
+
+
+def log_sums(terms: Tensor, place: Tensor) -> Tensor:
+    """ln of the sum of exp(terms) over each object's nodes, which run along the last axis."""
+    empty = terms.new_zeros(*terms.shape[:-1], int(place[-1]) + 1)
+    top = empty.scatter_reduce(-1, place.expand_as(terms), terms.detach(), "amax", include_self=False)
+    return top + empty.index_add(-1, place, (terms - top[..., place]).clamp(min=-60).exp()).log()
+
+
+@dataclass(frozen=True, kw_only=True)
+class RedshiftLikelihood(Likelihood):
+    """Its own `ratios` are those of the objects, each at its likeliest redshift. It holds one survey."""
+
+    nodes: Nodes
+
+    @cached_property
+    def effect(self) -> PhotoZ:
+        effect = photo_z_of(self.population)
+        assert effect is not None
+        return effect
+
+    @cached_property
+    def _photometric(self) -> Tensor:
+        return torch.from_numpy(self.summariser.simulator.survey.photometric)
+
+    @cached_property
+    def _offset_normal_equations(self) -> None:
+        """A sum over nodes cannot be taken in advance."""
+
+    @cached_property
+    def _of_nodes(self) -> Likelihood:
+        """The nodes' likelihood, with any effects that were added to this one's population."""
+        own, survey = self.nodes.likelihood, self.nodes.likelihood.summariser.simulator.survey
+        population = own.population
+        for effect in self.population.effects[len(population.effects) :]:
+            population = population.extended(effect.bind(survey))
+        return replace(own, population=population)
+
+    def _cuts(self, shape: torch.Size) -> list[tuple[slice, slice, slice]]:
+        draws = min(shape[1], _DRAWS_TOGETHER)
+        parts = max(round(len(self.nodes.owner) * draws / PAIRS), 1)
+        edges = self.nodes.owner[torch.arange(parts) * len(self.nodes.owner) // parts].unique().tolist()
+        objects = [slice(*ends) for ends in zip(edges, [*edges[1:], self.population.size], strict=True)]
+        return [(slice(0, 1), slice(i, i + draws), own) for i in range(0, shape[1], draws) for own in objects]
+
+    def log_nodes(self, tile: Tile) -> tuple[Tensor, Tensor]:
+        """The terms of the sum above for a tile's objects, shape (1, draws, nodes), and each one's place among them."""
+        (rows, place), normal_ia = self.nodes.of(tile.supernovae), self._of_nodes.normal_ia
+        own, owner, z = replace(tile, supernovae=rows), self.nodes.owner[rows], self.nodes.z[rows]
+        found = normal_ia.log_term(own) + normal_ia.log_offsets(own) + self.nodes.log_constant[rows]
+        values = self.population.with_fixed(tile.free)
+        log_prior = self.effect.log_density(values, self.effect.place[owner], z) + self.effect.log_host(
+            values, owner, z
+        )
+        found = found + log_prior.where(self._photometric[owner], 0.0)
+        if (contaminants := self.normal_ia.contaminants) is not None:
+            found = found + contaminants.normal_share(self.population, tile.free, owner, z).log()
+        return found, place
+
+    def _log_other(self, tile: Tile) -> Tensor:
+        """ln of the contaminant's term."""
+        contaminants, effect, values = self.normal_ia.contaminants, self.effect, self.population.with_fixed(tile.free)
+        objects = torch.arange(self.population.size)[tile.supernovae]
+        assert contaminants is not None and effect.ends is not None
+
+        def density(objects: Tensor, z: Tensor) -> Tensor:
+            share = 1 - contaminants.normal_share(self.population, tile.free, objects, z)
+            return effect.log_density(values, effect.place[objects], z).exp() * share.float()
+
+        # Near the host's redshift, its own distribution gives the nodes and their weights.
+        centre, width, share = (part[objects] for part in (effect.centre, effect.width, effect.share))
+        if centre.shape[1] == 1:
+            share = share * (-_HOST_DEVIATES.square() / 2).softmax(0)
+            centre = centre + width * (1 + centre) * _HOST_DEVIATES
+        owner, z = objects.repeat_interleave(centre.shape[1]), centre.flatten()
+        inside = (z > effect.ends[0]) & (z < effect.ends[1])
+        z, bias, outliers = z.clamp(*effect.ends), values["photo_z_bias"], values["photo_z_outliers"]
+        moved = effect.host_likelihood(bias, owner, z) / effect.host_likelihood(
+            0 * bias.flatten()[:1].detach(), owner, z
+        ).clamp(min=1e-20)
+        near = (density(owner, z) * moved * share.flatten() * inside).unflatten(-1, share.shape).sum(-1)
+
+        # Anywhere else, the integral is the same for all objects of a survey that have no prior of their own.
+        (cells, widths), kinds = (
+            effect.cells,
+            torch.stack([effect.place, contaminants.given.isnan().long()], 1)[objects],
+        )
+        kind = kinds.unique(dim=0, return_inverse=True)[1]
+        examples = objects.new_zeros(int(kind.max()) + 1).scatter_(0, kind, objects)
+        whole = density(examples.repeat_interleave(len(cells)), cells.repeat(len(examples)))
+        whole = (whole.unflatten(-1, (len(examples), -1)) * widths).sum(-1)[..., kind]
+        own = 1 - contaminants.normal_share(self.population, tile.free, objects)
+        whole = whole.where(contaminants.given[objects].isnan(), own)
+
+        found = (1 - outliers) * near + effect.outlier_likelihood(outliers, objects) * whole
+        found = found.where(self._photometric[objects], own).clamp(min=1e-30).log()
+        return found if self.selection is None else found - self.selection.log_chance_of_others(tile)
+
+    def log_hypotheses(self, tile: Tile) -> list[Tensor]:
+        as_ia = log_sums(*self.log_nodes(tile))
+        return [as_ia] if self.normal_ia.contaminants is None else [as_ia, self._log_other(tile)]
+
+    @torch.no_grad()
+    def node_weights(self, unit: Tensor) -> Tensor:
+        """Each node's share of its object's term as a Ia, shape (draws, nodes), for globals of shape (draws,
+        globals)."""
+        point, found = self.point(unit[None]), torch.empty(len(unit), len(self.nodes.owner))
+        for surveys, draws, objects in self._cuts(point.values.shape[:2]):
+            terms, place = self.log_nodes(self.tile(point.part(surveys, draws), objects))
+            found[draws, self.nodes.of(objects)[0]] = (terms - log_sums(terms, place)[..., place]).exp()[0].float()
+        return found

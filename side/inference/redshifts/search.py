@@ -1,0 +1,217 @@
+"""Finds the redshifts that matter for each object that has no spectrum.
+
+A light curve's likelihood can have several modes in z, and its host may be wrong altogether. So each object is first
+fitted at a few redshifts across the whole range. Those fits predict its evidence at every node, since between them
+little changes but the distance. The promising nodes are then fitted, and their neighbours, until the evidence has
+fallen away on every side. Where it is sharper than the nodes' step, that step is halved. All of this uses one broad
+population, so that the nodes serve any posterior.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from scipy.interpolate import CubicSpline
+from torch.distributions import Exponential
+
+from side.effects.photo_z import photo_z_of
+from side.inference.centring import with_errors
+from side.inference.integrated import Integrated
+from side.integrals.evidence import Integrand, log_evidence
+from side.integrals.normal import Factor, Quadratic
+from side.priors import Population
+from side.priors.effect import overrides
+from side.progress import progress
+from side.simulator import SurveySimulator
+from side.simulator.propagation import distance_modulus
+from side.simulator.simulator import rebound
+from side.summaries.summariser import Summariser
+from side.summaries.summary import Summary
+from side.survey import Survey
+from side.survey.lightcurve import SPEED_OF_LIGHT
+from side.threads import one_core
+
+NEGLIGIBLE = 5.0
+"""A node is left out if its weight is this many nats below its object's best."""
+
+_COARSE_STEP, _COARSE_FIT = 0.06, 10
+"""The first fits lie this far apart in ln(1 + z), and take at most this many Gauss-Newton steps."""
+_PROMISING, _OTHER_MODES = 3.0, 10.0
+"""Nodes are fitted if they are predicted within this many nats of the best, or if they are a peak within this many."""
+_GREY, _GREY_BY_REDSHIFT = 0.13, 0.15
+"""The broad population's scatter of δM in mag, and a further one for each unit of z, which covers any cosmology."""
+_STRETCH, _TAU, _R_V = 1.3, 0.35, 2.7
+_OFFSETS = np.linspace(-0.48, 0.48, 7)
+"""Its mean δM is the value between these that suits the survey best."""
+_OUTLIERS = 0.03
+"""Its share of wrong hosts."""
+_RESOLVED = 1.6
+"""An object's step is halved until it is no longer than this many deviations of its redshift. The sum over a normal
+is then good to 0.1 %."""
+_FINEST = 32
+"""But it is never divided by more than this. Nodes are counted in that finest step."""
+_OBJECTS_AT_ONCE = 1500
+_NOTHING = -1e30
+
+
+def at_redshifts(survey: Survey, objects: np.ndarray, z: np.ndarray) -> Survey:
+    """A survey whose SNe are some of another's objects, each at a redshift. One with a spectrum keeps its own."""
+    pairs = zip((survey.curves[s] for s in objects.tolist()), z.tolist(), strict=True)
+    return replace(survey, curves=tuple(c.at_redshift(own) if c.photometric else c for c, own in pairs), truth=None)
+
+
+@dataclass
+class _Profile:
+    """What is known so far of one object's redshift.
+
+    Attributes:
+        ends: The lowest and the highest node of the whole range.
+        stride: Between the nodes that are summed over.
+        weights: ln of the weight of each node that has been fitted.
+    """
+
+    ends: tuple[int, int]
+    stride: int = _FINEST
+    weights: dict[int, float] = field(default_factory=dict)
+
+    @property
+    def best(self) -> int:
+        return max(self.weights, key=self.weights.__getitem__)
+
+    @property
+    def alive(self) -> list[int]:
+        """The nodes that matter."""
+        least = max(self.weights.values()) - NEGLIGIBLE
+        return sorted(node for node, weight in self.weights.items() if weight > least and weight > _NOTHING / 2)
+
+    def _new(self, nodes: set[int]) -> list[int]:
+        return sorted(node for node in nodes if node not in self.weights and self.ends[0] <= node <= self.ends[1])
+
+    def wanted(self) -> list[int]:
+        """The nodes to fit next: the neighbours of those that matter, or else finer ones about the peak."""
+        if found := self._new({node + side * self.stride for node in self.alive for side in (-1, 1)}):
+            return found
+        before, top, after = (self.weights.get(self.best + side * self.stride, _NOTHING) for side in (-1, 0, 1))
+        steps_in_deviations = math.sqrt(2 * top - before - after) if min(before, after) > _NOTHING / 2 else 0.0
+        if steps_in_deviations <= _RESOLVED or self.stride == 1:
+            return []
+        peak = self.best + self.stride * (after - before) / 2 / steps_in_deviations**2
+        self.stride = max(self.stride >> math.ceil(math.log2(steps_in_deviations / _RESOLVED)), 1)
+        return self._new({(round(peak / self.stride) + i) * self.stride for i in range(-2, 3)}) or self.wanted()
+
+
+class _Search:
+    """The search for some objects.
+
+    Args:
+        held: The values of the flux errors, if those are inferred.
+    """
+
+    def __init__(
+        self, simulator: SurveySimulator, population: Population, objects: np.ndarray, held: Mapping[str, float]
+    ) -> None:
+        effect = photo_z_of(population)
+        assert effect is not None and effect.ends is not None
+        self.simulator, self.population, self.objects, self.held, self.effect = (
+            simulator,
+            population,
+            objects,
+            held,
+            effect,
+        )
+        low, high = np.log(effect.ends) / effect.step
+        self.nodes = _FINEST * np.arange(math.ceil(low), math.floor(high) + 1)
+        low, high = np.log1p(effect.ends)
+        self.coarse = np.expm1(np.linspace(low, high, math.ceil((high - low) / _COARSE_STEP) + 1))
+        self.first = self._fit(objects.repeat(len(self.coarse)), np.tile(self.coarse, len(objects)), _COARSE_FIT)
+
+    def z(self, nodes: np.ndarray) -> np.ndarray:
+        return np.exp(nodes * (self.effect.step / _FINEST))
+
+    def _fit(self, objects: np.ndarray, z: np.ndarray, steps: int | None = None) -> Summary:
+        """Without the shared offsets, which are too small to matter here."""
+        effects = [e for e in self.population.effects if not e.direct and (e.nuisances or overrides([e], "errors"))]
+        rows = at_redshifts(self.simulator.survey, objects, z)
+        self.summariser = Summariser(*rebound(self.simulator, self.population, rows, effects), at=self.held)
+        return self.summariser(torch.tensor(rows.points("flux"), dtype=torch.float32)[None], steps)[0]
+
+    def _log_weight(self, fits: Summary, objects: np.ndarray, z: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        """Of some objects at some redshifts, under the broad population with this mean δM. All shapes are (fits,)."""
+        coordinates, zero = self.summariser.coordinates, torch.zeros((), dtype=torch.float64)
+        velocities = 5 / math.log(10) * self.simulator.survey.velocity_scatter[objects] / SPEED_OF_LIGHT / z
+        grey = Factor(torch.tensor(mean), torch.tensor(_GREY**2 + (_GREY_BY_REDSHIFT * z) ** 2 + velocities**2))
+        factors = {"theta1": Factor(zero, zero + _STRETCH**2), "delta_M": grey}
+        if "delta_t" in coordinates:
+            column = coordinates.column("delta_t")
+            factors["delta_t"] = Factor(self.summariser.mean[column], self.summariser.width[column] ** 2)
+        quadratic = Quadratic.of(coordinates.names, fits.normal.design, fits.normal.target)
+        found = (
+            log_evidence(Integrand(quadratic, factors, {"A_V": Exponential(1 / _TAU), "R_V": _R_V})) + fits.log_height
+        )
+        values = {"photo_z_bias": torch.zeros(1), "photo_z_outliers": torch.tensor([_OUTLIERS])}
+        found = found + self.effect.log_host(values, torch.from_numpy(objects), torch.from_numpy(z).float())
+        return found.nan_to_num(_NOTHING, _NOTHING, _NOTHING).masked_fill(fits.failed, _NOTHING).numpy() + np.log(z)
+
+    def predicted(self, offset: float) -> np.ndarray:
+        """ln of each node's weight, shape (objects, nodes), from the better of the first fits on either side of it."""
+        z, count, found = self.z(self.nodes), len(self.objects), []
+        below = (np.searchsorted(self.coarse, z) - 1).clip(0, len(self.coarse) - 2)
+        for side in (below, below + 1):
+            fits = self.first[(np.arange(count)[:, None] * len(self.coarse) + side).ravel()]
+            mean = offset + distance_modulus(z, z) - distance_modulus(self.coarse, self.coarse)[side]
+            found.append(self._log_weight(fits, self.objects.repeat(len(z)), np.tile(z, count), np.tile(mean, count)))
+        return np.maximum(*found).reshape(count, -1)
+
+    def best_offset(self) -> float:
+        totals = np.stack([np.logaddexp.reduce(self.predicted(offset), 1) for offset in _OFFSETS])
+        score = (totals - totals.max(0)).clip(min=-3).sum(1)  # no contaminant has much say
+        fine = np.linspace(_OFFSETS[0], _OFFSETS[-1], 49)
+        return float(fine[CubicSpline(_OFFSETS, score)(fine).argmax()])
+
+    def profiles(self, offset: float) -> list[_Profile]:
+        """Each object's, once no more of its nodes are wanted."""
+        guess = self.predicted(offset)
+        guess = np.pad(guess - guess.max(1, keepdims=True), ((0, 0), (1, 1)), constant_values=-np.inf)
+        before, guess, after = guess[:, :-2], guess[:, 1:-1], guess[:, 2:]
+        promising = (guess > -_PROMISING) | ((guess > np.maximum(before, after)) & (guess > -_OTHER_MODES))
+        hosts = np.log(self.simulator.survey.given_redshifts[self.objects, None] / self.z(self.nodes))
+        promising[np.arange(len(guess)), np.abs(hosts).argmin(1)] = True
+
+        found = [_Profile((self.nodes[0], self.nodes[-1])) for _ in self.objects]
+        wanted = {place: self.nodes[own].tolist() for place, own in enumerate(promising)}
+        while wanted:
+            places, nodes = np.array([(place, node) for place, own in wanted.items() for node in own]).T
+            objects, z = self.objects[places], self.z(nodes)
+            weights = self._log_weight(self._fit(objects, z), objects, z, np.full(len(z), offset))
+            for place, node, weight in zip(places.tolist(), nodes.tolist(), weights.tolist(), strict=True):
+                found[place].weights[node] = weight
+            wanted = {place: own for place in wanted if (own := found[place].wanted())}
+        return found
+
+
+def located(simulator: SurveySimulator, population: Population, held: Mapping[str, float] | None = None) -> Survey:
+    """The simulator's survey, with each photometric object at its likeliest redshift and with its `z_nodes`.
+
+    Args:
+        held: The values of the flux errors. If they are inferred and not given, a first search finds them.
+    """
+    survey, offset = simulator.survey, None
+    if held is None and population.noise_globals:
+        model = rebound(simulator, population, located(simulator, population, {}))
+        found = with_errors(Integrated(Summariser(*model), model[1]), survey.points("flux")).summariser.offsets.at
+        held = {name: float(found[name]) for name in population.noise_globals}
+    curves, every = list(survey.curves), np.flatnonzero(survey.photometric)
+    count = math.ceil(len(every) / _OBJECTS_AT_ONCE)
+    with one_core():
+        for objects in progress([every[first::count] for first in range(count)], "Searching for redshifts"):
+            search = _Search(simulator, population, objects, held or {})
+            offset = search.best_offset() if offset is None else offset
+            for s, profile in zip(objects, search.profiles(offset), strict=True):
+                # An object that could not be fitted anywhere stays where it is, and is reported later.
+                nodes = search.z(np.array(profile.alive)).tolist() or [curves[s].z]
+                z = nodes[profile.alive.index(profile.best) if profile.alive else 0]
+                step = search.effect.step * profile.stride / _FINEST
+                curves[s] = replace(curves[s].at_redshift(z), z_nodes=nodes, z_step=step)
+    return replace(survey, curves=tuple(curves))
