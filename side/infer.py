@@ -29,6 +29,10 @@ def _new_data(run: "Run", config: dict[str, Any]) -> "Survey":
     if options := given("survey"):
         return run.read(options.pop("path", None) or "", **options)
     if options := given("mock"):
+        if run.survey.photometric.any():
+            raise SideError(
+                "A new mock has other hosts than the run's. Give its mock.seed to side.train, or use side.validate."
+            )
         mock = build({"mock": run.config["mock"] | options}, "mock")
         return mock.observe(
             run.simulator.on(run.survey), run.population.truncated(windows=run.estimator.population.windows)

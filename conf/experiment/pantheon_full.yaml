@@ -13,7 +13,7 @@ survey:
   selection:
     - published
     - inferred # a magnitude limit for each sample that has no published efficiency
-    # Pantheon+'s |x1| < 3 and |c| < 0.3 in G26's fitted values, as benchmarks/pantheon.py measures them.
+    # Pantheon+'s |x1| < 3 and |c| < 0.3 in G26's fitted values, as python -m benchmarks.cosmology surveys measures them.
     - {stretch: [-1.9, 3.1], colour: [-0.15, 0.42], blur: [0.39, 0.05]}
 priors:
   effects:

@@ -18,9 +18,13 @@ from torch import Tensor
 from side.effects.photo_z import PhotoZ, photo_z_of
 from side.inference.likelihood import Likelihood
 from side.inference.tiles import PAIRS, Tile
+from side.networks.classifier import log_reference
+from side.sampling.target import Target
 
 _DRAWS_TOGETHER = 16
 """Draws in one tile, which share each pass over its nodes' large matrices."""
+_SURELY_OTHER = -10.0
+"""Below these log odds from the classifier, no population makes an object a Ia with a probability of even 0.001."""
 _HOST_DEVIATES = torch.linspace(-4, 4, 11)
 """Where a contaminant's redshift is summed over, in deviations of its host's."""
 
@@ -34,12 +38,18 @@ class Nodes:
         owner: Each node's object, shape (nodes,).
         z: Each node's heliocentric redshift.
         log_constant: ln Δz, plus the part of ln Z that does not depend on the globals.
+        rows: Each node's place in `likelihood`, if these are not all of its nodes.
     """
 
     likelihood: Likelihood
     owner: Tensor
     z: Tensor
     log_constant: Tensor
+    rows: Tensor | None = None
+
+    def only(self, kept: Tensor) -> "Nodes":
+        """The marked nodes, of which every object must have one."""
+        return Nodes(self.likelihood, self.owner[kept], self.z[kept], self.log_constant[kept], kept.nonzero()[:, 0])
 
     @cached_property
     def starts(self) -> Tensor:
@@ -91,6 +101,15 @@ class RedshiftLikelihood(Likelihood):
             population = population.extended(effect.bind(survey))
         return replace(own, population=population)
 
+    def target(self) -> Target:
+        """An object that is surely a contaminant keeps one node, since its term as a Ia is negligible at any."""
+        if self.ratios.log_odds is None or self.nodes.rows is not None:
+            return super().target()
+        log_odds = self.ratios.log_odds + log_reference(self.summariser, self.ratios.normal, self.ratios.tilt)
+        z = torch.from_numpy(self.summariser.simulator.survey.each("z")).float()
+        kept = ~(log_odds[0] < _SURELY_OTHER)[self.nodes.owner] | (self.nodes.z == z[self.nodes.owner])
+        return replace(self, nodes=self.nodes.only(kept)).target()
+
     def _cuts(self, shape: torch.Size) -> list[tuple[slice, slice, slice]]:
         draws = min(shape[1], _DRAWS_TOGETHER)
         parts = max(round(len(self.nodes.owner) * draws / PAIRS), 1)
@@ -101,7 +120,8 @@ class RedshiftLikelihood(Likelihood):
     def log_nodes(self, tile: Tile) -> tuple[Tensor, Tensor]:
         """The terms of the sum above for a tile's objects, shape (1, draws, nodes), and each one's place among them."""
         (rows, place), normal_ia = self.nodes.of(tile.supernovae), self._of_nodes.normal_ia
-        own, owner, z = replace(tile, supernovae=rows), self.nodes.owner[rows], self.nodes.z[rows]
+        own = replace(tile, supernovae=rows if self.nodes.rows is None else self.nodes.rows[rows])
+        owner, z = self.nodes.owner[rows], self.nodes.z[rows]
         found = normal_ia.log_term(own) + normal_ia.log_offsets(own) + self.nodes.log_constant[rows]
         values = self.population.with_fixed(tile.free)
         log_prior = self.effect.log_density(values, self.effect.place[owner], z) + self.effect.log_host(

@@ -1,0 +1,218 @@
+"""python -m benchmarks.photo_z CASE ...: inferred redshifts on other people's mocks and on the real sky.
+
+    snana FOLDER ...   Ωm with the hosts' redshifts and with the true ones, for the same SNe. Each FOLDER is one of
+                       `benchmarks.snana_mock`'s, with DES's and PS1MD's redshifts replaced by photometric ones, and the
+                       truth in SIM_REDSHIFT_HELIO. It compares the modes of the plain normal's posteriors.
+    step FOLDER        The same mode, with the step between the nodes halved.
+    snpcc FOLDER       A whole run on the Supernova Photometric Classification Challenge (Kessler et al. 2010).
+    yse FOLDER         A whole run on YSE DR1 (Aleo et al. 2023), with the spectra hidden.
+    pulls COUNT        Pulls on fresh mocks of experiment=lsst_photometric, with fewer objects.
+    scale SIZE         The time and memory of each stage of that experiment.
+
+Runs go to outputs/photo_z, where a finished one is used again. Arguments with an equals sign go to side.train.
+"""
+
+import re
+import resource
+import subprocess
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from astropy.table import Table
+
+import side
+from benchmarks import snana_mock
+from benchmarks.common import ROOT, config_of
+from side.checks.pulls import Pulls
+from side.checks.reliability import reliability
+from side.files import read_csv, read_json
+from side.inference.centring import mode, with_selection
+from side.inference.integrated import Integrated
+from side.inference.redshifts.estimator import WithRedshifts, integrated
+from side.report.redshifts import agreement
+from side.runs.building import build, read_model
+from side.runs.folder import is_finished
+from side.seeds import seeded
+from side.simulator import bind
+from side.summaries.summariser import Summariser
+from side.survey import Survey
+from side.survey.hosts import host_moments
+
+OUT = ROOT / "outputs" / "photo_z"
+SNANA = snana_mock.MODEL.replace("0.6]", "3]").replace("sed]", "sed,photo_z]").split()
+"""No cut is made on the hosts' redshifts."""
+REAL = (
+    "survey=snana simulator.model=G26 priors.delta_t=Normal(0,3) survey.selection=inferred store.limit_gb=0"
+    " effects=[cosmology,contaminants,photo_z,flux_errors] priors.effects.cosmology.w=-1 logger=disabled"
+)
+
+
+def trained(name: str, arguments: list[str]) -> Path:
+    if not is_finished(folder := OUT / name):
+        subprocess.run(
+            [sys.executable, "-m", "side.train", *arguments, f"hydra.run.dir={folder}"], check=True, cwd=ROOT
+        )
+    summary = read_json(folder / "summary.json")
+    print({key: summary[key] for key in ("seconds", "peak_memory_gb", "sampler")})
+    return folder
+
+
+def _centred(simulator: Any, population: Any) -> tuple[Integrated, dict[str, tuple[float, float]]]:
+    flux = simulator.survey.points("flux")
+    estimator = with_selection(integrated(Summariser(simulator, population), population), flux, 0)
+    return estimator, mode(estimator, flux)
+
+
+def true_redshifts(folder: Path, survey: Survey) -> np.ndarray:
+    heads = [(path.parent.name[:3], Table.read(path)) for path in folder.glob("*/*HEAD*")]
+    known = {(name, str(row["SNID"]).strip()): row["SIM_REDSHIFT_HELIO"] for name, head in heads for row in head}
+    return np.array([known[c.sample[:3], c.snid.removeprefix(f"{c.sample}_")] for c in survey.curves], dtype=float)
+
+
+def snana(folders: list[str], options: list[str]) -> None:
+    means = []
+    for folder in map(Path, folders):
+        config = config_of(*SNANA, snana_mock.samples(folder.resolve()), *options)
+        simulator, population = read_model(config)
+        (estimator, inferred), survey = _centred(simulator, population), simulator.survey
+        assert isinstance(estimator, WithRedshifts)
+        unit = population.to_unit({name: torch.tensor([value]) for name, (value, _) in inferred.items()})
+        found, true = (
+            estimator.redshifts(estimator.observe(survey.points("flux")), unit),
+            true_redshifts(folder, survey),
+        )
+        print(folder.name, agreement(*(z[survey.photometric] for z in (found.mean, found.std, true))))
+
+        # The same points of the same SNe, each with its true redshift as its only node.
+        curves = [
+            replace(c.at_redshift(z), z_nodes=[z]) if c.photometric else c
+            for c, z in zip(survey.curves, true, strict=True)
+        ]
+        simulator, population = bind(simulator.settings, build(config, "priors"), replace(survey, curves=tuple(curves)))
+        estimator = with_selection(Integrated(Summariser(simulator, population), population), survey.points("flux"), 0)
+        known = mode(estimator, survey.points("flux"))
+        means.append([inferred["omega_m"][0], known["omega_m"][0]])
+        print(
+            f"  Ωm inferred {inferred['omega_m']}, known {known['omega_m']}, bias {inferred['photo_z_bias']}",
+            flush=True,
+        )
+    print("mean Ωm with inferred and with true redshifts:", np.mean(means, 0))
+
+
+def step(folders: list[str], options: list[str]) -> None:
+    model = [*SNANA, snana_mock.samples(Path(folders[0]).resolve())] if folders else ["experiment=lsst_photometric"]
+    usual = config_of(*model, *options)["priors"]["effects"]["photo_z"]["step"]
+    first, second = (
+        _centred(*read_model(config_of(*model, *options, f"priors.effects.photo_z.step={own}")))[1]
+        for own in (usual, usual / 2)
+    )
+    shifts = {name: round((second[name][0] - value) / width, 3) for name, (value, width) in first.items()}
+    print("largest shifts in σ:", sorted(shifts.items(), key=lambda item: -abs(item[1]))[:6], shifts["omega_m"])
+
+
+def _headers(paths: list[Path], keys: dict[str, str]) -> dict[str, dict[str, str]]:
+    """Some patterns' matches in each file, by its SNID."""
+    texts = (path.read_text() for path in paths)
+    found = [
+        {k: re.search(pattern, text) for k, pattern in ({"snid": r"SNID:\s*(\S+)"} | keys).items()} for text in texts
+    ]
+    return {own["snid"][1]: {k: v[1].strip() if v else "" for k, v in own.items()} for own in found if own["snid"]}
+
+
+def _classes(label: str, picked: np.ndarray, is_ia: np.ndarray) -> None:
+    both = (picked & is_ia).sum()
+    shares = f"{both / picked.sum():.1%} pure, {both / is_ia.sum():.1%} complete"
+    print(f"{label}: {len(picked)} objects, {is_ia.sum()} Ia, {shares}")
+
+
+def _results(folder: Path) -> tuple[Survey, np.ndarray, np.ndarray, np.ndarray]:
+    """The survey, side's redshifts and the hosts' with their errors, and p_ia."""
+    survey, rows = Survey.open(folder / "survey.safetensors"), read_csv(folder / "supernovae.csv")
+    z, error, p_ia = np.array([[float(row[key]) for row in rows] for key in ("z_mean", "z_std", "p_ia")])
+    return survey, np.stack([z, error]), np.array([host_moments(c) or (np.nan, np.nan) for c in survey.curves]).T, p_ia
+
+
+def snpcc(folders: list[str], options: list[str]) -> None:
+    """The analysis reads no SIM_ key. They are read here afterwards, as the truth."""
+    source, filters = Path(folders[0]).resolve(), OUT / "snpcc_filters.yaml"
+    OUT.mkdir(parents=True, exist_ok=True)
+    lines = [f"  {band}: {{path: {source}/filters/DES_{band}.dat, magsys: ab, magzero: 0}}\n" for band in "griz"]
+    filters.write_text("filters:\n" + "".join(lines))
+    model = [f"survey.path={source}/photometry", f"survey.filters={filters}", "survey.band_map=none"]
+    model.append("survey.exclude=[396420]")  # one of its errors is -9
+    survey, ours, hosts, p_ia = _results(trained("snpcc", [*REAL.split(), *model, *options]))
+    keys = {"z": r"SIM_REDSHIFT:\s*(\S+)", "type": r"SN Type = (\S+)", "peak": r"SIM_PEAKMJD:\s*(\S+)"}
+    truth = _headers(sorted((source / "photometry").iterdir()), keys)
+    z, peak = (np.array([float(truth[snid][key]) for snid in survey.snids]) for key in ("z", "peak"))
+    is_ia = np.array([truth[snid]["type"] == "Ia" for snid in survey.snids])
+    for label, found in (("side", ours), ("hosts", hosts)):
+        print(label, agreement(*found[:, is_ia & survey.photometric], z[is_ia & survey.photometric]))
+    good = np.array(
+        [(c.flux / c.flux_err).max() > 10 and c.mjd.min() < t for c, t in zip(survey.curves, peak, strict=True)]
+    )
+    print("Ia that were left out:", sum(own["type"] == "Ia" for snid, own in truth.items() if snid not in survey.snids))
+    _classes("all", p_ia > 0.5, is_ia)
+    _classes("with a point above 10 σ and data before the peak", p_ia[good] > 0.5, is_ia[good])
+
+
+def yse(folders: list[str], options: list[str]) -> None:
+    source = Path(folders[0]).resolve()
+    survey, ours, hosts, p_ia = _results(
+        trained("yse", [*REAL.split(), f"survey.path={source}", "survey.photo_z=all", *options])
+    )
+    known = _headers(sorted(source.glob("*.dat")), {"type": r"SPEC_CLASS_BROAD:(.*)", "parsnip": r"PARSNIP_PRED:(.*)"})
+    types, parsnip = (np.array([known[snid][key] for snid in survey.snids]) for key in ("type", "parsnip"))
+    z, typed = survey.each("z_spec"), ~np.isin(types, ["NA", ""])
+    for name, own in (("spectroscopic Ia", types == "SN Ia"), ("p_ia > 0.5", p_ia > 0.5)):
+        for label, found in (("side", ours), ("hosts", hosts)):
+            print(name, label, agreement(*found[:, own], z[own]))
+    print("Ia left out:", sum(own["type"] == "SN Ia" for snid, own in known.items() if snid not in survey.snids))
+    _classes("p_ia > 0.5", p_ia[typed] > 0.5, types[typed] == "SN Ia")
+    _classes("ParSNIP", parsnip[typed] == "SN Ia", types[typed] == "SN Ia")
+
+
+def pulls(counts: list[str], options: list[str]) -> None:
+    run = side.load_run(
+        trained("pulls", ["experiment=lsst_photometric", "survey.size=150", "logger=disabled", *options])
+    )
+    estimator, found, classes = run.estimator.boxed(), dict[str, list[Pulls]](), []
+    with seeded("benchmark"):
+        for number, (data, unit, local) in enumerate(estimator.trials(run.simulator, int(counts[0]), 1), 1):
+            draws, truth = estimator.global_draws(data, 512), estimator.population.from_unit(unit)
+            for name, values in estimator.population.from_unit(draws.unit).items():
+                found.setdefault(name, []).append(Pulls.of(values, draws.weight, truth[name]))
+            classes.append(torch.stack([estimator.normal_chance(data, draws), local[..., 0].isfinite()]).flatten(1))  # type: ignore[list-item]
+            if number % 10 == 0:
+                own = {k: Pulls.join(v).summary(0.01) for k, v in found.items() if not k.startswith("z_density")}
+                print(number, {k: "{mean:+.2f} ± {error:.2f}, {std:.2f}".format(**v) for k, v in own.items()})
+                print(reliability(*torch.cat(classes, 1).numpy()), flush=True)
+
+
+def scale(sizes: list[str], options: list[str]) -> None:
+    def stage(name: str) -> None:
+        times.append(time.perf_counter())
+        print(
+            f"{name}: {times[-1] - times[-2]:.1f} s, {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB",
+            flush=True,
+        )
+
+    times = [time.perf_counter()]
+    simulator, population = read_model(config_of("experiment=lsst_photometric", f"survey.size={sizes[0]}", *options))
+    stage("the mock, and the search for redshifts")
+    estimator = integrated(Summariser(simulator, population), population)
+    likelihood = estimator.likelihood(estimator.observe(simulator.survey.points("flux")))
+    stage(f"the fits of {estimator.cost} nodes")
+    likelihood.with_slope(torch.full((1, 8, len(population.globals)), 0.5, dtype=torch.float64))
+    stage("one step of the eight chains")
+
+
+if __name__ == "__main__":
+    cases = {case.__name__: case for case in (snana, step, snpcc, yse, pulls, scale)}
+    cases[sys.argv[1]](
+        [word for word in sys.argv[2:] if "=" not in word], [word for word in sys.argv[2:] if "=" in word]
+    )
