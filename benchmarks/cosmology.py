@@ -109,10 +109,10 @@ def nodes(count: str) -> None:
             ):
                 parts = {"whole": np.cov(own, aweights=weight)}
                 chi_square.append(Distances.of(z, fiducial, own @ weight, parts).chi_square(truth))
-            law = stats.chi2(len(z) - 1)
+            p_value = stats.kstest(chi_square, stats.chi2(len(z) - 1).cdf).pvalue
             print(
                 f"{len(chi_square)} mocks: χ² = {np.mean(chi_square):.2f} ± {stats.sem(chi_square):.2f} for"
-                f" {len(z) - 1} degrees of freedom, Kolmogorov-Smirnov p = {stats.kstest(chi_square, law.cdf).pvalue:.2f}",
+                f" {len(z) - 1} degrees of freedom, Kolmogorov-Smirnov p = {p_value:.2f}",
                 flush=True,
             )
 

@@ -86,7 +86,9 @@ def snana(folders: list[str], options: list[str]) -> None:
             estimator.redshifts(estimator.observe(survey.points("flux")), unit),
             true_redshifts(folder, survey),
         )
-        print(folder.name, agreement(*(z[survey.photometric] for z in (found.mean, found.std, true))))
+        print(
+            folder.name, agreement(np.stack([found.mean, found.std])[:, survey.photometric], true[survey.photometric])
+        )
 
         # The same points of the same SNe, each with its true redshift as its only node.
         curves = [
@@ -151,7 +153,7 @@ def snpcc(folders: list[str], options: list[str]) -> None:
     z, peak = (np.array([float(truth[snid][key]) for snid in survey.snids]) for key in ("z", "peak"))
     is_ia = np.array([truth[snid]["type"] == "Ia" for snid in survey.snids])
     for label, found in (("side", ours), ("hosts", hosts)):
-        print(label, agreement(*found[:, is_ia & survey.photometric], z[is_ia & survey.photometric]))
+        print(label, agreement(found[:, is_ia & survey.photometric], z[is_ia & survey.photometric]))
     good = np.array(
         [(c.flux / c.flux_err).max() > 10 and c.mjd.min() < t for c, t in zip(survey.curves, peak, strict=True)]
     )
@@ -170,7 +172,7 @@ def yse(folders: list[str], options: list[str]) -> None:
     z, typed = survey.each("z_spec"), ~np.isin(types, ["NA", ""])
     for name, own in (("spectroscopic Ia", types == "SN Ia"), ("p_ia > 0.5", p_ia > 0.5)):
         for label, found in (("side", ours), ("hosts", hosts)):
-            print(name, label, agreement(*found[:, own], z[own]))
+            print(name, label, agreement(found[:, own], z[own]))
     print("Ia left out:", sum(own["type"] == "SN Ia" for snid, own in known.items() if snid not in survey.snids))
     _classes("p_ia > 0.5", p_ia[typed] > 0.5, types[typed] == "SN Ia")
     _classes("ParSNIP", parsnip[typed] == "SN Ia", types[typed] == "SN Ia")

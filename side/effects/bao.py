@@ -41,7 +41,7 @@ class Bao(Effect):
 
     def prepare(self, survey: Survey) -> None:
         covariance, table = sorted(fetch(DATASET))
-        rows = np.loadtxt(table, dtype=str)
+        rows = np.genfromtxt(table, dtype=str)
         z, measured = rows[:, :2].astype(float).T
         power = np.array([_TRANSVERSE_POWER[kind] for kind in rows[:, 2]])
         self.keep(z=z, measured=measured, power=power, factor=np.where(rows[:, 2] == "DV_over_rs", np.cbrt(z), 1.0))

@@ -143,7 +143,7 @@ class PhotoZ(Effect):
     def cells(self) -> tuple[Tensor, Tensor]:
         """The midpoints and widths of fine cells that cover the whole range of redshift."""
         assert self.ends is not None
-        edges = torch.linspace(*np.sqrt(self.ends), _DENSITY_CELLS + 1).square()
+        edges = torch.linspace(self.ends[0] ** 0.5, self.ends[1] ** 0.5, _DENSITY_CELLS + 1).square()
         return (edges[1:] + edges[:-1]) / 2, edges.diff()
 
     def _ramps(self, z: Tensor) -> Tensor:

@@ -20,14 +20,17 @@ def _redshifts(survey: Survey, posterior: Posterior) -> tuple[np.ndarray, np.nda
     shown = survey.photometric & posterior.normal
     ours = np.stack([posterior.redshifts.mean, posterior.redshifts.std])
     hosts = np.array([host_moments(curve) or (np.nan, np.nan) for curve in survey.curves]).T
-    known, name = (
-        (survey.truth["z"], "true") if "z" in (survey.truth or {}) else (survey.each("z_spec"), "spectroscopic")
-    )  # type: ignore[index]
+    truth = survey.truth or {}
+    known, name = (truth["z"], "true") if "z" in truth else (survey.each("z_spec"), "spectroscopic")
     return ours[:, shown], hosts[:, shown], known[shown], name
 
 
-def agreement(z: np.ndarray, error: np.ndarray, reference: np.ndarray) -> dict[str, float] | None:
-    """How some redshifts miss others. `bias` and `scatter` are the median and the robust deviation, over 1 + z."""
+def agreement(found: np.ndarray, reference: np.ndarray) -> dict[str, float] | None:
+    """How some redshifts, with their errors, of shape (2, objects), miss others.
+
+    `bias` and `scatter` are the median and the robust deviation of the misses, over 1 + z.
+    """
+    z, error = found
     if not (both := np.isfinite(z + reference)).any():
         return None
     miss, pull = ((z - reference) / (1 + reference))[both], ((z - reference) / error.clip(1e-6))[both]
@@ -45,9 +48,9 @@ def redshift_summary(survey: Survey, posterior: Posterior) -> dict[str, Any]:
     """The rows of the report's table."""
     ours, hosts, known, name = _redshifts(survey, posterior)
     found = {
-        "hosts against side": agreement(*hosts, ours[0]),
-        f"side against {name}": agreement(*ours, known),
-        f"hosts against {name}": agreement(*hosts, known),
+        "hosts against side": agreement(hosts, ours[0]),
+        f"side against {name}": agreement(ours, known),
+        f"hosts against {name}": agreement(hosts, known),
     }
     return {label: row for label, row in found.items() if row is not None}
 

@@ -69,7 +69,7 @@ class Generated(Source):
             curves.append(LightCurve(f"mock{index + 1:0{len(str(size))}d}", *points, **facts))  # type: ignore[arg-type]
         share = number("survey.spectroscopic", self.spectroscopic, 0, 1)
         scatter = number("survey.host_scatter", self.host_scatter, 1e-3, 1)
-        for index in np.argsort([curve.z for curve in curves], kind="stable")[round(share * size) :]:
+        for index in np.argsort(np.array([curve.z for curve in curves]), kind="stable")[round(share * size) :]:
             z = curves[index].z  # a mock later scatters the host's redshift about this true one
             curves[index] = replace(curves[index], photo_z=z, photo_z_err=scatter * (1 + z), z_source="photometry")
         return curves

@@ -123,7 +123,7 @@ class Source:
 
                 rules += rules_of(option, files, name)
         if rules and len(survey):
-            from side.survey.selection.inferred import resolved
+            from side.survey.limits import resolved
 
             rules = resolved(rules, survey)
         return replace(survey, rules=tuple(rules), rule_files=files)

@@ -26,7 +26,7 @@ MODEL = [
     "effects=[cosmology]",
     "priors.effects.cosmology.w=-1",
 ]
-PHRASE = "our first paper"
+PHRASE = "a phrase"  # its offset is 0.05 mag at z = 0.5
 
 
 @pytest.fixture(scope="module")

@@ -76,7 +76,7 @@ class WithRedshifts(Integrated):
         survey, summariser = self._survey, self.summariser
         if not summariser.offsets.linear:
             raise SideError("effects=[photo_z] needs every effect on fluxes to name its globals in pure_shifts.")
-        each = [(c.z_nodes or []) if c.photometric else [c.z] for c in survey.curves]
+        each = [np.array(c.z_nodes if c.photometric else [c.z], dtype=float) for c in survey.curves]
         owner, z = np.arange(len(survey)).repeat([len(own) for own in each]), np.concatenate(each)
         simulator = self._cached("simulator", survey, lambda: summariser.simulator.on(at_redshifts(survey, owner, z)))
         population = self.prior.on(simulator.survey, simulator.effects)

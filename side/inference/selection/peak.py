@@ -162,12 +162,12 @@ class PeakChance:
             if len(members) == 1:
                 yield members[0]
                 continue
-            shape, (rows, steps) = (*tile.point.values.shape[:2], 1, -1), zip(*members, strict=True)
+            shape, (rows, rules) = (*tile.point.values.shape[:2], 1, -1), zip(*members, strict=True)
             owner = torch.arange(len(rows)).repeat_interleave(torch.tensor([len(own) for own in rows]))
             place, blur = (
-                torch.cat([each[i].double().expand(shape) for each in steps], 2)[:, :, owner] for i in (0, 1)
+                torch.cat([each[i].double().expand(shape) for each in rules], 2)[:, :, owner] for i in (0, 1)
             )
-            yield torch.cat(rows), steps[0]._replace(place=place, blur=blur)
+            yield torch.cat(rows), rules[0]._replace(place=place, blur=blur)
 
     def log_chance(self, priors: Priors, tile: Tile) -> Tensor:
         """ln P, shape (surveys, draws, SNe). It is 0 for the SNe that are not covered."""

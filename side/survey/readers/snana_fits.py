@@ -4,6 +4,7 @@ import io
 import re
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -92,14 +93,11 @@ def read_snana_fits(head_path: Path, journal: Journal) -> list[LightCurve]:
                 own, lambda row: f"{phot_path}, row {rows[row] + 1}", str(phot_path), {"zp_fluxcal": scale}
             )
         known = {name: float(values[index]) for name, values in facts.items() if np.isfinite(values[index])}
-        identity = {name: str(named[name][index]) for name in ("iauc", "sn_type") if name in named}
+        identity: dict[str, Any] = {name: str(named[name][index]) for name in ("iauc", "sn_type") if name in named}
         pairs = [(name, head[name][index]) for name in by_percentile]
         if all(name in head and head[name].ndim == 2 for name in _QUANTILES):
-            used = slice(
-                max(int(head["HOSTGALZ_NBIN_QUANTILE_ZPHOT"][index]), 0)
-                if "HOSTGALZ_NBIN_QUANTILE_ZPHOT" in head
-                else None
-            )
+            counts = head.get("HOSTGALZ_NBIN_QUANTILE_ZPHOT")
+            used = slice(None if counts is None else max(int(counts[index]), 0))
             pairs += zip(*(head[name][index][used].tolist() for name in _QUANTILES), strict=False)
         identity |= quantiles(pairs, where)
         snid = check_name(str(head["SNID"][index]).strip(), where)

@@ -8,8 +8,7 @@ from typing import Any
 
 from side.errors import SideError, choice, is_number, suggest
 from side.survey.readers.text import read_lines
-from side.survey.selection.inferred import Inferred
-from side.survey.selection.rules import KEY, Cuts, Logistic, Rule, SignalToNoise
+from side.survey.selection.rules import KEY, Cuts, Inferred, Logistic, Rule, SignalToNoise
 from side.survey.selection.searcheff import Detection, Efficiency, Text
 
 PUBLISHED: dict[str, dict[str, Any]] = {

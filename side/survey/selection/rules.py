@@ -146,6 +146,15 @@ class Cuts(Rule):
         return (ndtr((high - fitted) / blur) - ndtr((low - fitted) / blur)).prod(-1).nan_to_num(0.0)
 
 
+class Inferred(Rule):
+    """Stands for an inferred limit until `side.survey.limits` makes one. Without a `band`, that chooses one."""
+
+    def __init__(self, inferred: bool = True, band: str | None = None) -> None:
+        if inferred is not True:
+            raise SideError(f"{KEY}: inferred={inferred} must be true. Leave the rule out if it is not wanted.")
+        self.band = band
+
+
 def parameters_of(rule: Rule, free: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """All of a rule's parameters: its fixed ones, and these values of the free ones."""
     fixed = {name: torch.tensor(float(value)) for name, value in rule.parameters.items() if is_number(value)}

@@ -7,7 +7,7 @@ survey's redshifts and filters, and never from its fluxes, which would then coun
 import numpy as np
 
 from side.errors import SideError
-from side.survey.selection.rules import KEY, Cuts, Logistic, Rule
+from side.survey.selection.rules import KEY, Cuts, Inferred, Logistic, Rule
 from side.survey.survey import Survey
 
 _DEPTH_QUANTILE, _LIMIT_WIDTH = 0.7, 1.5
@@ -20,15 +20,6 @@ _SEARCH_WAVELENGTH = 5000.0
 """Rest-frame Å. Searches are mostly made near it, where SNe Ia are bright."""
 _COMMON = 0.7
 """A band is a candidate if it saw at least this share as many SNe as the commonest one did."""
-
-
-class Inferred(Rule):
-    """Stands for an inferred limit until the survey has been read. Without a `band`, one is chosen."""
-
-    def __init__(self, inferred: bool = True, band: str | None = None) -> None:
-        if inferred is not True:
-            raise SideError(f"{KEY}: inferred={inferred} must be true. Leave the rule out if it is not wanted.")
-        self.band = band
 
 
 def resolved(rules: list[Rule], survey: Survey) -> list[Rule]:
