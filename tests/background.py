@@ -16,7 +16,7 @@ class Background(Theory):
 
 def _info(likelihood):
     omega_m = {"prior": {"min": 0.01, "max": 0.99}, "ref": 0.3, "proposal": 0.03}
-    return {"likelihood": likelihood, "theory": {"background": Background}, "params": {"omega_m": omega_m}, "debug": 40}
+    return {"likelihood": likelihood, "theory": {"background": Background}, "params": {"omega_m": omega_m}, "debug": 30}
 
 
 def model_of(dataset, name="side.cosmology.cobaya.Distances"):

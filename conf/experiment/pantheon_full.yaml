@@ -8,13 +8,13 @@ defaults:
 
 survey:
   add: all
-  # Fragilistic calibrates neither the observer's U nor Y, and Pantheon+ uses neither. docs/cosmology.md shows why.
+  # Fragilistic calibrates neither the observer's U nor Y. docs/cosmology.md shows what they would do.
   exclude_bands: [CSP-u, UVOT-U, Bessell-U, Bessell-U-B, Bessell-U-G, CFA3S-U-a, CFA41-U-f, CFA41-U-k, CSP-Y, CSP-y]
   selection:
     - published
     - inferred # a magnitude limit for each sample that has no published efficiency
     # Pantheon+'s |x1| < 3 and |c| < 0.3 in G26's fitted values, as python -m benchmarks.cosmology surveys measures them.
-    - {stretch: [-1.9, 3.1], colour: [-0.15, 0.42], blur: [0.39, 0.05]}
+    - {stretch: [-2.0, 3.0], colour: [-0.15, 0.41], blur: [0.35, 0.04]}
 priors:
   effects:
     cosmology:

@@ -129,9 +129,8 @@ def run_job(composed: DictConfig, command: str = "refit") -> None:
         )
     settings = run.simulator.settings.blinded(config["simulator"].get("blind"))
     priors, survey = build(config, "priors"), _subset(run, config)
-    if any(isinstance(effect, PhotoZ) for effect in priors.effects) != any(
-        isinstance(e, PhotoZ) for e in run.population.effects
-    ):
+    now, before = (any(isinstance(effect, PhotoZ) for effect in own.effects) for own in (priors, run.population))
+    if now != before:
         raise SideError(
             "A refit cannot add or remove effects=[photo_z], which decides what points are kept. Use side.train."
         )

@@ -76,10 +76,9 @@ def compare_surveys(
     """For each survey, its grey offset and some globals' posterior without its SNe. Also any warnings."""
     survey, population = estimator.summariser.simulator.survey, estimator.population
     likelihood, summary = estimator.likelihood(estimator.observe(survey.points("flux"))), posterior.summary()
-    labels, whole = (
-        list(dict.fromkeys(survey.first_samples.tolist())),
-        laplace(likelihood.target(), estimator.first_guess),
-    )
+    labels = list(dict.fromkeys(survey.first_samples.tolist()))
+    likelihood = replace(likelihood, counted=torch.ones(len(survey), dtype=torch.bool))
+    whole = laplace(likelihood.target(), estimator.first_guess)
 
     def centres_and_widths(normal: Gaussian) -> dict[str, tuple[float, float]]:
         x = normal.mean[0] + normal.factor[0].norm(dim=-1) * torch.tensor([[-1.0], [0.0], [1.0]])
@@ -89,7 +88,8 @@ def compare_surveys(
     for place, label in enumerate(progress(labels, "Leaving out each survey")):
         own, without = survey.first_samples == label, {}
         if names:
-            found = centres_and_widths(laplace(replace(likelihood, counted=torch.from_numpy(~own)).target(), whole))
+            rest = replace(likelihood, counted=torch.from_numpy(~own)).target()
+            found = centres_and_widths(laplace(rest, whole, near=True))
             for name in names:  # the mode's change is applied to the sampled posterior
                 mean = summary[name]["mean"] + found[name][0] - usual[name][0]
                 without[name] = {"mean": mean, "std": summary[name]["std"] * found[name][1] / usual[name][1]}

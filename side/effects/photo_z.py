@@ -116,10 +116,8 @@ class PhotoZ(Effect):
         known = ndtri((percent / 100).clip(1e-3, 1 - 1e-3))
         outer = np.array([-5.0, 5.0])  # beyond the given quantiles, the distribution goes on as a normal
         slopes = np.diff(z)[[0, -1]] / np.diff(known)[[0, -1]]
-        z, known = (
-            np.insert(v, [0, len(v)], ends)
-            for v, ends in ((z, z[[0, -1]] + slopes * (outer - known[[0, -1]])), (known, outer))
-        )
+        z = np.insert(z, [0, len(z)], z[[0, -1]] + slopes * (outer - known[[0, -1]]))
+        known = np.insert(known, [0, len(known)], outer)
         low, centre, high = (np.interp(_DEVIATES * math.sqrt(1 - _BLUR**2) + by, known, z) for by in (-_BLUR, 0, _BLUR))
         weight = np.exp(-(_DEVIATES**2) / 2)
         return np.stack([centre, ((high - low) / 2 / (1 + centre.clip(0))).clip(_SHARPEST), weight / weight.sum()])

@@ -37,7 +37,8 @@ class Likelihood:
     """ln r of several surveys. Each method takes unit coordinates of shape (surveys, draws, globals).
 
     Attributes:
-        counted: Marks the SNe that take part, shape (SNe,). By default, all do.
+        counted: Marks the SNe that take part, shape (SNe,). By default, all do. If it is given, the residuals of all
+            SNe still measure the flux errors, but at the held offsets, of which they then say nothing.
     """
 
     ratios: Ratios
@@ -64,7 +65,11 @@ class Likelihood:
         def subset(rows: Tensor) -> Target:
             return replace(self, ratios=self.ratios[rows]).target()
 
-        normal = torch.tensor([as_normal(prior) is not None for prior in self.population.globals.values()])
+        # A limit's posterior has a long tail, since a far brighter one tilts the sample in much the same way.
+        limits = [name for own in self.summariser.sky.free for name in own.values()]
+        normal = torch.tensor(
+            [as_normal(p) is not None and k not in limits for k, p in self.population.globals.items()]
+        )
         return Target(self, len(self.ratios), len(normal), self.with_slope, subset, normal)
 
     def point(self, unit: Tensor) -> Point:
@@ -119,7 +124,8 @@ class Likelihood:
         fixed = {name: torch.tensor(value).double().expand(shape) for name, value in self.population.fixed.items()}
         values = fixed | dict(zip(self.population.globals, point.values.unbind(-1), strict=True))
         change = variances(effect.by_sample(values)) - variances(effect.by_sample(offsets.values(offsets.at)))
-        return self.ratios.errors.log_likelihood(change, change[..., :0] if point.shared is None else point.shared)
+        shared = change[..., :0] if point.shared is None else point.shared
+        return self.ratios.errors.log_likelihood(change, shared if self.counted is None else 0 * shared)
 
     def _log_common(self, point: Point) -> Tensor:
         """The terms that are summed over the SNe in advance, and the likelihood of any other data."""

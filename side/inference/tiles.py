@@ -1,5 +1,6 @@
 """The likelihood is worked out one tile at a time: some SNe, at some values of the globals, in some surveys."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,9 +9,12 @@ from typing import NamedTuple
 from torch import Tensor
 
 from side.priors.effect import Index
+from side.threads import cores
 
 PAIRS = 2**13
 """Pairs of an SN and a value of the globals in one tile. Their quadrature nodes then stay in the processor's cache."""
+_FEWEST_PAIRS = 2**12
+"""A small piece of work is shared between the cores if that leaves each about so many pairs."""
 
 
 class Point(NamedTuple):
@@ -62,7 +66,8 @@ def cuts(shape: Sequence[int], supernovae: int) -> list[tuple[slice, slice, slic
 
     A tile takes as many SNe as it can, then draws, and then surveys.
     """
-    room, slices = PAIRS, list[list[slice]]()
+    room = min(max(math.prod(shape) * supernovae // cores(), _FEWEST_PAIRS), PAIRS)
+    slices: list[list[slice]] = []
     for size in (supernovae, *reversed(shape)):
         step = -(-size // max(round(size / room), 1))
         slices.insert(0, [slice(start, start + step) for start in range(0, size, step)])

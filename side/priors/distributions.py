@@ -115,9 +115,20 @@ class Truncated(dist.TorchDistribution):
         return (self.base.log_prob(value) - self.mass.clamp(min=1e-30).log()).masked_fill(outside, -math.inf)
 
 
+NORMAL_FAMILIES = (dist.Normal, dist.LogNormal, dist.HalfNormal)
+
+
 def normal_quantiles(priors: Sequence[Truncated], probability: Tensor) -> Tensor:
-    """The inverse CDFs of several truncated normals at once. Each takes one place along the last axis."""
-    rows = [[*map(float, (p.base.mean, p.base.stddev, p.below, p.mass, p.low, p.high))] for p in priors]
-    mean, deviation, below, mass, low, high = torch.tensor(rows, dtype=probability.dtype).T
+    """The inverse CDFs of several priors of the `NORMAL_FAMILIES` at once. Each takes one place along the last axis."""
+
+    def row(prior: Truncated) -> list[float]:
+        base, below, mass = prior.base, float(prior.below), float(prior.mass)
+        if isinstance(base, dist.HalfNormal):
+            below, mass = (1 + below) / 2, mass / 2
+        return [float(getattr(base, "loc", 0)), float(base.scale), below, mass, float(prior.low), float(prior.high)]  # type: ignore[attr-defined]
+
+    mean, deviation, below, mass, low, high = torch.tensor([*map(row, priors)], dtype=probability.dtype).T
     tiny = torch.finfo(probability.dtype).eps
-    return (mean + deviation * torch.special.ndtri((below + mass * probability).clamp(tiny, 1 - tiny))).clamp(low, high)
+    found = mean + deviation * torch.special.ndtri((below + mass * probability).clamp(tiny, 1 - tiny))
+    logarithms = torch.tensor([isinstance(prior.base, dist.LogNormal) for prior in priors])
+    return (found * logarithms).exp().where(logarithms, found).clamp(low, high)

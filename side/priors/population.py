@@ -19,7 +19,7 @@ from pyro import poutine
 from torch import Tensor
 from torch.distributions import Distribution
 
-from side.priors.distributions import Truncated, limits, normal_quantiles, parse, quantile
+from side.priors.distributions import NORMAL_FAMILIES, Truncated, limits, normal_quantiles, parse, quantile
 from side.priors.effect import Effect, Index, Restriction
 from side.priors.parameters import GLOBALS, LOCALS
 from side.survey import Survey
@@ -166,9 +166,9 @@ class Population:
         return {name: prior.icdf(unit[..., i].double()) for i, (name, prior) in enumerate(self.globals.items())}
 
     def stacked(self, unit: Tensor) -> Tensor:
-        """`from_unit` as one tensor of shape (..., globals). It takes all normal priors at once, for speed."""
+        """`from_unit` as one tensor of shape (..., globals). It takes most priors at once, for speed."""
         priors = list(self.globals.values())
-        normal = [i for i, prior in enumerate(priors) if isinstance(prior.base, dist.Normal)]
+        normal = [i for i, prior in enumerate(priors) if isinstance(prior.base, NORMAL_FAMILIES)]
         others = [i for i in range(len(priors)) if i not in normal]
         columns = unit.double().split(1, -1) if others else ()
         parts = [priors[i].icdf(columns[i]) for i in others]

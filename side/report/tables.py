@@ -144,9 +144,8 @@ def redshift_tables(summary: Mapping[str, Any]) -> list[Table]:
         "The redshifts of the likely Ia, with differences over 1 + z. side's use the Hubble law, so they must not be"
         " given to another cosmological fit."
     )
-    return [(caption, ["", "objects", "median", "robust scatter", "rms", "pulls' width", "beyond 3 σ"], rows)] * bool(
-        rows
-    )
+    header = ["", "objects", "median", "robust scatter", "rms", "pulls' width", "beyond 3 σ"]
+    return [(caption, header, rows)] if rows else []
 
 
 def nuisance_tables(summary: Mapping[str, Any]) -> list[Table]:

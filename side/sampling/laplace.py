@@ -19,7 +19,9 @@ _STALLED = 0.002
 """Those steps end when one gains fewer nats than this."""
 
 
-def laplace(target: Target, start: Tensor | Gaussian | None = None, label: str = "", central: bool = False) -> Gaussian:
+def laplace(
+    target: Target, start: Tensor | Gaussian | None = None, label: str = "", central: bool = False, near: bool = False
+) -> Gaussian:
     """Find each mode by Newton's method, with the curvature from differences of gradients over half a deviation.
 
     Args:
@@ -27,6 +29,7 @@ def laplace(target: Target, start: Tensor | Gaussian | None = None, label: str =
             the prior's median.
         central: Take the differences on both sides. That costs twice as much, and a skewed global then no longer spoils
             the curvature of the others.
+        near: The start is near enough for its curvature to serve, so the search ends as soon as the mode is found.
     """
     if isinstance(start, Gaussian):
         x, factor = start
@@ -47,15 +50,19 @@ def laplace(target: Target, start: Tensor | Gaussian | None = None, label: str =
             variances, axes = torch.linalg.eigh(root @ root.mT)
             factor = axes * variances.clamp(1e-14, 1).sqrt()[:, None]  # never wider than the prior
 
-            x, gain = _climb(target, x, here, factor @ factor.mT)
+            x, gain, stalled = _climb(target, x, here, factor @ factor.mT)
             bar.update()
-            if gain.max() < settled and heights.abs().log().abs().median() < 1:
+            if (near and stalled) or (gain.max() < settled and heights.abs().log().abs().median() < 1):
                 break
     return Gaussian(x, factor)
 
 
-def _climb(target: Target, x: Tensor, slope: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """A Newton step, and then some BFGS steps. Returns the new points, and the nats that each survey gained."""
+def _climb(target: Target, x: Tensor, slope: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, bool]:
+    """A Newton step, and then some BFGS steps.
+
+    Returns:
+        The new points, the nats that each survey gained, and whether the last step gained next to nothing.
+    """
     lengths, rows = torch.tensor(_STEP_LENGTHS, dtype=torch.float64)[:, None], torch.arange(target.surveys)
     total = torch.zeros(target.surveys, dtype=torch.float64)
     for left in reversed(range(max(target.size // _GLOBALS_A_CLIMB, 1))):
@@ -72,4 +79,4 @@ def _climb(target: Target, x: Tensor, slope: Tensor, covariance: Tensor) -> tupl
         weight = curving.reciprocal().where(curving > 1e-10, 0.0)  # where it curves the wrong way, nothing is learned
         projection = torch.eye(target.size) - weight * moved.mT @ fall
         covariance = projection @ covariance @ projection.mT + weight * moved.mT @ moved
-    return x, total
+    return x, total, bool(gain.max() < _STALLED)

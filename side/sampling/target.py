@@ -29,8 +29,8 @@ class Target:
         size: How many globals each has.
         with_slope: Gives ln r and its gradient, if the ratio has one.
         subset: Gives the target of some of the surveys, so that only those need be drawn again.
-        normal_prior: Marks the globals whose prior is a whole normal, shape (globals,). Their probits are linear in
-            them.
+        normal_prior: Marks the globals whose posterior is nearly normal in the probits as they are, since their prior
+            is a whole normal. Shape (globals,).
     """
 
     log_ratio: Callable[[Tensor], Tensor]

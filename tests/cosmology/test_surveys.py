@@ -5,14 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from astropy.cosmology import FlatLambdaCDM
 from helpers import M20_RANGE, VISITS, cadence, plain_normal
 from scipy import stats
 
 from side import SideError
 from side.cosmology.budget import covariance_parts, error_budget
 from side.cosmology.surveys import compare_surveys, disagreements
-from side.effects import Calibration, Cosmology, Stretch, SurveyPopulations
-from side.inference.centring import with_selection
+from side.effects import Calibration, Cosmology, FluxErrors, Stretch, SurveyPopulations
+from side.inference.centring import centred, with_selection
 from side.inference.selection.peak import PeakChance
 from side.inference.selection.term import Selection
 from side.inference.tiles import Point, Tile
@@ -43,14 +44,15 @@ def model(survey, **effects):
 
 
 def compared(simulator, population):
-    estimator = plain_normal(simulator, population)
-    posterior = estimator.posterior(simulator.survey.points("flux"), 4096, 0)
+    estimator = centred(plain_normal(simulator, population), simulator.survey.points("flux"), 0)
+    posterior = estimator.posterior(simulator.survey.points("flux"), 4096, 0, rough=True)
     return posterior, *compare_surveys(estimator, posterior, ["omega_m"], 0.01)
 
 
 @pytest.mark.slow
 def test_a_planted_offset_is_named_and_a_survey_is_left_out():
-    simulator, population = model(joint())
+    effects = {"zero_points": Calibration(0.003), "errors": FluxErrors()}
+    simulator, population = model(joint(), **effects)
     survey = simulator.survey
     _, before, warnings = compared(simulator, population)
     assert warnings == []
@@ -62,8 +64,8 @@ def test_a_planted_offset_is_named_and_a_survey_is_left_out():
     assert after["c"]["offset"]["mean"] - before["c"]["offset"]["mean"] == pytest.approx(0.1, abs=0.01)
 
     rest = replace(survey, curves=tuple(curve for curve in survey.curves if curve.sample != "c"), truth=None)
-    priors = Priors(sigma_0=0.08, mu_R=3.0, sigma_R=0.5, delta_t=0, effects={"c": Cosmology(w=-1)})
-    direct = plain_normal(*bind(Simulator(), priors, rest)).posterior(rest.points("flux"), 4096, 0).summary()["omega_m"]
+    priors = Priors(sigma_0=0.08, mu_R=3.0, sigma_R=0.5, delta_t=0, effects={"c": Cosmology(w=-1), **effects})
+    direct = compared(*bind(Simulator(), priors, rest))[0].summary()["omega_m"]
     assert after["c"]["without"]["omega_m"]["mean"] == pytest.approx(direct["mean"], abs=0.2 * direct["std"])
     assert after["c"]["without"]["omega_m"]["std"] == pytest.approx(direct["std"], rel=0.15)
 
@@ -87,7 +89,7 @@ def test_the_calibrations_share_is_what_an_exact_calibration_saves():
     exact = bind(Simulator(), Priors(**priors, effects={"c": Cosmology(w=-1)}), survey)
     survey = Mock(truth=TRUTH).observe(*exact)
     free = plain_normal(
-        *bind(Simulator(), Priors(**priors, effects={"c": Cosmology(w=-1), "z": Calibration()}), survey)
+        *bind(Simulator(), Priors(**priors, effects={"c": Cosmology(w=-1), "z": Calibration(0.04)}), survey)
     )
     found, alone = (each.posterior(survey.points("flux"), 8192, 0) for each in (free, plain_normal(*exact)))
     expected = (alone.summary()["omega_m"]["std"] / found.summary()["omega_m"]["std"]) ** 2
@@ -112,7 +114,10 @@ def test_a_limit_is_inferred_only_where_there_is_no_other():
     assert [rule.survey for rule in survey.rules if rule.inferred] == ["a", "c"]
     population = bind(Simulator(), Priors(), survey)[1]
     assert population.nuisance_globals == ["a_limit", "a_width", "c_limit", "c_width"]
-    assert population.typical()["c_limit"] - population.typical()["a_limit"] > 2
+    for name in "ac":  # the prior lies near the peak of an SN at the 70th percentile of the redshifts
+        z = np.quantile(survey.each("z")[survey.first_samples == name], 0.7)
+        peak = FlatLambdaCDM(70, 0.3).distmod(z).value - 19.2
+        assert float(population.typical()[f"{name}_limit"]) == pytest.approx(peak, abs=0.3)
 
 
 @pytest.mark.slow

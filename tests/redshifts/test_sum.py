@@ -180,7 +180,7 @@ def test_an_object_that_cannot_be_a_ia_has_the_integral_of_its_hosts_redshift(su
         )
         host = (1 - values["photo_z_outliers"]) * host + values["photo_z_outliers"] / np.ptp(effect.ends)
         expected += np.log(np.trapezoid(density * share(z) * host, z))
-    assert np.ptp(expected) > 1 and found - found[0] == pytest.approx(expected - expected[0], abs=0.1)
+    assert np.ptp(expected) > 1 and found - found[0] == pytest.approx(expected - expected[0], abs=0.05)
 
 
 def test_within_the_model_its_extension_changes_no_flux():

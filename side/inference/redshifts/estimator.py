@@ -104,10 +104,8 @@ class WithRedshifts(Integrated):
             self.selection,
             lambda: Selection(of_nodes, population, self.selection.centre, self.selection.seed, with_others=False),  # type: ignore[union-attr]
         )
-        if (
-            objects.kept is not None and objects.kept.slope is not None
-        ):  # the light curve fixes its peak at any redshift
-            nothing = torch.zeros(1, len(owner), 0)
+        if objects.kept is not None and objects.kept.slope is not None:
+            nothing = torch.zeros(1, len(owner), 0)  # the light curve fixes its peak, whatever its redshift
             ratios = replace(ratios, kept=Kept(nothing, objects.kept.slope[:, owner], nothing))
         if (shared := ratios.normal.shared) is not None:  # these are most of what is read at each step of the sampler
             shared = replace(shared, design=shared.design.float(), target=shared.target.float())

@@ -142,24 +142,21 @@ class RedshiftLikelihood(Likelihood):
             share = 1 - contaminants.normal_share(self.population, tile.free, objects, z)
             return effect.log_density(values, effect.place[objects], z).exp() * share.float()
 
-        # Near the host's redshift, its own distribution gives the nodes and their weights.
+        # Near the host's redshift, the sum is over even steps, or over the normals that stand for its quantiles.
         centre, width, share = (part[objects] for part in (effect.centre, effect.width, effect.share))
+        bias, outliers = values["photo_z_bias"], values["photo_z_outliers"]
         if centre.shape[1] == 1:
-            share = share * (-_HOST_DEVIATES.square() / 2).softmax(0)
-            centre = centre + width * (1 + centre) * _HOST_DEVIATES
-        owner, z = objects.repeat_interleave(centre.shape[1]), centre.flatten()
-        inside = (z > effect.ends[0]) & (z < effect.ends[1])
-        z, bias, outliers = z.clamp(*effect.ends), values["photo_z_bias"], values["photo_z_outliers"]
-        moved = effect.host_likelihood(bias, owner, z) / effect.host_likelihood(
-            0 * bias.flatten()[:1].detach(), owner, z
-        ).clamp(min=1e-20)
-        near = (density(owner, z) * moved * share.flatten() * inside).unflatten(-1, share.shape).sum(-1)
+            z, owner = centre + width * (1 + centre) * _HOST_DEVIATES, objects.repeat_interleave(len(_HOST_DEVIATES))
+            steps = z.diff()[:, :1]
+        else:
+            z, owner = centre, objects.repeat_interleave(centre.shape[1])
+            steps = share / effect.host_likelihood(torch.zeros(1), owner, z.flatten()).view_as(z).clamp(min=1e-20)
+        steps, z = steps * ((z > effect.ends[0]) & (z < effect.ends[1])), z.flatten().clamp(*effect.ends)
+        near = ((density(owner, z) * effect.host_likelihood(bias, owner, z)).unflatten(-1, steps.shape) * steps).sum(-1)
 
         # Anywhere else, the integral is the same for all objects of a survey that have no prior of their own.
-        (cells, widths), kinds = (
-            effect.cells,
-            torch.stack([effect.place, contaminants.given.isnan().long()], 1)[objects],
-        )
+        cells, widths = effect.cells
+        kinds = torch.stack([effect.place, contaminants.given.isnan().long()], 1)[objects]
         kind = kinds.unique(dim=0, return_inverse=True)[1]
         examples = objects.new_zeros(int(kind.max()) + 1).scatter_(0, kind, objects)
         whole = density(examples.repeat_interleave(len(cells)), cells.repeat(len(examples)))

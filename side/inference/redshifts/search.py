@@ -114,13 +114,8 @@ class _Search:
     ) -> None:
         effect = photo_z_of(population)
         assert effect is not None and effect.ends is not None
-        self.simulator, self.population, self.objects, self.held, self.effect = (
-            simulator,
-            population,
-            objects,
-            held,
-            effect,
-        )
+        self.simulator, self.population, self.effect = simulator, population, effect
+        self.objects, self.held = objects, held
         low, high = np.log(effect.ends) / effect.step
         self.nodes = _FINEST * np.arange(math.ceil(low), math.floor(high) + 1)
         low, high = np.log1p(effect.ends)
