@@ -1,6 +1,7 @@
 """python -m benchmarks.cosmology CASE ...: the figures of docs/cosmology.md.
 
-    limits COUNT        Pulls on mocks of two surveys, whose magnitude limits are hidden from the analysis.
+    limits COUNT BAND   Pulls on mocks of two surveys, whose magnitude limits are hidden from the analysis. The far
+                        one's is in i, and the near one's in BAND.
     nodes COUNT         The nodes' χ² about the truth, on mocks with w0 = -0.8 and wa = -0.7.
     cobaya RUN FOLDER   Cobaya's own chain on the files that side.distances wrote into FOLDER, against RUN's Ωm.
     surveys             Each Pantheon+ sample's distances against the release's, and against CSP's of the same SNe.
@@ -39,10 +40,11 @@ from side.survey.pantheon import SAMPLES, TABLE, published
 
 TRUTH = {"tau": 0.3, "sigma_0": 0.09, "mu_R": 2.8, "sigma_R": 0.5, "omega_m": 0.3, "M_offset": 0.0}
 _SURVEYS = {"near": (80, (0.02, 0.1), 21.5, 18.3), "far": (170, (0.1, 0.7), 25.0, 22.9)}
-"""Each mock survey's size, redshifts, depth, and true limit in i."""
+"""Each mock survey's size, redshifts, depth, and true limit."""
 
 
-def _joint(selection: Any = None) -> Joint:
+def _joint(selection: Any, near_band: str) -> Joint:
+    bands = {"near": near_band, "far": "i"}
     samples = {
         name: Generated(
             size=size,
@@ -51,16 +53,16 @@ def _joint(selection: Any = None) -> Joint:
             visits={f"{band}_LSST": [depth, 9] for band in "griz"},
             peaks="given",
             cadence_seed=size,
-            selection=selection or {"band": "i", "limit": limit, "width": 0.3, "peak": "true"},
+            selection=selection or {"band": bands[name], "limit": limit, "width": 0.3, "peak": "true"},
         )
         for name, (size, z, depth, limit) in _SURVEYS.items()
     }
     return Joint(samples=samples)
 
 
-def _estimator(cosmology: Any, selection: Any = None) -> Integrated:
+def _estimator(cosmology: Any, selection: Any = None, near_band: str = "r") -> Integrated:
     settings = Simulator("G26")
-    survey = _joint(selection).load(settings.model.wavelength_range)
+    survey = _joint(selection, near_band).load(settings.model.wavelength_range)
     simulator, population = bind(settings, Priors(delta_t=0, effects={"cosmology": cosmology}), survey)
     return Integrated(Summariser(simulator, population), population)
 
@@ -70,9 +72,10 @@ def _mocks(estimator: Integrated, truth: dict[str, float], count: int) -> torch.
     return Surveys(estimator.summariser, estimator.population)(free, count).measured
 
 
-def limits(count: str) -> None:
+def limits(count: str, band: str) -> None:
     """Each pull is also given less that of the same mock with its true limits known, which is far less noisy."""
-    known, hidden, pulls = _estimator(Cosmology(w=-1)), _estimator(Cosmology(w=-1), "inferred"), dict[Any, list]()
+    known, hidden = (_estimator(Cosmology(w=-1), selection, band) for selection in (None, "inferred"))
+    pulls: dict[Any, list] = {}
     with seeded("benchmark"):
         first = _mocks(known, TRUTH, 1)[0].numpy()
         estimators = {"known": with_selection(known, first, 0), "hidden": with_selection(hidden, first, 0)}

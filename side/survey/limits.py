@@ -16,8 +16,9 @@ _WIDTH = "LogNormal(-0.7, 0.5)"
 """Published spectroscopic efficiencies have widths near 0.45 mag."""
 _TYPICAL_PEAK = 24.0
 """A typical SN peaks at this magnitude plus 5 log10 of its luminosity distance in units of c / H0."""
-_SEARCH_WAVELENGTH = 5000.0
-"""Rest-frame Å. Searches are mostly made near it, where SNe Ia are bright."""
+_REST_WAVELENGTH, _BLUEST_SEARCH = 5000.0, 6200.0
+"""Distant searches follow the first wavelength in the rest frame, where SNe Ia are bright. Nearby ones are made
+anywhere from g to i, so the second, which is r's, is never far wrong. Both are in Å."""
 _COMMON = 0.7
 """A band is a candidate if it saw at least this share as many SNe as the commonest one did."""
 
@@ -57,5 +58,5 @@ def _band(survey: Survey, rows: np.ndarray) -> str:
             " survey.redshift, or name one, as in {inferred:true,band:i}."
         )
     common = [name for name, count in counts.items() if count >= _COMMON * max(counts.values())]
-    wanted = _SEARCH_WAVELENGTH * np.median(dilation[rows])
+    wanted = max(_REST_WAVELENGTH * np.median(dilation[rows]), _BLUEST_SEARCH)
     return min(common, key=lambda name: abs(np.log(survey.bands[name].centre / wanted)))
