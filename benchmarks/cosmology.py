@@ -4,6 +4,7 @@
                         one's is in i, and the near one's in BAND.
     nodes COUNT         The nodes' χ² about the truth, on mocks with w0 = -0.8 and wa = -0.7.
     cobaya RUN FOLDER   Cobaya's own chain on the files that side.distances wrote into FOLDER, against RUN's Ωm.
+    w FOLDER            Ωm and w on a grid, from the files that side.distances wrote into FOLDER.
     surveys             Each Pantheon+ sample's distances against the release's, and against CSP's of the same SNe.
     bands               Ωm's mode in experiment=pantheon_full, with and without the bands that it leaves out.
 
@@ -16,7 +17,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from astropy.cosmology import Flatw0waCDM
+from astropy.cosmology import Flatw0waCDM, FlatwCDM
 from astropy.table import Table
 from scipy import stats
 
@@ -128,6 +129,16 @@ def cobaya(run: str, folder: str) -> None:
     print(f"Cobaya {mean:.4f} ± {width:.4f}, direct {direct['mean']:.4f} ± {direct['std']:.4f}")
 
 
+def w(folder: str) -> None:
+    stored = read_json(Path(folder) / "distances.json")
+    z, parts = np.array(stored["z"]), {label: np.array(part) for label, part in stored["parts"].items()}
+    distances, grid = Distances(z, np.array(stored["mu"]), parts), np.mgrid[0.005:1:0.01, -1.99:0:0.02].reshape(2, -1)
+    chi_square = np.array([distances.chi_square(FlatwCDM(70, *point).distmod(z).value) for point in grid.T])
+    weight = np.exp((chi_square.min() - chi_square) / 2)
+    print("Ωm and w:", np.average(grid, 1, weight), "±", np.cov(grid, aweights=weight).diagonal() ** 0.5)
+    print(f"the least χ² is {chi_square.min():.1f}, for {len(z)} nodes")
+
+
 def _alone(name: str) -> dict[str, Any]:
     """One sample's own fits and distances, under one fixed population, beside the release's."""
     settings, release = Simulator("G26"), Table.read(published(TABLE)[0], format="ascii.basic")
@@ -195,4 +206,4 @@ def bands(*cases: str) -> None:
 
 
 if __name__ == "__main__":
-    {case.__name__: case for case in (limits, nodes, cobaya, surveys, bands)}[sys.argv[1]](*sys.argv[2:])
+    {case.__name__: case for case in (limits, nodes, cobaya, w, surveys, bands)}[sys.argv[1]](*sys.argv[2:])

@@ -3,6 +3,7 @@
     snana FOLDER ...   Ωm with the hosts' redshifts and with the true ones, for the same SNe. Each FOLDER is one of
                        `benchmarks.snana_mock`'s, with DES's and PS1MD's redshifts replaced by photometric ones, and the
                        truth in SIM_REDSHIFT_HELIO. It compares the modes of the plain normal's posteriors.
+    whole FOLDER       A whole run on one such mock.
     step FOLDER        The same mode, with the step between the nodes halved.
     snpcc FOLDER       A whole run on the Supernova Photometric Classification Challenge (Kessler et al. 2010).
     yse FOLDER         A whole run on YSE DR1 (Aleo et al. 2023), with the spectra hidden.
@@ -37,6 +38,10 @@ from side.inference.redshifts.estimator import WithRedshifts, integrated
 from side.report.redshifts import agreement
 from side.runs.building import build, read_model
 from side.runs.folder import is_finished
+from side.sampling.focus import Focus
+from side.sampling.importance import weighted_draws
+from side.sampling.laplace import laplace
+from side.sampling.target import Draws, effective_size
 from side.seeds import seeded
 from side.simulator import bind
 from side.summaries.summariser import Summariser
@@ -104,6 +109,15 @@ def snana(folders: list[str], options: list[str]) -> None:
             flush=True,
         )
     print("mean Ωm with inferred and with true redshifts:", np.mean(means, 0))
+
+
+def whole(folders: list[str], options: list[str]) -> None:
+    source = Path(folders[0])
+    folder = trained(source.name, [*SNANA, snana_mock.samples(source.resolve()), "logger=disabled", *options])
+    survey, rows = Survey.open(folder / "survey.safetensors"), read_csv(folder / "supernovae.csv")
+    found = np.array([[float(row[key]) for row in rows] for key in ("z_mean", "z_std")])[:, survey.photometric]
+    print(agreement(found, true_redshifts(source, survey)[survey.photometric]))
+    print(read_json(folder / "summary.json")["globals"]["omega_m"])
 
 
 def step(folders: list[str], options: list[str]) -> None:
@@ -178,21 +192,32 @@ def yse(folders: list[str], options: list[str]) -> None:
     _classes("ParSNIP", parsnip[typed] == "SN Ia", types[typed] == "SN Ia")
 
 
+def _weighted(estimator: Integrated, data: Any) -> Draws:
+    """Importance sampling alone. Its noise widens the pulls a little, but the chains would take most of the time."""
+    target = estimator.likelihood(data).target()
+    focus = Focus.on(target, first := laplace(target, estimator.first_guess))
+    draws = weighted_draws(focus.apply(target), 768, focus.carry(first))
+    return draws._replace(unit=focus.to_prior(draws.unit)[0])
+
+
 def pulls(counts: list[str], options: list[str]) -> None:
     run = side.load_run(
-        trained("pulls", ["experiment=lsst_photometric", "survey.size=150", "logger=disabled", *options])
+        trained("pulls", ["experiment=lsst_photometric", "survey.size=80", "logger=disabled", *options])
     )
-    estimator, found, classes = run.estimator.boxed(), dict[str, list[Pulls]](), []
+    estimator, found, classes, sizes = run.estimator.boxed(), dict[str, list[Pulls]](), [], []
     with seeded("benchmark"):
         for number, (data, unit, local) in enumerate(estimator.trials(run.simulator, int(counts[0]), 1), 1):
-            draws, truth = estimator.global_draws(data, 512), estimator.population.from_unit(unit)
+            draws, truth = _weighted(estimator, data), estimator.population.from_unit(unit)
             for name, values in estimator.population.from_unit(draws.unit).items():
                 found.setdefault(name, []).append(Pulls.of(values, draws.weight, truth[name]))
             classes.append(torch.stack([estimator.normal_chance(data, draws), local[..., 0].isfinite()]).flatten(1))  # type: ignore[list-item]
+            sizes.append(float(effective_size(draws.weight)))
             if number % 10 == 0:
                 own = {k: Pulls.join(v).summary(0.01) for k, v in found.items() if not k.startswith("z_density")}
                 print(number, {k: "{mean:+.2f} ± {error:.2f}, {std:.2f}".format(**v) for k, v in own.items()})
-                print(reliability(*torch.cat(classes, 1).numpy()), flush=True)
+                print(
+                    f"{np.median(sizes):.0f} effective draws", reliability(*torch.cat(classes, 1).numpy()), flush=True
+                )
 
 
 def scale(sizes: list[str], options: list[str]) -> None:
@@ -214,7 +239,7 @@ def scale(sizes: list[str], options: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (snana, step, snpcc, yse, pulls, scale)}
+    cases = {case.__name__: case for case in (snana, whole, step, snpcc, yse, pulls, scale)}
     cases[sys.argv[1]](
         [word for word in sys.argv[2:] if "=" not in word], [word for word in sys.argv[2:] if "=" in word]
     )

@@ -95,11 +95,6 @@ class Chains:
         z, pull = self._whitened(x), slope @ factor
         covariance = matched_covariance(z, pull)
         centre = z.mean(1, keepdim=True) + pull.mean(1, keepdim=True) @ covariance
-        # That normal is too narrow for a global with a long tail, which the chains would then cross slowly.
-        lines = factor @ covariance
-        variance = (lines * factor).sum(-1)
-        excess = (x.var(1) - variance).clamp(min=0) / variance**2
-        covariance = covariance + lines.mT * excess[:, None] @ lines
         self.normal = Gaussian(mean + centre @ factor.mT, factor @ matrix_power(covariance, 0.5))
 
 

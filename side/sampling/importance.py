@@ -24,6 +24,8 @@ _DEGREES = 3
 many degrees as there are globals, or its tails would take most of the draws."""
 _ADAPT_DRAWS = 1024
 """The draws in one step of adaptation, for every four globals."""
+_MOST_RESCALED = 96
+"""With more globals than this, stretching the proposal would cost more draws than are then weighed."""
 _MOST_STEPS = 40
 _STRAIGHT_STEPS, _BENDING_STEPS = 3, 3
 """Steps before any bending, and the most bent ones after every posterior has been found."""
@@ -136,7 +138,7 @@ def weighted_draws(
     mean, factor = start or (torch.zeros(target.surveys, 1, size), torch.eye(size).expand(target.surveys, -1, -1))
     proposal = _Proposal(mean, factor, mean.new_zeros(size, 1), mean.new_zeros(2, size))
     if adapt and start is not None and size > MANY_GLOBALS:
-        proposal = _rescaled(target, proposal, draws)
+        proposal = _rescaled(target, proposal, draws) if size <= _MOST_RESCALED else proposal
     elif adapt:
         proposal = _adapted(target, proposal, draws, label and f"{label}, adapting")
     t, log_density = _student(draws, size)

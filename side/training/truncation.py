@@ -93,9 +93,13 @@ class Truncation:
         return all(low <= first and last <= high for (low, high), (first, last) in ends)
 
     def has_settled(self, population: Population, prior: Population, posterior: Posterior) -> bool:
-        """Whether the box holds a posterior that it does not cut, and no range would shrink much more."""
+        """Whether the box holds a posterior that it does not cut, and no range would shrink much more.
+
+        Among hundreds of nuisances, some range always shrinks by chance, so theirs do not count.
+        """
         following = prior.truncated(self.box_around(prior, posterior))
-        kept = (following.share(name) / population.share(name) for name in population.globals)
+        names = population.globals.keys() - set(population.nuisance_globals)
+        kept = (following.share(name) / population.share(name) for name in names)
         return self.holds(population, posterior) and min(kept) >= self.converged
 
     def next_box(self, population: Population, posterior: Posterior) -> Box:

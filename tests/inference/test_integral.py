@@ -9,7 +9,7 @@ from torch.distributions import Exponential, Normal
 from side.integrals.draws import draw_locals
 from side.integrals.evidence import Integrand, log_evidence
 from side.integrals.normal import Quadratic, stand_in
-from side.priors.distributions import Truncated, parse
+from side.priors.distributions import Truncated, normal_quantiles, parse
 
 NAMES = ("delta_M", "A_V", "R_V")
 DESIGN = torch.tensor([[22.0, 18.0, -7.0], [0.0, 9.0, 24.0], [0.0, 0.0, 14.0]], dtype=torch.float64)
@@ -95,3 +95,12 @@ def test_dust_that_the_data_hardly_measure_is_drawn_from_its_prior(sharpness):
     priors, uniform = population(tau=0.1), torch.rand(6, 4000, dtype=torch.float64)
     a_v = draw_locals(integrand_of(quadratic, priors, design, target), uniform)["A_V"]
     assert stats.kstest(a_v, stats.expon(scale=0.1).cdf).statistic < 0.03
+
+
+def test_the_priors_that_are_taken_together_have_their_own_quantiles():
+    texts = {"Normal(1, 2)": stats.norm(1, 2), "LogNormal(-0.7, 0.5)": stats.lognorm(0.5, 0, np.exp(-0.7))}
+    laws, unit = texts | {"HalfNormal(0.3)": stats.halfnorm(0, 0.3)}, np.array([1e-4, 0.3, 0.999])[:, None]
+    for low, high in ((-np.inf, np.inf), (0.2, 0.9)):
+        priors = [Truncated(parse("x", text), low, high) for text in laws]
+        expected = [law.ppf(law.cdf(low) + unit * (law.cdf(high) - law.cdf(low))) for law in laws.values()]
+        assert normal_quantiles(priors, torch.tensor(unit)).numpy() == pytest.approx(np.hstack(expected), rel=1e-5)

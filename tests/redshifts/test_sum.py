@@ -1,5 +1,6 @@
 """The sum over redshifts, against brute force and against the truth of mocks."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -9,8 +10,9 @@ from helpers import cadence, plain_normal
 from scipy import stats
 
 from side.checks.redshifts import redshift_warnings
-from side.effects import Calibration, Contaminants, Cosmology, PhotoZ
+from side.effects import Calibration, Contaminants, Cosmology, PhotoZ, Sed
 from side.effects.photo_z import photo_z_of
+from side.effects.sed import sed_of
 from side.inference.centring import with_selection
 from side.inference.redshifts.estimator import integrated
 from side.inference.redshifts.search import at_redshifts, located
@@ -193,3 +195,19 @@ def test_within_the_model_its_extension_changes_no_flux():
     values = population.sample(3, {"tau": 0.3, "sigma_0": 0.1, "mu_R": 3.0, "sigma_R": 0.5})
     longer = values | {"epsilon": torch.cat([values["epsilon"], torch.randn(3, 3, 3)], -1)}
     assert extended.noiseless(longer).numpy() == pytest.approx(plain.noiseless(values).numpy(), rel=3e-4)
+
+
+def test_the_seds_features_do_what_the_same_change_of_its_knots_does():
+    """Both can make a change that is linear in wavelength, and the forward model integrates that of the knots."""
+    survey = mock(4, z_range=(0.35, 0.4), spectroscopic=0)
+    simulator, population = bind(SETTINGS, priors(sed=Sed()), survey)
+    sed, values = sed_of(population), population.sample(1, dict.fromkeys(population.direct, 0.0))
+
+    def change(names):
+        wavelengths = {name: int(re.search(r"\d+", name)[0]) for name in names}
+        tilted = values | {name: torch.tensor([1e-4 * (own - 5000)]) for name, own in wavelengths.items()}
+        return (-2.5 * (simulator.noiseless(tilted) / simulator.noiseless(values)).log10())[0].numpy()
+
+    near_peak, by_knots = np.abs(survey.points("phase")) < 8, change(sed.knot_names)
+    assert np.ptp(by_knots) > 0.25 and np.abs(change(sed.features) - by_knots)[near_peak].max() < 0.01
+    assert not sed_of(bind(SETTINGS, Priors(effects={"sed": Sed()}), cadence(2))[1]).features
