@@ -5,8 +5,8 @@
                        truth in SIM_REDSHIFT_HELIO. It compares the modes of the plain normal's posteriors.
     whole FOLDER       A whole run on one such mock.
     step FOLDER        The same mode, with the step between the nodes halved.
-    snpcc FOLDER       A whole run on the Supernova Photometric Classification Challenge (Kessler et al. 2010).
-    yse FOLDER         A whole run on YSE DR1 (Aleo et al. 2023), with the spectra hidden.
+    snpcc FOLDER       Redshifts and classes in the Supernova Photometric Classification Challenge (Kessler et al.
+    2010). yse FOLDER         The same in YSE DR1 (Aleo et al. 2023), with the spectra hidden.
     pulls COUNT        Pulls on fresh mocks of experiment=lsst_photometric, with fewer objects.
     scale SIZE         The time and memory of each stage of that experiment.
 
@@ -36,7 +36,7 @@ from side.inference.centring import mode, with_selection
 from side.inference.integrated import Integrated
 from side.inference.redshifts.estimator import WithRedshifts, integrated
 from side.report.redshifts import agreement
-from side.runs.building import build, read_model
+from side.runs.building import build, open_model, read_model, save_model
 from side.runs.folder import is_finished
 from side.sampling.focus import Focus
 from side.sampling.importance import weighted_draws
@@ -47,12 +47,14 @@ from side.simulator import bind
 from side.summaries.summariser import Summariser
 from side.survey import Survey
 from side.survey.hosts import host_moments
+from side.training.ratio_file import open_ratio
+from side.training.rounds import Rounds
 
 OUT = ROOT / "outputs" / "photo_z"
 SNANA = snana_mock.MODEL.replace("0.6]", "3]").replace("sed]", "sed,photo_z]").split()
 """No cut is made on the hosts' redshifts."""
 REAL = (
-    "survey=snana simulator.model=G26 priors.delta_t=Normal(0,3) survey.selection=inferred store.limit_gb=0"
+    "survey=snana simulator.model=G26 priors.delta_t='Normal(0,3)' survey.selection=inferred store.limit_gb=0"
     " effects=[cosmology,contaminants,photo_z,flux_errors] priors.effects.cosmology.w=-1 logger=disabled"
 )
 
@@ -146,11 +148,28 @@ def _classes(label: str, picked: np.ndarray, is_ia: np.ndarray) -> None:
     print(f"{label}: {len(picked)} objects, {is_ia.sum()} Ia, {shares}")
 
 
-def _results(folder: Path) -> tuple[Survey, np.ndarray, np.ndarray, np.ndarray]:
-    """The survey, side's redshifts and the hosts' with their errors, and p_ia."""
-    survey, rows = Survey.open(folder / "survey.safetensors"), read_csv(folder / "supernovae.csv")
-    z, error, p_ia = np.array([[float(row[key]) for row in rows] for key in ("z_mean", "z_std", "p_ia")])
-    return survey, np.stack([z, error]), np.array([host_moments(c) or (np.nan, np.nan) for c in survey.curves]).T, p_ia
+def _results(name: str, arguments: list[str]) -> tuple[Survey, np.ndarray, np.ndarray, np.ndarray]:
+    """The survey, side's redshifts and the hosts' with their errors, and p_ia.
+
+    The networks are trained as in side.train. The globals come from the Laplace approximation, which saves the chains.
+    """
+    folder, config = OUT / name, config_of(*REAL.split(), *arguments)
+    parts = {key: build(config, key) for key in ("truncation", "training", "trainer", "store")}
+    if (folder / "network.safetensors").exists():
+        simulator, population = open_model(folder, config)
+        estimator = open_ratio(folder, build(config, "network"), simulator, population)
+    else:
+        simulator, population = read_model(config)
+        folder.mkdir(parents=True, exist_ok=True)
+        save_model(folder, simulator)
+        estimator = Rounds(simulator, population, build(config, "network"), **parts, seed=0).run(folder)
+    assert isinstance(estimator, WithRedshifts)
+    survey, flux = simulator.survey, simulator.survey.points("flux")
+    posterior = estimator.posterior(flux, 1024, 0, rough=True)
+    found = estimator.redshifts(estimator.observe(flux), estimator.resampled(posterior, 64))
+    hosts = np.array([host_moments(curve) or (np.nan, np.nan) for curve in survey.curves]).T
+    assert posterior.p_ia is not None
+    return survey, np.stack([found.mean, found.std]), hosts, posterior.p_ia
 
 
 def snpcc(folders: list[str], options: list[str]) -> None:
@@ -161,7 +180,7 @@ def snpcc(folders: list[str], options: list[str]) -> None:
     filters.write_text("filters:\n" + "".join(lines))
     model = [f"survey.path={source}/photometry", f"survey.filters={filters}", "survey.band_map=none"]
     model.append("survey.exclude=[396420]")  # one of its errors is -9
-    survey, ours, hosts, p_ia = _results(trained("snpcc", [*REAL.split(), *model, *options]))
+    survey, ours, hosts, p_ia = _results("snpcc", [*model, *options])
     keys = {"z": r"SIM_REDSHIFT:\s*(\S+)", "type": r"SN Type = (\S+)", "peak": r"SIM_PEAKMJD:\s*(\S+)"}
     truth = _headers(sorted((source / "photometry").iterdir()), keys)
     z, peak = (np.array([float(truth[snid][key]) for snid in survey.snids]) for key in ("z", "peak"))
@@ -178,9 +197,7 @@ def snpcc(folders: list[str], options: list[str]) -> None:
 
 def yse(folders: list[str], options: list[str]) -> None:
     source = Path(folders[0]).resolve()
-    survey, ours, hosts, p_ia = _results(
-        trained("yse", [*REAL.split(), f"survey.path={source}", "survey.photo_z=all", *options])
-    )
+    survey, ours, hosts, p_ia = _results("yse", [f"survey.path={source}", "survey.photo_z=all", *options])
     known = _headers(sorted(source.glob("*.dat")), {"type": r"SPEC_CLASS_BROAD:(.*)", "parsnip": r"PARSNIP_PRED:(.*)"})
     types, parsnip = (np.array([known[snid][key] for snid in survey.snids]) for key in ("type", "parsnip"))
     z, typed = survey.each("z_spec"), ~np.isin(types, ["NA", ""])

@@ -22,6 +22,10 @@ from side.sampling.target import Target, effective_size
 
 Embed = Callable[[Tensor], Tensor]
 
+_FEWEST_EFFECTIVE = 30
+"""With fewer effective draws the weights would understate the widths, so the proposal itself is the better
+posterior."""
+
 
 def _restricted(target: Target, population: Population, restriction: Restriction) -> tuple[Target, list[str], Embed]:
     """A nested model's target, the names of its free globals, and the map from their unit coordinates to the full
@@ -52,13 +56,21 @@ def _evidence(
     """A nested model's ln evidence, the sampling error of that, and a summary of its posterior."""
     target, free, embed = _restricted(whole, population, restriction)
     if not free:
-        return {"ln_evidence": float(target.log_ratio(torch.empty(1, 1, 0))), "error": 0.0, "globals": {}}
+        return {
+            "ln_evidence": float(target.log_ratio(torch.empty(1, 1, 0))),
+            "error": 0.0,
+            "globals": {},
+            "rough": False,
+        }
     start = None if start is None else start[[list(population.globals).index(name) for name in free]]
     draws = weighted_draws(target, count, None if target.with_slope is None else laplace(target, start))
-    values, weights = population.from_unit(embed(draws.unit)[0]), draws.weight[0].double().numpy()
+    values, effective = population.from_unit(embed(draws.unit)[0]), float(effective_size(draws.weight))
+    rough = target.with_slope is not None and effective < _FEWEST_EFFECTIVE
+    weights = np.full(count, 1 / count) if rough else draws.weight[0].double().numpy()
     return {
+        "rough": rough,
         "ln_evidence": float(draws.log_mean) + sum(math.log(population.share(name)) for name in free),
-        "error": math.sqrt(max(1 / float(effective_size(draws.weight)) - 1 / count, 0)),
+        "error": math.sqrt(max(1 / effective - 1 / count, 0)),
         "globals": Posterior({name: values[name].numpy() for name in free}, weights, []).summary(),
     }
 
@@ -92,6 +104,7 @@ def nested_models(
             "error": math.hypot(model["error"], full["error"]),
             "globals": model["globals"],
             "sampling_error_only": True,
+            "normal_approximation": model["rough"],
         }
         for label, model in found.items()
     }

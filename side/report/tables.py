@@ -102,6 +102,8 @@ def model_tables(summary: Mapping[str, Any]) -> list[Table]:
     caption = "Simpler models. A positive ln Bayes factor favours one over the full model."
     if any(model["sampling_error_only"] for model in models.values()):
         caption += " The errors leave out the network's own."
+    if any(model.get("normal_approximation") for model in models.values()):
+        caption += " Their posteriors are normal approximations, and the factors are rough."
     return [(caption, ["", "full model", *models], rows)]
 
 
