@@ -4,7 +4,7 @@
                         one's is in i, and the near one's in BAND.
     nodes COUNT         The nodes' χ² about the truth, on mocks with w0 = -0.8 and wa = -0.7.
     cobaya RUN FOLDER   Cobaya's own chain on the files that side.distances wrote into FOLDER, against RUN's Ωm.
-    w FOLDER            Ωm and w on a grid, from the files that side.distances wrote into FOLDER.
+    dark_energy FOLDER  Ωm, w, and w0 and wa with BAO, from those same files.
     surveys             Each Pantheon+ sample's distances against the release's, and against CSP's of the same SNe.
     bands               Ωm's mode in experiment=pantheon_full, with and without the bands that it leaves out.
 
@@ -17,14 +17,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from astropy.cosmology import Flatw0waCDM, FlatwCDM
+from astropy.cosmology import Flatw0waCDM
 from astropy.table import Table
 from scipy import stats
 
 from benchmarks.common import config_of
 from side.checks.pulls import Pulls
 from side.cosmology.distances import Distances
-from side.effects import Cosmology, DistanceNodes, FluxErrors
+from side.effects import Bao, Cosmology, DistanceNodes, FluxErrors
+from side.effects.cosmology import expansion_of, log_distance
 from side.files import read_json
 from side.inference.centring import centred, mode, with_errors, with_selection
 from side.inference.integrated import Integrated
@@ -129,14 +130,33 @@ def cobaya(run: str, folder: str) -> None:
     print(f"Cobaya {mean:.4f} ± {width:.4f}, direct {direct['mean']:.4f} ± {direct['std']:.4f}")
 
 
-def w(folder: str) -> None:
-    stored = read_json(Path(folder) / "distances.json")
-    z, parts = np.array(stored["z"]), {label: np.array(part) for label, part in stored["parts"].items()}
-    distances, grid = Distances(z, np.array(stored["mu"]), parts), np.mgrid[0.005:1:0.01, -1.99:0:0.02].reshape(2, -1)
-    chi_square = np.array([distances.chi_square(FlatwCDM(70, *point).distmod(z).value) for point in grid.T])
-    weight = np.exp((chi_square.min() - chi_square) / 2)
-    print("Ωm and w:", np.average(grid, 1, weight), "±", np.cov(grid, aweights=weight).diagonal() ** 0.5)
-    print(f"the least χ² is {chi_square.min():.1f}, for {len(z)} nodes")
+def dark_energy(folder: str) -> None:
+    """Each model is integrated on a grid, with the priors of the manual."""
+    stored, bao = read_json(Path(folder) / "distances.json"), Bao().bind(_joint(None, "r").load((2800, 10800)))
+    z, parts = torch.tensor(stored["z"]).double(), [np.array(part) for part in stored["parts"].values()]
+    precision = torch.from_numpy(np.linalg.inv(np.sum(parts, 0)))
+    precision -= precision.sum(0).outer(precision.sum(0)) / precision.sum()  # the free constant
+    grids = {
+        "ΛCDM": {"omega_m": (0.01, 0.99, 200), "w": (-1, -1, 1)},
+        "wCDM": {"omega_m": (0.005, 0.995, 100), "w": (-1.99, -0.01, 100)},
+        "w0wa and BAO": {
+            "omega_m": (0.2, 0.46, 27),
+            "w0": (-1.3, -0.2, 23),
+            "wa": (-2.95, 1.95, 34),
+            "h_rd": (92, 104, 25),
+        },
+    }
+    for label, axes in grids.items():
+        grid, log_weight = torch.cartesian_prod(*(torch.linspace(*axis).double() for axis in axes.values())), []
+        for part in grid.split(4096):
+            values = dict(zip(axes, part.split(1, -1), strict=True))
+            miss = torch.tensor(stored["mu"]) - log_distance(z, *expansion_of(values)) - 5 * z.log1p() / np.log(10)
+            other = bao.log_likelihood(values) if "h_rd" in axes else 0.0
+            log_weight.append(other - (miss @ precision * miss).sum(-1) / 2)
+        weight = torch.cat(log_weight).softmax(0)
+        moments = zip(axes, weight @ grid, (weight @ (grid - weight @ grid).square()).sqrt(), strict=True)
+        found = ", ".join(f"{name} = {mean:.3f} ± {std:.3f}" for name, mean, std in moments)
+        print(f"{label}: {found}. The least χ² is {-2 * torch.cat(log_weight).max():.1f}, with {len(z)} nodes.")
 
 
 def _alone(name: str) -> dict[str, Any]:
@@ -206,4 +226,4 @@ def bands(*cases: str) -> None:
 
 
 if __name__ == "__main__":
-    {case.__name__: case for case in (limits, nodes, cobaya, w, surveys, bands)}[sys.argv[1]](*sys.argv[2:])
+    {case.__name__: case for case in (limits, nodes, cobaya, dark_energy, surveys, bands)}[sys.argv[1]](*sys.argv[2:])
