@@ -21,7 +21,8 @@ _ROUNDING = 1e-3
 """A file's redshift is its host's photometric one if the two agree to this."""
 _SPECTRA = 3
 """The bits of SNANA's MASK_REDSHIFT_SOURCE for a spectrum of the host, and of the SN."""
-_QUANTILE = re.compile(r"(?i)(?:hostgal_?zphot|photo_?z)_?q(\d{1,3})")
+_QUANTILE = re.compile(r"(?i)(?:host[\W_]*gal[\W_]*z[\W_]*phot|photo[\W_]*z)[\W_]*q[\W_]*(\d{1,3})")
+"""Like any other column's name, it ignores case and punctuation."""
 _LOW_SIGMAS = 3.0
 
 

@@ -77,7 +77,7 @@ def test_tables_and_overrides_give_the_hosts(tmp_path):
     (tmp_path / "sne.csv").write_text(
         "\n".join(["snid,mjd,band,fluxcal,fluxcalerr,peak,mwebv,photo_z,photo_z_err", *rows])
     )
-    (tmp_path / "more.csv").write_text("snid,z_spec,photo_z_q16,photo_z_q50,photo_z_q84\na,0.31,,,\nb,,0.2,0.25,0.4\n")
+    (tmp_path / "more.csv").write_text("snid,z_spec,photo_z_q16,Photo-Z Q50,photo_z_q84\na,0.31,,,\nb,,0.2,0.25,0.4\n")
     options = {"overrides": str(tmp_path / "more.csv"), "photo_z": True, "peaks": "given"}
     survey = Files(path=tmp_path / "sne.csv", **options).load(M20_RANGE)
     assert survey.photometric.tolist() == [False, True, True] and survey.each("z") == pytest.approx([0.31, 0.25, 0.3])

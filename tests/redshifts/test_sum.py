@@ -210,4 +210,4 @@ def test_the_seds_features_do_what_the_same_change_of_its_knots_does():
 
     near_peak, by_knots = np.abs(survey.points("phase")) < 8, change(sed.knot_names)
     assert np.ptp(by_knots) > 0.25 and np.abs(change(sed.features) - by_knots)[near_peak].max() < 0.01
-    assert not sed_of(bind(SETTINGS, Priors(effects={"sed": Sed()}), cadence(2))[1]).features
+    assert not sed_of(bind(Simulator(), Priors(effects={"sed": Sed()}), cadence(2))[1]).features
