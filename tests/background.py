@@ -1,17 +1,19 @@
-"""Cobaya on side's exported distances, with astropy in the place of a Boltzmann code."""
+"""Cobaya on side's exported distances, with flat ΛCDM's closed form in the place of a Boltzmann code."""
 
-from astropy.cosmology import FlatLambdaCDM
 from cobaya import Theory, get_model, run
+from scipy.special import hyp2f1
 
 
 class Background(Theory):
     params = {"omega_m": None}
 
     def calculate(self, state, want_derived=True, omega_m=None):
-        state["cosmology"] = FlatLambdaCDM(70, omega_m)
+        state["omega_m"] = omega_m
 
     def get_angular_diameter_distance(self, z):
-        return self.current_state["cosmology"].angular_diameter_distance(z).value
+        omega_m = self.current_state["omega_m"]
+        far, near = (x * hyp2f1(1 / 3, 1 / 2, 4 / 3, -omega_m * x**3 / (1 - omega_m)) for x in (1 + z, 1.0))
+        return 299792.458 / 70 * (far - near) / (1 - omega_m) ** 0.5 / (1 + z)
 
 
 def _info(likelihood):
