@@ -10,6 +10,7 @@ pytestmark = pytest.mark.slow
 EVERY = "effects=[calibration,milky_way,mass_split,cosmology,peculiar_velocities,flux_errors]"
 
 
+@pytest.mark.long
 def test_every_effect_at_once_trains_validates_and_is_reported(tmp_path):
     options = [EVERY, "survey.size=12", "survey.sigma_pec=150", "truncation.max_rounds=1"]
     side("train", *TINY, *options, f"hydra.run.dir={tmp_path}")

@@ -45,6 +45,7 @@ def test_the_tutorial(lesson):
     assert run.infer(run.survey, local_draws=0).summary()["tau"] == pytest.approx(kept["globals"]["tau"], rel=0.03)
 
 
+@pytest.mark.long
 def test_two_impure_surveys_with_their_own_rules_and_a_cosmology(tmp_path):
     effects = [
         "effects=[contaminants,cosmology]",
