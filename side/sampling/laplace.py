@@ -40,9 +40,8 @@ def laplace(
     with progress(None, label and f"{label}, finding the mode", unit=" steps") as bar:
         for _ in range(_MOST_STEPS):
             steps = [factor.mT / 2, -factor.mT / 2][: 1 + central]
-            here, ahead, *behind = target.log_posterior_with_slope(torch.cat([x, *(x + step for step in steps)], 1))[
-                1
-            ].split([1, *[target.size] * len(steps)], 1)
+            slopes = target.log_posterior_with_slope(torch.cat([x, *(x + step for step in steps)], 1))[1]
+            here, ahead, *behind = slopes.split([1, *[target.size] * len(steps)], 1)
             curvature = torch.linalg.solve(steps[0], (behind[0] - ahead) / 2 if central else here - ahead)
             # Whitened by the last estimate, an error in a narrow direction cannot swamp a wide one.
             heights, axes = torch.linalg.eigh(factor.mT @ (curvature + curvature.mT) @ factor / 2)
