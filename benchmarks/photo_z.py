@@ -4,9 +4,10 @@
                        `benchmarks.snana_mock`'s, with DES's and PS1MD's redshifts replaced by photometric ones, and the
                        truth in SIM_REDSHIFT_HELIO. It compares the modes of the plain normal's posteriors.
     whole FOLDER       A whole run on one such mock.
-    step FOLDER        The same mode, with the step between the nodes halved.
-    snpcc FOLDER       Redshifts and classes in the Supernova Photometric Classification Challenge (Kessler et al.
-    2010). yse FOLDER         The same in YSE DR1 (Aleo et al. 2023), with the spectra hidden.
+    step [FOLDER]      The posterior's shift when the step between the nodes is halved, on one such mock or else on
+                       experiment=lsst_photometric.
+    snpcc FOLDER       Redshifts and classes in SNPCC (Kessler et al. 2010).
+    yse FOLDER         The same in YSE DR1 (Aleo et al. 2023), with the spectra hidden.
     pulls COUNT        Pulls on fresh mocks of experiment=lsst_photometric, with fewer objects.
     scale SIZE         The time and memory of each stage of that experiment.
 
@@ -20,6 +21,7 @@ import sys
 import time
 from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -41,12 +43,14 @@ from side.runs.folder import is_finished
 from side.sampling.focus import Focus
 from side.sampling.importance import weighted_draws
 from side.sampling.laplace import laplace
+from side.sampling.sampler import sample
 from side.sampling.target import Draws, effective_size
 from side.seeds import seeded
 from side.simulator import bind
 from side.summaries.summariser import Summariser
 from side.survey import Survey
 from side.survey.hosts import host_moments
+from side.training.classifier import classifier_for
 from side.training.ratio_file import open_ratio
 from side.training.rounds import Rounds
 
@@ -123,14 +127,31 @@ def whole(folders: list[str], options: list[str]) -> None:
 
 
 def step(folders: list[str], options: list[str]) -> None:
+    """The shift of each posterior mean, by weighting the same draws with both likelihoods.
+
+    Two searches for the mode would differ by as much as the shift that is looked for.
+    """
     model = [*SNANA, snana_mock.samples(Path(folders[0]).resolve())] if folders else ["experiment=lsst_photometric"]
-    usual = config_of(*model, *options)["priors"]["effects"]["photo_z"]["step"]
-    first, second = (
-        _centred(*read_model(config_of(*model, *options, f"priors.effects.photo_z.step={own}")))[1]
-        for own in (usual, usual / 2)
-    )
-    shifts = {name: round((second[name][0] - value) / width, 3) for name, (value, width) in first.items()}
-    print("largest shifts in σ:", sorted(shifts.items(), key=lambda item: -abs(item[1]))[:6], shifts["omega_m"])
+    config = config_of(*model, *options)
+    simulator, population = read_model(config)
+    flux, halved = simulator.survey.points("flux"), config["priors"]["effects"]["photo_z"]["step"] / 2
+    usual = integrated(Summariser(simulator, population), population)
+    with TemporaryDirectory() as folder:
+        usual = replace(usual, classifier=classifier_for(usual.summariser, population, Path(folder), 1, 0))
+    usual = with_selection(usual, flux, 0)
+    model = read_model(config_of(*model, *options, f"priors.effects.photo_z.step={halved}"))
+    summariser = Summariser(*model)
+    selection = usual.selection and replace(usual.selection, summariser=summariser, population=model[1])
+    finer = integrated(summariser, model[1], None, {}, selection, usual.classifier)
+    print(f"{usual.cost} and {finer.cost} nodes")
+
+    first, second = (own.likelihood(own.observe(flux)) for own in (usual, finer))
+    with seeded("benchmark"):
+        unit = sample(first.target(), 2048, 400, usual.first_guess).unit
+    change, values = (second(unit) - first(unit))[0], population.from_unit(unit[0])
+    shifts = {name: float((change.softmax(0) @ own - own.mean()) / own.std()) for name, own in values.items()}
+    print(f"ln r changes with a deviation of {change.std():.3f}, which bounds every shift in σ to first order")
+    print({name: round(shifts[name], 3) for name in sorted(shifts, key=lambda name: -abs(shifts[name]))})
 
 
 def _headers(paths: list[Path], keys: dict[str, str]) -> dict[str, dict[str, str]]:
@@ -169,6 +190,8 @@ def _results(name: str, arguments: list[str]) -> tuple[Survey, np.ndarray, np.nd
     found = estimator.redshifts(estimator.observe(flux), estimator.resampled(posterior, 64))
     hosts = np.array([host_moments(curve) or (np.nan, np.nan) for curve in survey.curves]).T
     assert posterior.p_ia is not None
+    shown = {k: v for k, v in posterior.summary().items() if k not in population.nuisance_globals}
+    print({name: f"{own['mean']:.3f} ± {own['std']:.3f}" for name, own in shown.items()})
     return survey, np.stack([found.mean, found.std]), hosts, posterior.p_ia
 
 
@@ -192,6 +215,7 @@ def snpcc(folders: list[str], options: list[str]) -> None:
     )
     print("Ia that were left out:", sum(own["type"] == "Ia" for snid, own in truth.items() if snid not in survey.snids))
     _classes("all", p_ia > 0.5, is_ia)
+    print(reliability(p_ia, is_ia))
     _classes("with a point above 10 σ and data before the peak", p_ia[good] > 0.5, is_ia[good])
 
 

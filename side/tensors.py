@@ -34,3 +34,14 @@ class Tensors:
             if first is not None:
                 joined[name] = first.join(column, axis) if isinstance(first, Tensors) else torch.cat(column, axis)
         return replace(parts[0], **joined)
+
+
+def interpolate(knots: Tensor, heights: Tensor, x: Tensor) -> Tensor:
+    """Straight lines through heights of shape (..., knots), at x of shape (..., points). They are flat beyond the
+    ends."""
+    x = x.clamp(knots[0], knots[-1])
+    below = (torch.bucketize(x.contiguous(), knots) - 1).clamp(min=0)
+    way = (x - knots[below]) / knots.diff()[below]
+    shape = torch.broadcast_shapes(heights.shape[:-1], x.shape[:-1])
+    heights, below = heights.expand(*shape, -1), below.expand(*shape, -1)
+    return heights.gather(-1, below).lerp(heights.gather(-1, below + 1), way.to(heights.dtype))

@@ -8,8 +8,8 @@ priors:
       templates: [core_collapse] # all twelve, or names such as 1998bw, or files, or {path: FILE, magnitude: -18, scatter: 1, share: 0.1}. [] needs no data
       shares: {IIP: 0.55, IIL: 0.08, IIn: 0.07, IIb: 0.10, Ib: 0.11, Ic: 0.08} # by volume (Li et al. 2011; Shivvers et al. 2017)
       luminosities: observed # with the hosts' dust, as the templates are (Li et al. 2011). dust_free: Richardson et al. (2014)
-      broad: 0.3 # the share of the others that no template describes
+      broad: null # the share of the others that no template describes, or its prior. null infers it if any redshift is inferred, and is otherwise 0.3
       trend: null # whether their share depends on the survey and on redshift. null says so if any redshift is inferred
       probability: null # a header key or column whose value is each object's prior of being a Ia. null takes p_ia, if there is one
 mock:
-  truth: {contamination: 0.1}
+  truth: {contamination: 0.1, contamination_broad: 0.3}

@@ -113,7 +113,7 @@ def _schedule(run: Run) -> Schedule:
 def _classifier(run: Run, estimator: Integrated, folder: Path, config: dict[str, Any]) -> Classifier | None:
     """The run's own, if its contaminants are the same. Other ones need a new ratio between the classes."""
     old, new = contaminants_of(run.population), contaminants_of(estimator.population)
-    if old and new and (old.templates, old.broad) == (new.templates, new.broad):
+    if old and new and (old.templates, old.families) == (new.templates, new.families):
         return Classifier.open(run.folder, estimator.summariser.simulator.survey)
     budget = number("training.budget", _schedule(run).budget, 0, 1e3)
     return classifier_for(estimator.summariser, estimator.population, folder, budget, config["seed"])

@@ -19,7 +19,6 @@ from side.inference.integrated import Integrated
 from side.inference.interface import RatioEstimator
 from side.inference.nested import sensitivity
 from side.inference.posterior import Posterior
-from side.inference.redshifts.search import at_redshifts
 from side.priors import Population
 from side.report.corner import corner
 from side.report.distances import dust_plot, hubble_diagram
@@ -109,7 +108,7 @@ def write_results(
         )
     expected, normal = None, posterior.normal
     if posterior.redshifts is not None:  # the figures have each object at its mean redshift
-        survey = at_redshifts(survey, np.arange(len(survey)), posterior.redshifts.mean)
+        survey = survey.at_redshifts(np.arange(len(survey)), posterior.redshifts.mean)
         simulator, population = rebound(simulator, population, survey)
     elif survey.rules and isinstance(estimator, Integrated):
         expected = estimator.expected_distances(survey.points("flux"), posterior)

@@ -18,6 +18,9 @@ _SURE = 1e-6
 """No prior is closer than this to 0 or 1, so that the light curve always has a say."""
 _TREND = "Normal(0, 1.5)"
 """The prior of each shift and slope. A magnitude limit changes the odds tenfold across a survey."""
+_USUAL_BROAD, _ANY_BROAD = 0.3, "Uniform(0, 1)"
+"""The default share of the broad class, and its default prior if any redshift is inferred."""
+BROAD = "contamination_broad"
 
 
 class Contaminants(Effect):
@@ -25,7 +28,8 @@ class Contaminants(Effect):
 
     Args:
         templates: `core_collapse` for all of those, their names, files, or {path, magnitude, scatter, share}.
-        broad: The share of the contaminants that follows no template.
+        broad: The share of the contaminants that follows no template, before any selection. A prior makes it the
+            global `contamination_broad`. None infers it if any redshift is inferred, and is otherwise 0.3.
         probability: The header key or column that holds each object's prior of being a Ia. Objects without a value
             take 1 - `contamination`.
         shares: Of each type among the templates. None gives every template the same.
@@ -44,7 +48,7 @@ class Contaminants(Effect):
         self,
         fraction: Any = "Uniform(0, 1)",
         templates: Sequence[Any] | str = ("core_collapse",),
-        broad: float = 0.3,
+        broad: float | str | None = None,
         probability: str | None = None,
         shares: Mapping[str, float] | None = None,
         luminosities: str = "dust_free",
@@ -56,7 +60,10 @@ class Contaminants(Effect):
         self.trend, self.pivots = trend, dict[str, float]()
         self.fraction = number(f"{KEY}.fraction", fraction, 0, 1) if is_number(fraction) else fraction
         self.templates: list[Template] = entries_of(templates, shares, luminosities)
-        self.broad, self.probability = number(f"{KEY}.broad", broad, 0, 1) if self.templates else 1.0, probability
+        self.probability = probability
+        if broad is not None and not (isinstance(broad, str) and "(" in broad):
+            broad = number(f"{KEY}.broad", broad, 0, 1)
+        self.broad = broad if self.templates else 1.0
 
     def prepare(self, survey: Survey) -> None:
         key = probability_key(self.probability or "p_ia")
@@ -69,7 +76,7 @@ class Contaminants(Effect):
             f"{survey.snids[s]} ({given[s]:g})" for s in np.flatnonzero((given > 1) | ((given < 0) & (given > -1)))
         ]:
             raise SideError(f"The {self.probability or 'p_ia'} of {listing(wrong)} is no probability. Give 0 to 1.")
-        self.keep(given=np.where(given >= 0, given, np.nan), z=survey.each("z"))
+        self.keep(given=np.where(given >= 0, given.clip(_SURE, 1 - _SURE), np.nan), z=survey.each("z"))
         labels = survey.first_samples
         if not self.pivots:  # the first survey settles them, and they then hold for its mocks too
             medians = {
@@ -77,6 +84,8 @@ class Contaminants(Effect):
             }
             self.pivots = {name: float(f"{z:.1g}") for name, z in medians.items()}
             self.trend = bool(survey.photometric.any()) if self.trend is None else self.trend
+            if self.broad is None:
+                self.broad = _ANY_BROAD if survey.photometric.any() else _USUAL_BROAD
             self.shifts = [f"contamination_shift_{name}" for name in self.pivots if len(self.pivots) > 1]
             self.slopes = (
                 [f"contamination_slope_{name}" for name in self.pivots] if self.shifts else ["contamination_slope"]
@@ -84,10 +93,28 @@ class Contaminants(Effect):
         self.keep(place=np.array([list(self.pivots).index(name) for name in labels]))
 
     def priors(self, table: Mapping[str, Any]) -> dict[str, Any]:
+        mix = {BROAD: self.broad} if isinstance(self.broad, str) else {}
         if not self.given.isnan().any():
-            return {}
+            return mix
         trend = dict.fromkeys([*self.shifts, *self.slopes], _TREND) if self.trend else {}
-        return {"contamination": self.fraction} | trend
+        return {"contamination": self.fraction} | trend | mix
+
+    @property
+    def families(self) -> tuple[float, ...]:
+        """The share of the broad class in each family of contaminants that is simulated and classified on its own.
+
+        A known mix is one family. If the mix is inferred, the broad class is one and the templates are another.
+        """
+        if isinstance(self.broad, str):
+            return 1.0, 0.0
+        return (_USUAL_BROAD if self.broad is None else self.broad,)
+
+    def log_mix(self, free: Mapping[str, Tensor]) -> Tensor:
+        """ln of each family's share, shape (..., 1, families), for globals of shape (..., 1)."""
+        if len(self.families) == 1:
+            return torch.zeros(1, 1)
+        broad = free[BROAD].double().clamp(_SURE, 1 - _SURE)
+        return torch.stack([broad.log(), (-broad).log1p()], -1)
 
     def normal_share(
         self, population: Population, free: Mapping[str, Tensor], index: Index, z: Tensor | None = None
@@ -102,7 +129,7 @@ class Contaminants(Effect):
             if self.shifts:
                 change = change + torch.cat([values[name] for name in self.shifts], -1)[..., place]
             fraction = (fraction.logit(_SURE) + change).sigmoid()
-        return (1 - fraction).where(self.given[index].isnan(), self.given[index]).clamp(_SURE, 1 - _SURE)
+        return (1 - fraction).clamp(_SURE, 1 - _SURE).where(self.given[index].isnan(), self.given[index])
 
 
 def contaminants_of(population: Population) -> Contaminants | None:

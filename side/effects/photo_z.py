@@ -138,11 +138,25 @@ class PhotoZ(Effect):
         return sum(terms, torch.zeros(()))
 
     @property
+    def _edges(self) -> Tensor:
+        assert self.ends is not None
+        return torch.linspace(self.ends[0] ** 0.5, self.ends[1] ** 0.5, _DENSITY_CELLS + 1).square()
+
+    @property
     def cells(self) -> tuple[Tensor, Tensor]:
         """The midpoints and widths of fine cells that cover the whole range of redshift."""
-        assert self.ends is not None
-        edges = torch.linspace(self.ends[0] ** 0.5, self.ends[1] ** 0.5, _DENSITY_CELLS + 1).square()
+        edges = self._edges
         return (edges[1:] + edges[:-1]) / 2, edges.diff()
+
+    def hosts_in_cells(self) -> Tensor:
+        """The integral of each host's L over each cell, without a bias. Shape (objects, cells)."""
+        edges, found = self._edges.double(), torch.zeros(())
+        for centre, width, share in zip(
+            *(part.T[..., None] for part in (self.centre, self.width, self.share)), strict=True
+        ):
+            below = torch.special.ndtr((edges - centre) / (1 + edges) / width)
+            found = found + share * below.diff() * (1 + self.cells[0]) / (1 + centre)
+        return found
 
     def _ramps(self, z: Tensor) -> Tensor:
         """How far each change of ln n has happened at each z, shape (points, knots - 1). Knots are even in √z."""

@@ -51,10 +51,11 @@ def _within_reach(selection: Selection, found: Centre) -> Centre:
         return centre
     for place, name in enumerate(selection.expansion.names):
         (value, step), (wanted, spread) = selection.centre[name], found[name]
-        shift = float(table.response.shift[:, place].abs().quantile(0.98)) if table and table.response else 0.0
-        longest = step * min(_TRUSTED_STEPS, _LARGEST_SHIFT / max(shift, 1e-9))
         reach = _TRUSTED_STEPS * step
-        centre[name] = (float(np.clip(wanted, value - reach, value + reach)), min(spread, longest))
+        if table is not None:  # the contaminants' chance alone is so smooth that the first step serves throughout
+            shift = float(table.response.shift[:, place].abs().quantile(0.98)) if table.response else 0.0
+            step = min(spread, step * min(_TRUSTED_STEPS, _LARGEST_SHIFT / max(shift, 1e-9)))
+        centre[name] = (float(np.clip(wanted, value - reach, value + reach)), step)
     return centre
 
 

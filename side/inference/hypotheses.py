@@ -80,18 +80,21 @@ class NormalIa:
 
 @dataclass(frozen=True)
 class Contaminant:
-    """The object is some other transient. Its evidence is the unit in which a Ia's is measured, so Z = 1.
+    """The object is some other transient. Its Z is that of its families' mix, and is 1 if that mix is known.
 
     Contaminants are simulated with colours far more varied than any zero point, so Z does not depend on the offsets.
     """
 
+    ratios: Ratios
     population: Population
     effect: Contaminants
     selection: Selection | None = None
 
     def log_term(self, tile: Tile) -> Tensor:
-        log_share = (-self.effect.normal_share(self.population, tile.free, tile.supernovae)).log1p()
-        return log_share if self.selection is None else log_share - self.selection.log_chance_of_others(tile)
+        found = (-self.effect.normal_share(self.population, tile.free, tile.supernovae)).log1p()
+        if self.ratios.families is not None and len(self.effect.families) > 1:
+            found = found + (tile.of(self.ratios.families) + self.effect.log_mix(tile.free)).logsumexp(-1)
+        return found if self.selection is None else found - self.selection.log_chance_of_others(tile)
 
 
 def _times_offsets(matrix: Tensor, tile: Tile) -> Tensor:

@@ -57,7 +57,7 @@ class Likelihood:
         """The first is always that the object is a normal Ia."""
         if (effect := self.normal_ia.contaminants) is None:
             return [self.normal_ia]
-        return [self.normal_ia, Contaminant(self.population, effect, self.selection)]
+        return [self.normal_ia, Contaminant(self.ratios, self.population, effect, self.selection)]
 
     def target(self) -> Target:
         """The posteriors, as the sampler takes them."""

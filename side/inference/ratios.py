@@ -31,6 +31,8 @@ class Ratios(Tensors):
         estimates: The plain normal's estimates of the coordinates.
         kept: What the rules of selection say. None if the selection is not modelled.
         log_odds: ln p(d | Ia, Θ) - ln p(d | other), less the SN's ln Z(Θ). None if there are no contaminants.
+        families: ln of the evidence of each family of contaminants, over that of the mix which `log_odds` has as
+            "other". Shape (..., families).
         errors: The likelihood of the flux errors, whose shapes have no axis of SNe. None if they are not inferred.
         real: Marks the surveys that go with the effects' other data, such as BAO. Shape (surveys,). None for
             simulations.
@@ -41,6 +43,7 @@ class Ratios(Tensors):
     estimates: Estimates
     kept: Kept | None = None
     log_odds: Tensor | None = None
+    families: Tensor | None = None
     errors: ErrorTerms | None = None
     real: Tensor | None = None
 
@@ -68,9 +71,10 @@ class Ratios(Tensors):
 
     def classified(self, classifier: Classifier, summariser: Summariser, summary: Summary) -> "Ratios":
         """With `log_odds`, from the same summary, so that both classes are judged at the same zero points."""
-        ratio, reference = classifier(summariser, summary), log_reference(summariser, self.normal, self.tilt)
+        ratio, families = classifier.parts(summariser, summary)
+        reference = log_reference(summariser, self.normal, self.tilt)
         hopeless = (ratio <= HOPELESS) | ~(reference > 10 * HOPELESS) | summary.failed
-        return replace(self, log_odds=(ratio - reference).masked_fill(hopeless, NEVER))
+        return replace(self, log_odds=(ratio - reference).masked_fill(hopeless, NEVER), families=families[..., 0])
 
     def without_hopeless(self) -> "Ratios":
         """With nothing measured of the objects that cannot be a Ia, whose own numbers may be of any size."""

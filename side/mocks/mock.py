@@ -78,6 +78,7 @@ class Mock:
             *population.fixed,
             *TABLE_1,
             "contamination",
+            "contamination_broad",
             *COSMOLOGICAL,
         }:
             raise SideError(f"mock.truth.{name} is not a global parameter. {suggest(name, population.globals)}")

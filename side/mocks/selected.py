@@ -100,39 +100,30 @@ def fill(
 @torch.no_grad()
 def fill_with_few_tries(
     fluxes: Fluxes, summariser: Summariser, free: Mapping[str, Tensor], make: Maker, light: Light, tries: int
-) -> tuple[Tensor, Tensor]:
-    """Give every SN of every survey the first of so many draws that its rules keep. Cuts on the fit are not applied.
+) -> Tensor:
+    """Give every SN of every survey one of so many draws that its rules keep. Cuts on the fit are not applied.
+
+    Draws that have a `weight` are chosen in proportion to it.
 
     Returns:
-        Which were kept at all, shape (surveys, SNe). Also each SN's mean number of draws, which is the factor between
-        the density of its kept light curves and the population's density times the chance of keeping them.
+        The weighted share of the draws that were kept, shape (surveys, SNe). With these as their own weights, the light
+        curves have the population's density times the chance of keeping them.
     """
     sky, (surveys, size) = summariser.sky, fluxes.locals["A_V"].shape
     effects, errors = sky.offsets.held.expand(surveys, -1), sky.offsets.errors(sky.offsets.values(free, surveys))
-    found, share = torch.ones(surveys, size, dtype=torch.bool), torch.ones(surveys, size)
+    share, fit = torch.ones(surveys, size), partial(full_fit, summariser)
     for sample in sky.samples:
         sample = replace(sample, rules={k: rule for k, rule in sample.rules.items() if not isinstance(rule, Cuts)})
         draws = tries if sample.rules else 1
-        for rows, which in (
-            part.T for part in torch.cartesian_prod(sample.rows, torch.arange(surveys)).split(_TRIES_AT_ONCE // draws)
-        ):
+        for pairs in torch.cartesian_prod(sample.rows, torch.arange(surveys)).split(_TRIES_AT_ONCE // draws):
+            rows, which = pairs.T
             given = {name: value[which] for name, value in free.items()}
-            curves = Curves(
-                sky,
-                sample,
-                rows,
-                make(draws, rows, given),
-                effects,
-                which,
-                partial(full_fit, summariser),
-                light,
-                errors,
-            )
-            kept = _kept(curves, given)
-            found[which, rows], first = kept.max(0)
-            share[which, rows] = kept.float().mean(0)
-            _record(fluxes, curves.pick(first, torch.arange(len(rows))))
-    return found, ((1 - share.mean(0))[:, None] ** torch.arange(tries)).sum(1)
+            curves = Curves(sky, sample, rows, make(draws, rows, given), effects, which, fit, light, errors)
+            weight = _kept(curves, given) * curves.values.get("weight", torch.ones(()))
+            share[which, rows] = weight.mean(0)
+            chosen = (weight + 1e-30).T.multinomial(1)[:, 0]
+            _record(fluxes, curves.pick(chosen, torch.arange(len(rows))))
+    return share
 
 
 def _kept(curves: Curves, free: Mapping[str, Tensor]) -> Tensor:

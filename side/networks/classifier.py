@@ -6,12 +6,16 @@ for one broad reference population q of Ia. Any other population Θ then follows
 C(d) + ln Z(Θ) - ln Z(q). The network gives only the part of C that is not known in advance. The known part is ln Z(q)
 and a penalty on a huge χ², so that C keeps falling far from every Ia, where nothing was simulated.
 
+If the contaminants' mix is inferred, there is one C for each family of them. If redshifts are inferred, C is also a
+function of the contaminant's true redshift, while the Ia stays at the redshift of the fit.
+
 Real photometry misses the model by more than its errors. Each survey's excess of χ² is therefore measured, and its
 simulated Ia get the same. Every real SN would otherwise be taken for a contaminant.
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -21,6 +25,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Exponential, Normal
 
+from side.errors import SideError
 from side.files import read_arrays, reading, write_arrays
 from side.integrals.evidence import Integrand, log_evidence
 from side.integrals.normal import Factor, Quadratic
@@ -30,6 +35,7 @@ from side.summaries.estimates import estimate
 from side.summaries.summariser import Summariser
 from side.summaries.summary import NormalLikelihood, Summary
 from side.survey import Survey
+from side.tensors import interpolate
 
 FILE = "classes.safetensors"
 HOPELESS = -150.0
@@ -38,6 +44,10 @@ _PENALISED = 6.0
 """The normal deviate of χ² beyond which the penalty starts, since the network has seen hardly any Ia there."""
 _INPUT_LIMIT = 6.0
 """Inputs are held within this many deviations of their mean among the simulated Ia."""
+_SHIFTS = torch.tensor([-1.0, -0.6, -0.36, -0.21, -0.11, -0.045, 0.0, 0.045, 0.11, 0.21, 0.36, 0.6, 1.0])
+"""C is linear between these changes of a contaminant's √z. A host's error is about 0.04 in √z, at any redshift."""
+ROOTS = torch.linspace(0, 2, 81)
+"""The values of √z at which the share of kept contaminants is stored."""
 
 
 def reference_population(summariser: Summariser) -> dict[str, Distribution]:
@@ -112,19 +122,39 @@ def class_inputs(summariser: Summariser, summary: Summary, excess: Tensor) -> Cl
 
 
 class ClassRatio(nn.Module):
-    """The network that gives C. `centre` and `spread` whiten its inputs."""
+    """The network's part of C, for each family of contaminants. `centre` and `spread` whiten its inputs.
+
+    Args:
+        redshifts: Whether a contaminant may lie at another redshift than that of the fit.
+    """
 
     centre: Tensor
     spread: Tensor
 
-    def __init__(self, inputs: int) -> None:
+    def __init__(self, inputs: int, families: int = 1, redshifts: bool = False) -> None:
         super().__init__()
-        self.head = MLP(inputs, 96, 3, 1, skip=True)
+        self.families, self.redshifts = families, redshifts
+        self.head = MLP(inputs, 96, 3, families * (len(_SHIFTS) if redshifts else 1), skip=True)
         self.register_buffer("centre", torch.zeros(inputs))
         self.register_buffer("spread", torch.ones(inputs))
 
-    def forward(self, features: Tensor, known: Tensor) -> Tensor:
-        return known + self.head(((features - self.centre) / self.spread).clamp(-_INPUT_LIMIT, _INPUT_LIMIT))[..., 0]
+    @torch.no_grad()
+    def start(self, centre: Tensor, spread: Tensor, level: float) -> None:
+        """Set the whitening, and the level of the output, before training."""
+        self.centre, self.spread = centre, spread
+        bias = self.head.layers[-1].get_parameter("bias").view(self.families, -1)
+        bias[:, bias.shape[1] // 2] += level
+
+    def forward(self, features: Tensor, shifts: Tensor) -> Tensor:
+        """Shape (..., families, redshifts), for contaminants whose √z is greater by `shifts`, shape (...,
+        redshifts)."""
+        whitened = ((features - self.centre) / self.spread).clamp(-_INPUT_LIMIT, _INPUT_LIMIT)
+        outputs = self.head(whitened).unflatten(-1, (self.families, -1))
+        if not self.redshifts:
+            return outputs.expand(*outputs.shape[:-1], shifts.shape[-1])
+        middle = len(_SHIFTS) // 2  # that output is the level, and the others are differences from it
+        heights = outputs + outputs[..., middle, None] * (_SHIFTS != 0)
+        return interpolate(_SHIFTS, heights, shifts[..., None, :])
 
 
 @dataclass(frozen=True)
@@ -134,22 +164,44 @@ class Classifier:
     Attributes:
         excess: The mean and deviation of ln(χ² / what the model expects) in each SN's survey, shape (SNe, 2).
         temperature: The factor on the network's C that calibrates it on simulations which it was not trained on.
+        log_kept: Roughly ln of the share of each family that the survey keeps, shape (families, `ROOTS`). It spans many
+            nats, so it is a known part of C, and the network compares a Ia with the contaminants that are kept.
     """
 
     network: ClassRatio
     excess: Tensor
     temperature: float = 1.0
+    log_kept: Tensor | None = None
 
     @torch.no_grad()
+    def parts(self, summariser: Summariser, summary: Summary, z: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """C against an even mix of the families at each object's own redshift, shape (surveys, SNe).
+
+        Also ln of each family's evidence over that mix's, shape (surveys, SNe, families, redshifts). The first redshift
+        is the object's own, and the rest are `z`.
+        """
+        own, (features, known) = summariser.sky.fact("z").float(), class_inputs(summariser, summary, self.excess)
+        roots = torch.cat([own[:, None], (own[:0] if z is None else z).expand(len(own), -1)], 1).sqrt()
+        log_evidence = -self.temperature * self.network(features, roots - roots[:, :1])
+        if self.log_kept is not None:
+            log_evidence = log_evidence + interpolate(ROOTS, self.log_kept, roots[:, None])
+        log_mix = log_evidence[..., 0].logsumexp(-1) - math.log(self.network.families)
+        known = (self.temperature * known).where(known > 2 * HOPELESS, known)
+        return known - log_mix, log_evidence - log_mix[..., None, None]
+
     def __call__(self, summariser: Summariser, summary: Summary) -> Tensor:
         """C, shape (surveys, SNe)."""
-        ratio = self.network(*class_inputs(summariser, summary, self.excess))
-        return (self.temperature * ratio).where(ratio > HOPELESS, ratio)
+        return self.parts(summariser, summary)[0]
 
     def save(self, folder: Path, survey: Survey) -> None:
-        arrays = {key: tensor.numpy() for key, tensor in self.network.state_dict().items()}
+        tensors = self.network.state_dict() | {"excess": self.excess, "log_kept": self.log_kept}
         write_arrays(
-            folder / FILE, arrays | {"excess": self.excess.numpy()}, snids=survey.snids, temperature=self.temperature
+            folder / FILE,
+            {key: tensor.numpy() for key, tensor in tensors.items() if tensor is not None},
+            snids=survey.snids,
+            temperature=self.temperature,
+            families=self.network.families,
+            redshifts=self.network.redshifts,
         )
 
     @classmethod
@@ -159,6 +211,9 @@ class Classifier:
         with reading(folder / FILE):
             places = {snid: place for place, snid in enumerate(facts["snids"])}
             excess = arrays["excess"][np.array([places[snid] for snid in survey.snids])]
-            network = ClassRatio(len(arrays["centre"]))
+            network = ClassRatio(len(arrays["centre"]), facts.get("families", 1), facts.get("redshifts", False))
             network.load_state_dict({key: torch.from_numpy(arrays[key]) for key in network.state_dict()})
-        return cls(network.eval(), torch.from_numpy(excess), float(facts.get("temperature", 1.0)))
+        if survey.photometric.any() and not network.redshifts:
+            raise SideError(f"{folder / FILE} was trained for known redshifts. Train again with side.train.")
+        log_kept = torch.from_numpy(arrays["log_kept"]) if "log_kept" in arrays else None
+        return cls(network.eval(), torch.from_numpy(excess), float(facts.get("temperature", 1.0)), log_kept)

@@ -64,6 +64,7 @@ _OF_EFFECTS = (
     Parameter("error_floor", r"\sigma_\mathrm{floor}", "mag"),
     Parameter("contamination", r"f_\mathrm{other}"),
     Parameter("contamination_slope", r"f_\mathrm{other}'"),
+    Parameter("contamination_broad", r"f_\mathrm{broad}", lowest=0),
     Parameter("photo_z_bias", "b_z"),
     Parameter("photo_z_outliers", r"f_\mathrm{out}"),
     *(

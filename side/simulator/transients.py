@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from side.effects.contaminants import Contaminants
+from side.effects.contaminants import BROAD, Contaminants
 from side.simulator.propagation import response
 from side.simulator.sky import Sky, Values, View
 from side.simulator.spectra import PEAK, PHASES, WAVELENGTHS, spectra_of
@@ -27,16 +27,29 @@ _MOST_EPSILON = 6.0
 """The broad class has up to this many times a normal Ia's ε."""
 _BAYESN_DAYS = (-19.0, 45.0)
 """The broad class is held constant beyond these phases, where the straight ends of its splines would run away."""
+BRIGHTEST, FAINTEST = -5.5, 3.5
+"""The normal deviates of a luminosity function that can matter. A survey keeps mostly the bright end."""
+_DEVIATES, _EVEN_WITHIN = 360, 0.25
+"""`draw_evenly` cuts that range into so many cells, and is even from one bin of this many magnitudes to the next."""
 
 
 class Transients:
-    """The contaminants on a survey's cadence. `draw` gives their parameters, and a call gives their fluxes."""
+    """The contaminants on a survey's cadence. `draw` gives their parameters, and a call gives their fluxes.
 
-    def __init__(self, effect: Contaminants, sky: Sky) -> None:
+    Args:
+        family: One of the effect's `families`. By default they are mixed, as the globals say.
+    """
+
+    def __init__(self, effect: Contaminants, sky: Sky, family: int | None = None) -> None:
         self.effect, self.sky, self._tables = effect, sky, dict[str, Tensor]()
         pairs = [_BROAD["delta_M"], *((each.magnitude - PEAK, each.scatter) for each in effect.templates)]
         self._brightness = torch.tensor(pairs)
-        self._shares = torch.tensor([effect.broad, *((1 - effect.broad) * each.share for each in effect.templates)])
+        self._broad = None if family is None and len(effect.families) > 1 else effect.families[family or 0]
+
+    def _shares(self, broad: Tensor) -> Tensor:
+        """Of the broad class and of each template, shape (..., kinds)."""
+        templates = torch.tensor([each.share for each in self.effect.templates])
+        return torch.cat([broad[..., None], (1 - broad[..., None]) * templates], -1)
 
     @cached_property
     def _spectra(self) -> np.ndarray:
@@ -59,8 +72,33 @@ class Transients:
 
     def draw(self, draws: int, rows: Tensor, free: Mapping[str, Tensor]) -> Values:
         """Parameters of shape (draws, SNe). Their `kind` is 0 for the broad class, and counts the templates from 1."""
-        shape = (draws, len(rows))
-        kind = self._shares.multinomial(draws * len(rows), True).view(shape)
+        if self._broad is None:
+            return self._of_kind(self._shares(free[BROAD].float()).multinomial(draws, True).T)
+        shares = self._shares(torch.tensor(self._broad))
+        return self._of_kind(shares.multinomial(draws * len(rows), True).view(draws, len(rows)))
+
+    def draw_evenly(self, draws: int, rows: Tensor, free: Mapping[str, Tensor]) -> Values:
+        """As `draw` for one family, but spread evenly in δM, so that some draws are bright enough for any survey.
+
+        Their `weight` is their density in the population over that of the draws. A single draw is not spread.
+        """
+        assert self._broad is not None
+        if draws == 1:
+            return self.draw(draws, rows, free)
+        shares = self._shares(torch.tensor(self._broad)).double()
+        deviates = torch.linspace(BRIGHTEST, FAINTEST, _DEVIATES, dtype=torch.float64)
+        kinds = shares.nonzero()
+        grey, order = self.brightness(kinds, deviates).flatten().sort()
+        mass = (shares[kinds] * (-deviates.square() / 2).softmax(0)).flatten()[order]
+        bins = (grey / _EVEN_WITHIN).floor().unique(return_inverse=True)[1]
+        weight = (int(bins.max()) + 1) * torch.bincount(bins, mass)[bins]
+        strata = (torch.arange(draws)[:, None] + torch.rand(draws, len(rows), dtype=torch.float64)) / draws
+        chosen = torch.searchsorted((mass / weight).cumsum(0), strata).clamp(max=len(grey) - 1)
+        values = self._of_kind(kinds[order[chosen] // _DEVIATES, 0])
+        return {**values, "delta_M": grey[chosen].float(), "weight": weight[chosen].float()}
+
+    def _of_kind(self, kind: Tensor) -> Values:
+        shape = kind.shape
         stretch, warp = (torch.tensor(pair)[(kind == 0).long()] for pair in (_STRETCH, _WARP))
         epsilon_size = self.sky.simulator.flux.epsilon_size
         size = epsilon_size + self.sky.offsets.slopes.shape[1]

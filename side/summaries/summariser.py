@@ -14,6 +14,7 @@ from side.simulator import SurveySimulator
 from side.simulator.coordinates import COLOUR
 from side.simulator.derivatives import Group, coordinates_of
 from side.simulator.offsets import SharedOffsets
+from side.simulator.simulator import rebound
 from side.simulator.sky import Sky
 from side.summaries.gauss_newton import GaussNewton
 from side.summaries.summary import NormalLikelihood, Summary
@@ -72,6 +73,11 @@ class Summariser:
     def sky(self) -> Sky:
         """The same survey and offsets, laid out band by band."""
         return Sky(self.simulator, self.offsets)
+
+    def at_redshifts(self, objects: np.ndarray, z: np.ndarray) -> "Summariser":
+        """The same model for some of the objects, each at a redshift. It has the same offsets if none is left out."""
+        model = rebound(self.simulator, self.offsets.population, self.simulator.survey.at_redshifts(objects, z))
+        return Summariser(*model, self.timing, {name: float(value) for name, value in self.offsets.at.items()})
 
     @cached_property
     def grey_slopes(self) -> Tensor:

@@ -104,6 +104,11 @@ class Survey:
         """One value a point, such as `flux` or `phase`."""
         return np.concatenate([getattr(curve, column) for curve in self.curves])
 
+    def at_redshifts(self, objects: np.ndarray, z: np.ndarray) -> Survey:
+        """A survey whose SNe are some of these objects, each at a redshift. One with a spectrum keeps its own."""
+        pairs = zip((self.curves[s] for s in objects.tolist()), z.tolist(), strict=True)
+        return replace(self, curves=tuple(c.at_redshift(own) if c.photometric else c for c, own in pairs), truth=None)
+
     def with_points(self, **columns: np.ndarray) -> Survey:
         """The same survey with other values in some columns."""
         pairs = zip(self.curves, self.slices, strict=True)

@@ -15,7 +15,7 @@ from side.effects.photo_z import photo_z_of
 from side.effects.sed import sed_of
 from side.inference.centring import with_selection
 from side.inference.redshifts.estimator import integrated
-from side.inference.redshifts.search import at_redshifts, located
+from side.inference.redshifts.search import located
 from side.mocks.mock import Mock
 from side.networks.classifier import Classifier, ClassRatio, class_inputs
 from side.priors import Priors
@@ -83,7 +83,7 @@ def test_redshifts_are_sharpened_and_their_errors_are_right(survey, result):
 
 def test_the_globals_are_those_that_the_true_redshifts_give(survey, result):
     def with_exact(z):
-        simulator, population = bind(SETTINGS, priors(), at_redshifts(survey, np.arange(len(survey)), z))
+        simulator, population = bind(SETTINGS, priors(), survey.at_redshifts(np.arange(len(survey)), z))
         estimator = with_selection(plain_normal(simulator, population), survey.points("flux"), 0)
         return estimator.posterior(survey.points("flux"), 2048, 0).summary()
 
@@ -110,7 +110,7 @@ def test_each_nodes_evidence_is_the_mean_likelihood_of_simulations():
     survey = survey.with_points(flux_err=5 * survey.points("flux_err"))
     estimator = estimator_of(survey)
     found, unit = redshifts_of(estimator), at_truth(estimator)
-    simulator, population = bind(SETTINGS, priors(), at_redshifts(survey, found.owner, found.z))
+    simulator, population = bind(SETTINGS, priors(), survey.at_redshifts(found.owner, found.z))
     free = {name: value[0] for name, value in estimator.population.from_unit(unit).items()}
     flux = simulator.noiseless(population.sample(20_000, free)).numpy().reshape(20_000, len(found.z), -1)
     chi_square = np.square((flux - survey.points("flux")) / survey.points("flux_err")).sum(-1)
@@ -177,9 +177,7 @@ def test_an_object_that_cannot_be_a_ia_has_the_integral_of_its_hosts_redshift(su
         if not c.photometric:
             expected += np.log(share(c.z)[:, 0])
             continue
-        host = stats.norm.pdf(
-            c.photo_z, z + values["photo_z_bias"] * (1 + z), c.photo_z_err / (1 + c.photo_z) * (1 + z)
-        )
+        host = stats.norm.pdf(c.photo_z, z, c.photo_z_err / (1 + c.photo_z) * (1 + z))
         host = (1 - values["photo_z_outliers"]) * host + values["photo_z_outliers"] / np.ptp(effect.ends)
         expected += np.log(np.trapezoid(density * share(z) * host, z))
     assert np.ptp(expected) > 1 and found - found[0] == pytest.approx(expected - expected[0], abs=0.05)

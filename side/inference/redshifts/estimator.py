@@ -20,7 +20,7 @@ from side.inference.likelihood import Likelihood
 from side.inference.posterior import Posterior, Redshifts
 from side.inference.ratios import NEVER, Ratios
 from side.inference.redshifts.likelihood import Nodes, RedshiftLikelihood
-from side.inference.redshifts.search import at_redshifts, located
+from side.inference.redshifts.search import located
 from side.inference.selection.term import Selection
 from side.inference.supernovae import draw_supernovae
 from side.mocks.redshifts import redshift_mock
@@ -78,7 +78,7 @@ class WithRedshifts(Integrated):
             raise SideError("effects=[photo_z] needs every effect on fluxes to name its globals in pure_shifts.")
         each = [np.array(c.z_nodes if c.photometric else [c.z], dtype=float) for c in survey.curves]
         owner, z = np.arange(len(survey)).repeat([len(own) for own in each]), np.concatenate(each)
-        simulator = self._cached("simulator", survey, lambda: summariser.simulator.on(at_redshifts(survey, owner, z)))
+        simulator = self._cached("simulator", survey, lambda: summariser.simulator.on(survey.at_redshifts(owner, z)))
         population = self.prior.on(simulator.survey, simulator.effects)
         of_nodes = self._cached(
             "fits", summariser, lambda: Summariser(simulator, population, summariser.timing, self._held)
@@ -113,6 +113,14 @@ class WithRedshifts(Integrated):
         likelihood = Likelihood(ratios, of_nodes, population, selection and selection.prepared())
         return Nodes(likelihood, torch.from_numpy(owner), torch.from_numpy(z).float(), log_constant)
 
+    @cached_property
+    def _log_others(self) -> Tensor | None:
+        effect, summariser = photo_z_of(self.prior), self.summariser
+        if self.classifier is None or effect is None:
+            return None
+        summary = summariser.remembered(torch.tensor(self._survey.points("flux"), dtype=torch.float32)[None])
+        return self.classifier.parts(summariser, summary, effect.cells[0])[1][0, ..., 1:]
+
     def on(self, survey: Survey) -> "WithRedshifts":
         """The same estimator for other fluxes or hosts on its cadence, whose redshifts are searched for anew."""
         model = rebound(self.summariser.simulator, self.prior, survey)
@@ -133,7 +141,7 @@ class WithRedshifts(Integrated):
         if not isinstance(data, Located) or (home := data.home) is None:
             return super().likelihood(data)
         parts = (data.without_hopeless(), home.summariser, home.prior, home.selection)
-        return RedshiftLikelihood(*parts, nodes=home._nodes)
+        return RedshiftLikelihood(*parts, nodes=home._nodes, log_others=home._log_others)
 
     def _summed(self, data: Ratios) -> RedshiftLikelihood:
         found = self.likelihood(data)

@@ -1,12 +1,12 @@
 """The likelihood of a survey in which some redshifts are inferred. Each node z_k is one more hypothesis:
 
-    term = Σ_k p(z_k, host) Δz_k (1 - f(z_k)) Z_k(Θ) / P_k(Θ)  +  ∫ p(z, host) f(z) dz / P_other
+    term = Σ_k p(z_k, host) Δz_k (1 - f(z_k)) Z_k(Θ) / P_k(Θ)  +  the term as a contaminant
 
 `side.effects.photo_z` gives p, and f is the share of contaminants. Each node has its own fit, ratio and selection, just
 as a plain SN has. An object with a spectrum has one node, and p Δz = 1.
 
-A contaminant's light curve says little of its redshift. So its evidence and its selection are taken at one redshift,
-that at which the object is likeliest as a Ia, and that evidence is the unit of all the terms.
+`side.inference.redshifts.others` gives the second term. The unit of all the terms is a contaminant's evidence at the
+redshift at which the object is likeliest as a Ia.
 """
 
 from dataclasses import dataclass, replace
@@ -16,7 +16,9 @@ import torch
 from torch import Tensor
 
 from side.effects.photo_z import PhotoZ, photo_z_of
+from side.inference.hypotheses import Contaminant
 from side.inference.likelihood import Likelihood
+from side.inference.redshifts.others import ContaminantAnywhere
 from side.inference.tiles import PAIRS, Tile
 from side.networks.classifier import log_reference
 from side.sampling.target import Target
@@ -25,8 +27,6 @@ _DRAWS_TOGETHER = 16
 """Draws in one tile, which share each pass over its nodes' large matrices."""
 _SURELY_OTHER = -10.0
 """Below these log odds from the classifier, no population makes an object a Ia with a probability of even 0.001."""
-_HOST_DEVIATES = torch.linspace(-4, 4, 11)
-"""Where a contaminant's redshift is summed over, in deviations of its host's."""
 
 
 @dataclass(frozen=True)
@@ -74,9 +74,14 @@ def log_sums(terms: Tensor, place: Tensor) -> Tensor:
 
 @dataclass(frozen=True, kw_only=True)
 class RedshiftLikelihood(Likelihood):
-    """Its own `ratios` are those of the objects, each at its likeliest redshift. It holds one survey."""
+    """Its own `ratios` are those of the objects, each at its likeliest redshift. It holds one survey.
+
+    Attributes:
+        log_others: `ContaminantAnywhere.log_evidence`, if there are contaminants.
+    """
 
     nodes: Nodes
+    log_others: Tensor | None = None
 
     @cached_property
     def effect(self) -> PhotoZ:
@@ -132,45 +137,16 @@ class RedshiftLikelihood(Likelihood):
             found = found + contaminants.normal_share(self.population, tile.free, owner, z).log()
         return found, place
 
-    def _log_other(self, tile: Tile) -> Tensor:
-        """ln of the contaminant's term."""
-        contaminants, effect, values = self.normal_ia.contaminants, self.effect, self.population.with_fixed(tile.free)
-        objects = torch.arange(self.population.size)[tile.supernovae]
-        assert contaminants is not None and effect.ends is not None
-
-        def density(objects: Tensor, z: Tensor) -> Tensor:
-            share = 1 - contaminants.normal_share(self.population, tile.free, objects, z)
-            return effect.log_density(values, effect.place[objects], z).exp() * share.float()
-
-        # Near the host's redshift, the sum is over even steps, or over the normals that stand for its quantiles.
-        centre, width, share = (part[objects] for part in (effect.centre, effect.width, effect.share))
-        bias, outliers = values["photo_z_bias"], values["photo_z_outliers"]
-        if centre.shape[1] == 1:
-            z, owner = centre + width * (1 + centre) * _HOST_DEVIATES, objects.repeat_interleave(len(_HOST_DEVIATES))
-            steps = z.diff()[:, :1]
-        else:
-            z, owner = centre, objects.repeat_interleave(centre.shape[1])
-            steps = share / effect.host_likelihood(torch.zeros(1), owner, z.flatten()).view_as(z).clamp(min=1e-20)
-        steps, z = steps * ((z > effect.ends[0]) & (z < effect.ends[1])), z.flatten().clamp(*effect.ends)
-        near = ((density(owner, z) * effect.host_likelihood(bias, owner, z)).unflatten(-1, steps.shape) * steps).sum(-1)
-
-        # Anywhere else, the integral is the same for all objects of a survey that have no prior of their own.
-        cells, widths = effect.cells
-        kinds = torch.stack([effect.place, contaminants.given.isnan().long()], 1)[objects]
-        kind = kinds.unique(dim=0, return_inverse=True)[1]
-        examples = objects.new_zeros(int(kind.max()) + 1).scatter_(0, kind, objects)
-        whole = density(examples.repeat_interleave(len(cells)), cells.repeat(len(examples)))
-        whole = (whole.unflatten(-1, (len(examples), -1)) * widths).sum(-1)[..., kind]
-        own = 1 - contaminants.normal_share(self.population, tile.free, objects)
-        whole = whole.where(contaminants.given[objects].isnan(), own)
-
-        found = (1 - outliers) * near + effect.outlier_likelihood(outliers, objects) * whole
-        found = found.where(self._photometric[objects], own).clamp(min=1e-30).log()
-        return found if self.selection is None else found - self.selection.log_chance_of_others(tile)
+    @cached_property
+    def _contaminant(self) -> ContaminantAnywhere | None:
+        known = self.hypotheses[-1]
+        if not isinstance(known, Contaminant) or self.log_others is None:
+            return None
+        return ContaminantAnywhere(known, self.effect, self.log_others, self._photometric)
 
     def log_hypotheses(self, tile: Tile) -> list[Tensor]:
         as_ia = log_sums(*self.log_nodes(tile))
-        return [as_ia] if self.normal_ia.contaminants is None else [as_ia, self._log_other(tile)]
+        return [as_ia] if self._contaminant is None else [as_ia, self._contaminant.log_term(tile)]
 
     @torch.no_grad()
     def node_weights(self, unit: Tensor) -> Tensor:

@@ -56,12 +56,6 @@ _OBJECTS_AT_ONCE = 1500
 _NOTHING = -1e30
 
 
-def at_redshifts(survey: Survey, objects: np.ndarray, z: np.ndarray) -> Survey:
-    """A survey whose SNe are some of another's objects, each at a redshift. One with a spectrum keeps its own."""
-    pairs = zip((survey.curves[s] for s in objects.tolist()), z.tolist(), strict=True)
-    return replace(survey, curves=tuple(c.at_redshift(own) if c.photometric else c for c, own in pairs), truth=None)
-
-
 @dataclass
 class _Profile:
     """What is known so far of one object's redshift.
@@ -128,7 +122,7 @@ class _Search:
     def _fit(self, objects: np.ndarray, z: np.ndarray, steps: int | None = None) -> Summary:
         """Without the shared offsets, which are too small to matter here."""
         effects = [e for e in self.population.effects if not e.direct and (e.nuisances or overrides([e], "errors"))]
-        rows = at_redshifts(self.simulator.survey, objects, z)
+        rows = self.simulator.survey.at_redshifts(objects, z)
         self.summariser = Summariser(*rebound(self.simulator, self.population, rows, effects), at=self.held)
         return self.summariser(torch.tensor(rows.points("flux"), dtype=torch.float32)[None], steps)[0]
 

@@ -1,4 +1,8 @@
-"""The probability that a survey keeps a contaminant, at each object's redshift and cadence."""
+"""The probability that a survey keeps a contaminant, at each object's redshift and cadence.
+
+An object with no spectrum may be a contaminant at any redshift. For those, the probability is a function of redshift,
+and is averaged over the cadences of their survey.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -7,28 +11,33 @@ import torch
 from torch import Tensor
 
 from side.effects.contaminants import Contaminants
+from side.effects.photo_z import PhotoZ
 from side.inference.selection.expansion import Expansion
 from side.inference.tiles import Tile
+from side.priors.effect import Index
 from side.progress import progress
 from side.seeds import seeded
 from side.simulator.curves import Curves
 from side.simulator.sky import Sample
-from side.simulator.transients import Transients
+from side.simulator.transients import BRIGHTEST, FAINTEST, Transients
 from side.summaries.cuts import full_fit
+from side.tensors import Tensors, interpolate
 
 _TRANSIENTS, _BRIGHTNESSES = 192, 16
 """So many contaminants are simulated for each object, and each of them at so many brightnesses."""
-_BRIGHTEST, _FAINTEST = -5.5, 3.5
-"""Those span these normal deviates of the luminosity function. A survey keeps mostly the bright end."""
 _FITTED = 512
 """Contaminants of a survey that are fitted, if a rule cuts on the fit."""
 _OBJECTS_AT_ONCE = 8
+_REDSHIFTS, _CADENCES = 16, 16
+"""The function of redshift is simulated at so many values, on so many of its survey's cadences at each."""
 
 
 @dataclass(frozen=True)
-class OthersChance:
-    """ln P = usual + linear·y + quadratic·y², in the coordinates y of an `Expansion`. Shapes are (SNe,) and (SNe,
-    y)."""
+class OthersChance(Tensors):
+    """Each family's ln P = usual + linear·y + quadratic·y², in the coordinates y of an `Expansion`.
+
+    Shapes are (rows, families) and (rows, families, y). The rows are a survey's objects, unless they are `by_redshift`.
+    """
 
     usual: Tensor
     linear: Tensor
@@ -36,33 +45,53 @@ class OthersChance:
 
     @classmethod
     @torch.no_grad()
-    def simulate(cls, expansion: Expansion, effect: Contaminants) -> "OthersChance":
-        sky, parameters = expansion.sky, len(expansion.names)
-        transients, size = Transients(effect, sky), len(sky.survey)
-        found = cls(torch.zeros(size), *torch.zeros(2, size, expansion.size))
-        for sample in (sample for sample in sky.samples if sample.rules):
-            fit = _PooledFits(expansion, sample, transients)
-            for rows in progress(sample.rows.split(_OBJECTS_AT_ONCE), "Simulating the selection of contaminants"):
-                values = dict(transients.draw(_TRANSIENTS, rows, {}))
-                cells = torch.arange(_BRIGHTNESSES)[:, None, None] + torch.rand(_TRANSIENTS, len(rows))
-                deviates = _BRIGHTEST + cells * (_FAINTEST - _BRIGHTEST) / _BRIGHTNESSES
-                values["delta_M"] = transients.brightness(values["kind"], deviates)
-                probes = expansion.probe(sample, rows, values, fit, transients)
-                weights = (-deviates.square() / 2).flatten(0, 1).softmax(0)
-                log_chance = ((probes.chances.flatten(1, 2) * weights).sum(1) + 1e-9).log()
-                usual, up, down = log_chance[0], log_chance[1::2], log_chance[2::2]
-                found.usual[rows] = usual
-                found.linear[rows] = probes.per_coordinate((up - down) / 2)
-                found.quadratic[rows, :parameters] = ((up + down) / 2 - usual)[:parameters].T
+    def simulate(cls, expansion: Expansion, effect: Contaminants, wanted: Tensor) -> "OthersChance":
+        """For the objects that `wanted` marks. The rest get P = 1."""
+        sky, parameters, shape = expansion.sky, len(expansion.names), (len(wanted), len(effect.families))
+        found = cls(torch.zeros(shape), *torch.zeros(2, *shape, expansion.size))
+        for family in range(len(effect.families)):
+            transients = Transients(effect, sky, family)
+            for sample in (sample for sample in sky.samples if sample.rules and wanted[sample.rows].any()):
+                fit, every = _PooledFits(expansion, sample, transients), sample.rows[wanted[sample.rows]]
+                for rows in progress(every.split(_OBJECTS_AT_ONCE), "Simulating the selection of contaminants"):
+                    values = dict(transients.draw(_TRANSIENTS, rows, {}))
+                    cells = torch.arange(_BRIGHTNESSES)[:, None, None] + torch.rand(_TRANSIENTS, len(rows))
+                    deviates = BRIGHTEST + cells * (FAINTEST - BRIGHTEST) / _BRIGHTNESSES
+                    values["delta_M"] = transients.brightness(values["kind"], deviates)
+                    probes = expansion.probe(sample, rows, values, fit, transients)
+                    weights = (-deviates.square() / 2).flatten(0, 1).softmax(0)
+                    log_chance = ((probes.chances.flatten(1, 2) * weights).sum(1) + 1e-9).log()
+                    usual, up, down = log_chance[0], log_chance[1::2], log_chance[2::2]
+                    found.usual[rows, family] = usual
+                    found.linear[rows, family] = probes.per_coordinate((up - down) / 2)
+                    found.quadratic[rows, family, :parameters] = ((up + down) / 2 - usual)[:parameters].T
         return found
 
-    def log_chance(self, tile: Tile) -> Tensor:
-        """ln P, in a shape that broadcasts to (surveys, draws, SNe)."""
-        index = tile.supernovae
-        if tile.point.probed is None:
-            return self.usual[index]
-        y = tile.point.probed.float()
-        return (self.usual[index] + y @ self.linear[index].T + y.square() @ self.quadratic[index].T).clamp(max=0)
+    @classmethod
+    def by_redshift(cls, expansion: Expansion, effect: Contaminants, photo_z: PhotoZ) -> "OthersChance":
+        """Its rows are the `cells` of redshift, for each of the effect's surveys in turn."""
+        survey, cells = expansion.sky.survey, photo_z.cells[0].sqrt()
+        roots, photometric = torch.linspace(cells[0], cells[-1], _REDSHIFTS), torch.from_numpy(survey.photometric)
+        groups = [(photometric & (photo_z.place == n)).nonzero()[:, 0] for n in range(len(photo_z.surveys or ()))]
+        chosen = torch.cat([own[torch.randperm(len(own))[torch.arange(_CADENCES) % len(own)]] for own in groups])
+        # The survey's own objects come first, so that the effects have the same globals. They are not simulated.
+        objects = torch.cat([torch.arange(len(survey)), chosen.repeat_interleave(_REDSHIFTS)])
+        z = torch.cat([expansion.sky.fact("z"), roots.square().repeat(len(chosen))])
+        moved = Expansion(expansion.summariser.at_redshifts(objects.numpy(), z.numpy()), expansion.centre)
+        each = cls.simulate(moved, effect, torch.arange(len(z)) >= len(survey))
+        each = each.map(lambda part: part[len(survey) :].unflatten(0, (len(groups), _CADENCES, _REDSHIFTS)))
+        weight = each.usual.softmax(1)[..., None]
+        pooled = cls(each.usual.exp().mean(1).log(), (weight * each.linear).sum(1), (weight * each.quadratic).sum(1))
+        return pooled.map(lambda part: interpolate(roots, part.movedim(1, -1), cells).movedim(-1, 1).flatten(0, 1))
+
+    def log_chance(self, effect: Contaminants, tile: Tile, rows: Index) -> Tensor:
+        """ln P of the families' mix, in a shape that broadcasts to (surveys, draws, rows)."""
+        found = self.usual[rows]
+        if tile.point.probed is not None:
+            y = tile.point.probed.float()
+            change = y @ self.linear[rows].flatten(0, 1).T + y.square() @ self.quadratic[rows].flatten(0, 1).T
+            found = (found + change.unflatten(-1, found.shape)).clamp(max=0)
+        return (found + effect.log_mix(tile.free)).logsumexp(-1)
 
 
 @dataclass

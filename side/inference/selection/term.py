@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from side.effects.contaminants import contaminants_of
+from side.effects.photo_z import photo_z_of
 from side.inference.selection.expansion import Centre, Expansion
 from side.inference.selection.others import OthersChance
 from side.inference.selection.peak import PeakChance, has_closed_form
@@ -63,7 +64,18 @@ class Selection:
         if (effect := contaminants_of(self.population)) is None or not self.with_others:
             return None
         with seeded(self.seed, "selection of others"):
-            return OthersChance.simulate(self.expansion, effect)
+            return OthersChance.simulate(
+                self.expansion, effect, ~torch.from_numpy(self.expansion.sky.survey.photometric)
+            )
+
+    @cached_property
+    def of_others_by_redshift(self) -> OthersChance | None:
+        """For the objects that have no spectrum."""
+        effect, photo_z = contaminants_of(self.population), photo_z_of(self.population)
+        if effect is None or photo_z is None or not self.with_others:
+            return None
+        with seeded(self.seed, "selection of others by redshift"):
+            return OthersChance.by_redshift(self.expansion, effect, photo_z)
 
     @cached_property
     def by_offsets(self) -> Tensor:
@@ -78,7 +90,7 @@ class Selection:
 
     def prepared(self) -> "Selection":
         """Itself, with everything simulated. Threads must not do that, since they share one random stream."""
-        _ = self.parts, self.of_others
+        _ = self.parts, self.of_others, self.of_others_by_redshift
         return self
 
     def log_chance(self, priors: Priors, tile: Tile) -> Tensor | float:
@@ -86,9 +98,10 @@ class Selection:
         return sum(part.log_chance(priors, tile) for part in self.parts)
 
     def log_chance_of_others(self, tile: Tile) -> Tensor:
-        """ln P of a contaminant."""
-        assert self.of_others is not None
-        return self.of_others.log_chance(tile)
+        """ln P of a contaminant whose redshift is known."""
+        effect = contaminants_of(self.population)
+        assert self.of_others is not None and effect is not None
+        return self.of_others.log_chance(effect, tile, tile.supernovae)
 
     def redraw(self, values: dict[str, Tensor], tile: Tile) -> dict[str, Tensor]:
         """Turn draws of the population's locals, shape (draws, SNe), into rough draws of those that the survey

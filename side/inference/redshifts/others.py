@@ -1,0 +1,83 @@
+"""The hypothesis that an object with no spectrum is a contaminant, at any redshift:
+
+    term = ∫ p(z, host) f(z) Z_other(z) / P_other(z) dz
+
+f is the share of contaminants, and the classifier gives Z_other. The integral is a sum over fine cells of z. Each cell
+has one factor that depends on the object and one that depends on the globals, so the sum is a product of two matrices.
+
+The hosts' bias is left out of p here. A contaminant's light curve gives its redshift only roughly, and through a crude
+model, so it must not be what measures that bias.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from side.effects.contaminants import Contaminants
+from side.effects.photo_z import PhotoZ
+from side.inference.hypotheses import Contaminant
+from side.inference.tiles import Tile
+
+
+@dataclass(frozen=True)
+class ContaminantAnywhere:
+    """The contaminant's term of every object of one survey.
+
+    Attributes:
+        known: The same hypothesis for the objects that have a spectrum.
+        log_evidence: ln Z_other in the unit of `Ratios.log_odds`, shape (objects, families, cells).
+        photometric: Marks the objects that have no spectrum.
+    """
+
+    known: Contaminant
+    photo_z: PhotoZ
+    log_evidence: Tensor
+    photometric: Tensor
+
+    @property
+    def _effect(self) -> Contaminants:
+        return self.known.effect
+
+    @cached_property
+    def _by_object(self) -> Tensor:
+        """Z_other times the integral over each cell of the host's L, and then of 1. Shape (objects, 2, families,
+        cells)."""
+        hosts = self.photo_z.hosts_in_cells()
+        integrals = torch.stack([hosts, self.photo_z.cells[1].expand_as(hosts)], 1)
+        return self.log_evidence.double().exp()[:, None] * integrals[:, :, None]
+
+    @cached_property
+    def _groups(self) -> tuple[Tensor, Tensor]:
+        """Each object's group and one object of each. A group shares its survey, and whether it has priors of its
+        own."""
+        kinds = torch.stack([self.photo_z.place, self._effect.given.isnan().long(), self.photometric.long()], 1)
+        group = kinds.unique(dim=0, return_inverse=True)[1]
+        return group, group.new_zeros(int(group.max()) + 1).scatter_(0, group, torch.arange(len(group)))
+
+    def _by_globals(self, tile: Tile, examples: Tensor) -> Tensor:
+        """n f / P times each family's share, shape (1, draws, examples, families, cells)."""
+        population, effect, selection = self.known.population, self._effect, self.known.selection
+        cells = self.photo_z.cells[0]
+        objects, z = examples.repeat_interleave(len(cells)), cells.repeat(len(examples))
+        place = self.photo_z.place[objects]
+        found = self.photo_z.log_density(population.with_fixed(tile.free), place, z).double()
+        log_share = (-effect.normal_share(population, tile.free, objects, z)).log1p()
+        found = found + log_share.where(effect.given[objects].isnan(), 0.0)
+        if selection is not None and (chance := selection.of_others_by_redshift) is not None:
+            rows = place * len(cells) + torch.arange(len(cells)).repeat(len(examples))
+            found = found - chance.log_chance(effect, tile, rows)
+        return (found.unflatten(-1, (len(examples), 1, -1)) + effect.log_mix(tile.free)[..., None]).exp()
+
+    def log_term(self, tile: Tile) -> Tensor:
+        (group, examples), objects = self._groups, torch.arange(len(self.photometric))[tile.supernovae]
+        by_globals, by_object = self._by_globals(tile, examples), self._by_object[tile.supernovae]
+        sums = torch.einsum("sdgfc,nkfc->ksdgn", by_globals, by_object)
+        near, anywhere = sums[..., group[objects], torch.arange(len(objects))]
+        outliers = self.known.population.with_fixed(tile.free)["photo_z_outliers"]
+        found = (1 - outliers) * near + self.photo_z.outlier_likelihood(outliers, objects) * anywhere
+        log_own_share = (-self._effect.given[objects]).log1p().nan_to_num(0.0)
+        return (found.clamp(min=1e-200).log() + log_own_share).where(
+            self.photometric[objects], self.known.log_term(tile)
+        )

@@ -1,0 +1,166 @@
+"""The classifier's training set: normal Ia and contaminants on a survey's cadence, all of which the survey keeps.
+
+Every light curve is fitted at its object's redshift. A Ia also lies there. If that redshift is inferred, a contaminant
+lies at some other one. Its label says which family it is of, and at which redshift.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from side.effects.contaminants import Contaminants
+from side.effects.photo_z import photo_z_of
+from side.mocks.selected import Fluxes, fill_with_few_tries
+from side.networks.classifier import ROOTS, ChiSquare, class_inputs, reference_population
+from side.progress import progress
+from side.simulator.sky import Values, normal_light
+from side.simulator.transients import Transients
+from side.summaries.summariser import Summariser
+from side.tensors import interpolate
+
+NORMAL = -1
+"""The family and the label of a normal Ia."""
+_CURVES_AT_ONCE = 2**12
+_TRIES = 64
+"""Each light curve is one of so many draws, among those that its survey keeps."""
+_RAREST = 1e-7
+"""A family of which a smaller share is kept gets fewer light curves. For normal Ia, that share is 1 / `_TRIES`."""
+_NEAR, _NEAR_SHARE = 0.08, 0.6
+"""This share of the contaminants lie about so far in √z from their fit's redshift, and the rest lie anywhere."""
+_USUAL = 2.5
+"""A normal Ia's excess of χ² lies within this many deviations of its survey's. A worse fit says nothing reliable."""
+
+
+class Labelled(NamedTuple):
+    """`ClassInputs` of some light curves, and what each one is.
+
+    Attributes:
+        label: `NORMAL`, or a contaminant's place among the (families, redshifts) of `offset`.
+        weight: Of each light curve in the loss. Its mean is about 1.
+        shifts: The change of √z from the fit's redshift to each that a contaminant may have, shape (curves, redshifts).
+        offset: The log odds of each kind of contaminant against a Ia in this set, if the network's ratio were 1. Shape
+            (curves, families, redshifts).
+    """
+
+    features: Tensor
+    known: Tensor
+    label: Tensor
+    weight: Tensor
+    shifts: Tensor
+    offset: Tensor
+
+
+class _Simulated(NamedTuple):
+    """Light curves of one family. Shapes start with (surveys, SNe).
+
+    Attributes:
+        place: Each one's true redshift, as a place in its object's row of `_redshifts`.
+        kept: The share of its draws that the survey kept.
+    """
+
+    features: Tensor
+    known: Tensor
+    place: Tensor
+    kept: Tensor
+
+
+def measure_excess(summariser: Summariser) -> Tensor:
+    """`Classifier.excess`, from the better-fitted half of each survey, which has hardly any contaminants."""
+    flux = torch.tensor(summariser.simulator.survey.points("flux"), dtype=torch.float32)[None]
+    of_points, of_epsilon, degrees = (
+        part[0].double().numpy() for part in ChiSquare.of(summariser, summariser.remembered(flux))
+    )
+    log_excess = np.log((of_points + of_epsilon + 1e-9) / degrees) + 2 / (3 * degrees)  # whose median is then zero
+    log_excess = np.nan_to_num(log_excess, nan=np.inf).clip(-9, 30)
+    excess = torch.zeros(len(log_excess), 2)
+    for sample in summariser.sky.samples:
+        own, chance_variance = log_excess[sample.rows.numpy()], float(np.median(2 / degrees[sample.rows.numpy()]))
+        kept = own
+        for _ in range(5):  # clip the poor fits, by a deviation that is measured below the median
+            low, level = np.quantile(kept, [0.16, 0.5])
+            kept = own[own <= level + 3 * max(level - low, chance_variance**0.5)]
+        if level > 3 * math.sqrt(math.pi / 2 * chance_variance / len(kept)):  # three errors of a median
+            excess[sample.rows] = torch.tensor([level, math.sqrt(max((level - low) ** 2 - chance_variance, 0))]).float()
+    return excess
+
+
+def _redshifts(summariser: Summariser) -> tuple[Tensor, Tensor]:
+    """The redshifts that each object's contaminants may have, and the probability of each. The first is its own."""
+    own = summariser.sky.fact("z").float()[:, None]
+    if (effect := photo_z_of(summariser.offsets.population)) is None:
+        return own, torch.ones_like(own)
+    cells, photometric = effect.cells[0], torch.from_numpy(summariser.simulator.survey.photometric)[:, None]
+    near = (-((cells.sqrt() - own.sqrt()) / _NEAR).square() / 2).softmax(1)
+    elsewhere = (_NEAR_SHARE * near + (1 - _NEAR_SHARE) / len(cells)) * photometric
+    return torch.cat([own, cells.expand(len(own), -1)], 1), torch.cat([(~photometric).float(), elsewhere], 1)
+
+
+def _simulate(summariser: Summariser, effect: Contaminants, family: int, excess: Tensor, surveys: int) -> _Simulated:
+    """So many surveys of one family, with the survey's excess of noise."""
+    (z, chances), size, (level, spread) = _redshifts(summariser), len(summariser.counts), excess.T
+    scale = ((level + spread * torch.randn(surveys, size).clamp(-_USUAL, _USUAL)) / 2).exp()
+
+    def draw_normal(draws: int, rows: Tensor, free: Mapping[str, Tensor]) -> Values:
+        values = {k: prior.sample((draws, len(rows))).float() for k, prior in reference_population(summariser).items()}
+        # Some of the excess is the model's, which the fit then takes for ε.
+        more = scale[free["survey"], rows] ** (1.5 * torch.rand(draws, len(rows)))
+        epsilon = torch.randn(draws, len(rows), summariser.coordinates.unit_normals.stop) * more[..., None]
+        return {"delta_t": torch.tensor([[summariser.delta_t or 0.0]])} | values | {"epsilon": epsilon}
+
+    source, count, place = summariser, surveys, torch.zeros(surveys, size, dtype=torch.long)
+    if family != NORMAL and z.shape[1] > 1:  # each survey has its own redshifts, so together they make one long survey
+        place = chances.multinomial(surveys, True).T
+        true_z = z.T.gather(0, place).flatten().double().numpy()
+        source, count = summariser.at_redshifts(np.tile(np.arange(size), surveys), true_z), 1
+    fluxes = Fluxes.empty(count, source.sky)
+    free = {name: value.expand(count) for name, value in source.offsets.at.items()} | {"survey": torch.arange(count)}
+    if family == NORMAL:
+        kept = fill_with_few_tries(fluxes, source, free, draw_normal, normal_light, _TRIES)
+    else:
+        transients = Transients(effect, source.sky, family)
+        kept = fill_with_few_tries(fluxes, source, free, transients.draw_evenly, transients, _TRIES)
+    true, measured = (flux.view(surveys, -1) for flux in fluxes[:2])
+    flux = true.lerp(measured, scale[:, summariser.simulator.flux.owner])
+    return _Simulated(*class_inputs(summariser, summariser(flux), excess), place, kept.view(surveys, size))
+
+
+def _log_kept(roots: Tensor, kept: Tensor, least: float) -> Tensor:
+    """ln of a running mean of the kept share, at `ROOTS`. It only balances the classes, so it need not be accurate."""
+    nearness = -((ROOTS[:, None] - roots.flatten()) / ROOTS[1]).square() / 2
+    return (nearness.softmax(1) @ kept.flatten()).clamp(min=least).log()
+
+
+def class_curves(
+    summariser: Summariser, effect: Contaminants, excess: Tensor, curves: float
+) -> tuple[Labelled, Tensor]:
+    """About so many normal Ia, and as many contaminants of each family. Also returns `Classifier.log_kept`."""
+    size, families = len(summariser.counts), [NORMAL, *range(len(effect.families))]
+    surveys = torch.arange(math.ceil(curves / size))
+    counts = [len(part) for part in surveys.split(max(_CURVES_AT_ONCE // size, 1))]
+    work = progress([(family, count) for family in families for count in counts], "Simulating the classes")
+    parts = [_simulate(summariser, effect, family, excess, count) for family, count in work]
+    found = _Simulated(*(torch.cat(column).unflatten(0, (len(families), -1)) for column in zip(*parts, strict=True)))
+
+    # Each family is weighted up by the share of it that is kept, in its own survey and at its true redshift.
+    z, chances = _redshifts(summariser)
+    roots, objects = z.sqrt(), torch.arange(size).expand_as(found.place)
+    true_roots, log_share = roots[objects, found.place], torch.zeros(size, len(families), z.shape[1])
+    for rows in (sample.rows for sample in summariser.sky.samples):
+        for n, family in enumerate(families):
+            least = 1 / _TRIES if family == NORMAL else _RAREST
+            table = _log_kept(true_roots[n][:, rows], found.kept[n][:, rows], least)
+            log_share[rows, n] = interpolate(ROOTS, table, roots[rows])
+    log_kept = torch.stack([_log_kept(*pair, _RAREST) for pair in zip(true_roots[1:], found.kept[1:], strict=True)])
+    offset = interpolate(ROOTS, log_kept, roots[:, None]) - log_share[:, 1:] + log_share[:, :1, :1]
+    offset = offset + chances.clamp(min=1e-30).log()[:, None]
+
+    number = torch.arange(len(families))[:, None, None]
+    weight = found.kept / log_share[objects, number, found.place].exp()
+    label = ((number - 1) * z.shape[1] + found.place).where(number > 0, NORMAL)
+    used = weight > 0
+    columns = (found.features[used], found.known[used], label[used], weight[used])
+    return Labelled(*columns, (roots - roots[:, :1])[objects[used]], offset[objects[used]]), log_kept
