@@ -2,9 +2,10 @@ import os
 import socket
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
-from helpers import TINY, side
+from helpers import DAYS, SPECTRA, TINY, WAVELENGTHS, side
 
 torch.set_num_threads(1)
 _FOLDERS = {
@@ -68,3 +69,11 @@ def tiny_run(tmp_path_factory):
     """A finished run on a small mock, and what it printed. Tests must not change it."""
     folder = tmp_path_factory.mktemp("tiny") / "run"
     return folder, side("train", *TINY, f"hydra.run.dir={folder}").stdout
+
+
+@pytest.fixture(scope="session")
+def template(tmp_path_factory):
+    """A file of a contaminant's spectra."""
+    path = tmp_path_factory.mktemp("templates") / "warm.sed"
+    np.savetxt(path, np.column_stack([DAYS.repeat(len(WAVELENGTHS)), np.tile(WAVELENGTHS, len(DAYS)), SPECTRA.ravel()]))
+    return path

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 
 import forked
+import numpy as np
 import pytorch_lightning as pl
 from hydra import compose, initialize_config_dir
 
@@ -136,3 +137,8 @@ def wandb_records(path):
             records.append(Record.FromString(pending))
             pending = b""
     return records
+
+
+DAYS, WAVELENGTHS = np.arange(-30.0, 91, 2), np.arange(1000.0, 25001, 100)
+SPECTRA = np.exp(-(((DAYS[:, None] - 10) / 25) ** 2)) * WAVELENGTHS**-5 / np.expm1(1.44e8 / 7000 / WAVELENGTHS)
+"""A black body that peaks on day 10."""

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import sncosmo
 import torch
-from helpers import cadence, config_of, mock_model, plain_normal
+from helpers import DAYS, SPECTRA, WAVELENGTHS, cadence, config_of, mock_model, plain_normal
+from scipy import stats
 
 from side import SideError
 from side.checks.bounds import failed_draw_warnings
@@ -26,17 +27,6 @@ from side.summaries.summariser import Summariser
 from side.survey.bands import BandLibrary
 from side.survey.readers.columns import probability_key
 from side.training.classifier import train_classifier
-
-DAYS, WAVELENGTHS = np.arange(-30.0, 91, 2), np.arange(1000.0, 25001, 100)
-SPECTRA = np.exp(-(((DAYS[:, None] - 10) / 25) ** 2)) * WAVELENGTHS**-5 / np.expm1(1.44e8 / 7000 / WAVELENGTHS)
-
-
-@pytest.fixture(scope="module")
-def template(tmp_path_factory):
-    """A black body that peaks on day 10."""
-    path = tmp_path_factory.mktemp("templates") / "warm.sed"
-    np.savetxt(path, np.column_stack([DAYS.repeat(len(WAVELENGTHS)), np.tile(WAVELENGTHS, len(DAYS)), SPECTRA.ravel()]))
-    return path
 
 
 @pytest.fixture(scope="module")
@@ -74,6 +64,29 @@ def test_a_templates_light_curves_are_sncosmos(template):
         # B on Vega is 0.1 mag fainter than on AB, which the tolerance of the mean allows for.
         miss = 2.5 * np.log10(found[s, : len(expected)].numpy() / expected)
         assert np.ptp(miss) < 0.02 and miss.mean() == pytest.approx(0.11, abs=0.04), miss
+
+
+def test_draws_that_are_even_in_brightness_have_the_weights_of_the_luminosity_function(template):
+    kinds = [{"path": str(template), "magnitude": m, "scatter": s, "share": 1} for m, s in ((-17, 1.0), (-15, 0))]
+    sky = Summariser(*bind(Simulator(), Priors(), cadence(2))).sky
+    values = Transients(Contaminants(templates=kinds, broad=0), sky).draw_evenly(64, torch.zeros(400).long(), {})
+    magnitude, weight = values["delta_M"] + PEAK, values["weight"]
+    assert (magnitude < -21).float().mean() > 0.1 and (weight * (values["kind"] == 2)).mean() == pytest.approx(
+        0.5, 0.03
+    )
+    for limit in (-21, -19, -16):
+        assert (weight * (magnitude < limit)).mean() == pytest.approx(stats.norm.cdf(limit, -17) / 2, rel=0.08)
+
+
+@pytest.mark.long
+def test_the_mix_of_the_contaminants_is_inferred_if_it_has_a_prior(template, tmp_path):
+    effect = Contaminants(templates=[{"path": str(template), "magnitude": -19}], broad="Uniform(0, 1)")
+    truth = TABLE_1 | {"contamination": 0.6, "contamination_broad": 0.15}
+    model = mock_model(200, Priors(delta_t=0, effects={"a": effect}), truth=truth)
+    plain = plain_normal(*model)
+    estimator = replace(plain, classifier=train_classifier(plain.summariser, effect, tmp_path, 0.3, 0))
+    found = estimator.posterior(model[0].survey.points("flux"), 1024, 0).summary()["contamination_broad"]
+    assert abs(found["mean"] - 0.15) < 3 * found["std"] < 0.15
 
 
 def test_the_published_templates_have_their_types_light_curves(data):

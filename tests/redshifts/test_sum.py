@@ -7,44 +7,18 @@ import numpy as np
 import pytest
 import torch
 from helpers import cadence, plain_normal
+from redshifts.model import SETTINGS, TRUTH, estimator_of, mock, priors
 from scipy import stats
 
 from side.checks.redshifts import redshift_warnings
-from side.effects import Calibration, Contaminants, Cosmology, PhotoZ, Sed
+from side.effects import PhotoZ, Sed
 from side.effects.photo_z import photo_z_of
 from side.effects.sed import sed_of
 from side.inference.centring import with_selection
-from side.inference.redshifts.estimator import integrated
-from side.inference.redshifts.search import located
-from side.mocks.mock import Mock
-from side.networks.classifier import Classifier, ClassRatio, class_inputs
 from side.priors import Priors
 from side.simulator import Simulator, bind
-from side.summaries.summariser import Summariser
-from side.survey import Generated
 
 pytestmark = pytest.mark.slow
-
-VISITS = {f"{band}_LSST": [24.3, 9] for band in "griz"}
-TRUTH = {"tau": 0.3, "omega_m": 0.3, "M_offset": 0.0, "photo_z_bias": 0.0, "photo_z_outliers": 0.05}
-SETTINGS = Simulator("G26")
-
-
-def priors(step=0.06, range=None, **effects):
-    effects = {"c": Cosmology(w=-1), "z": PhotoZ(step, range, knots=4), **effects}
-    return Priors(sigma_0=0.09, mu_R=3.0, sigma_R=0.5, delta_t=0, effects=effects)
-
-
-def mock(size, model=None, truth=TRUTH, **options):
-    options = {"z_range": (0.04, 0.55), "spectroscopic": 0.25, "peaks": "given", "photo_z": True} | options
-    survey = Generated(size=size, visits=VISITS, **options).load(SETTINGS.model.wavelength_range)
-    simulator, population = bind(SETTINGS, model or priors(), survey)
-    return Mock(truth=truth).observe_hosts(Mock(truth=truth).observe(simulator, population), population)
-
-
-def estimator_of(survey, model=None):
-    simulator, population = bind(SETTINGS, model or priors(), located(*bind(SETTINGS, model or priors(), survey)))
-    return integrated(Summariser(simulator, population), population)
 
 
 def at_truth(estimator):
@@ -147,40 +121,6 @@ def test_a_redshift_beyond_the_range_is_named(survey):
     true = survey.truth["z"][:20]
     assert (true > 0.42).sum() > 2 and all(few.snids[s] in pressing for s in np.flatnonzero(true > 0.42))
     assert not any(few.snids[s] in pressing for s in np.flatnonzero(true < 0.3))
-
-
-def test_an_object_that_cannot_be_a_ia_has_the_integral_of_its_hosts_redshift(survey):
-    """With the classifier made sure of that, the likelihood is that of the hosts and the share of contaminants."""
-    few = replace(survey, curves=survey.curves[:12], rules=())
-    estimator = estimator_of(few, priors(others=Contaminants(templates=[]), zero_points=Calibration()))
-    summariser, population, excess = estimator.summariser, estimator.population, torch.zeros(12, 2)
-    flux = torch.tensor(few.points("flux")).float()[None]
-    network = ClassRatio(class_inputs(summariser, summariser(flux), excess).features.shape[-1])
-    network.head.layers[-1].bias.data -= 100
-    estimator = replace(estimator, classifier=Classifier(network, excess))
-    unit = 0.3 + 0.4 * torch.rand(4, len(population.globals), dtype=torch.float64)
-    found = estimator.likelihood(estimator.observe(flux))(unit[None])[0].numpy()
-
-    values, effect = {k: v.numpy()[:, None] for k, v in population.from_unit(unit).items()}, photo_z_of(population)
-    z, pivot = np.linspace(*effect.ends, 4000), float(f"{np.median(few.given_redshifts):.1g}")
-    heights = np.column_stack([np.zeros(4), *(values[f"z_density_{n}"] for n in (1, 2, 3))]).cumsum(1)
-    density = np.exp([np.interp(z**0.5, np.linspace(*np.sqrt(effect.ends), 4), own) for own in heights])
-    density /= np.trapezoid(density, z)[:, None]
-
-    def share(z):
-        return stats.logistic.cdf(
-            stats.logistic.ppf(values["contamination"]) + values["contamination_slope"] * np.log(z / pivot)
-        )
-
-    expected = np.zeros(4)
-    for c in few.curves:
-        if not c.photometric:
-            expected += np.log(share(c.z)[:, 0])
-            continue
-        host = stats.norm.pdf(c.photo_z, z, c.photo_z_err / (1 + c.photo_z) * (1 + z))
-        host = (1 - values["photo_z_outliers"]) * host + values["photo_z_outliers"] / np.ptp(effect.ends)
-        expected += np.log(np.trapezoid(density * share(z) * host, z))
-    assert np.ptp(expected) > 1 and found - found[0] == pytest.approx(expected - expected[0], abs=0.05)
 
 
 def test_within_the_model_its_extension_changes_no_flux():

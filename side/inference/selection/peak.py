@@ -28,7 +28,7 @@ from side.integrals.dust import R_V_RANGE
 from side.integrals.normal import Factor, Prior, as_normal
 from side.priors.parameters import PARAMETERS
 from side.simulator.propagation import DUST_POWERS
-from side.simulator.sky import Sample, Sky, normal_light
+from side.simulator.sky import Sample, Sky, View, normal_light
 from side.summaries.kept import LEAST_CHANCE
 from side.survey.selection.rules import Cuts, Logistic, PeakRule, chance, magnitude, parameters_of
 from side.survey.selection.steps import Steps
@@ -38,6 +38,7 @@ _R_V_DEVIATES, _R_V_WEIGHTS = (torch.tensor(part) for part in np.polynomial.herm
 _R_V_SHARES = (_R_V_WEIGHTS / _R_V_WEIGHTS.sum()).float().view(-1, 1, 1, 1)
 _NORMAL_NODES, _DUST_NODES = torch.linspace(-6, 4, 41), 48
 """The cells from which `draw` takes the normal part, in its deviations, and how many it has for A_V."""
+_SUPERNOVAE_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
@@ -63,11 +64,14 @@ class PeakMagnitudes(Tensors):
     @classmethod
     def of(cls, sky: Sky, sample: Sample, band: str) -> "PeakMagnitudes":
         """Linearise the forward model about a typical SN."""
-        view, model = sky.peak_view(band, sample, sample.rows), sky.simulator.flux
+        views = (sky.peak_view(band, sample, rows) for rows in sample.rows.split(_SUPERNOVAE_AT_ONCE))
+        return cls.join([cls._in_view(sky, view) for view in views], 0)
+
+    @classmethod
+    def _in_view(cls, sky: Sky, view: View) -> "PeakMagnitudes":
+        model = sky.simulator.flux
         size = model.epsilon_size + sky.offsets.slopes.shape[1]
-        typical = {
-            name: torch.full((len(sample.rows),), PARAMETERS[name].typical) for name in ("A_V", "R_V", "delta_M")
-        }
+        typical = {name: torch.full((len(view.rows),), PARAMETERS[name].typical) for name in ("A_V", "R_V", "delta_M")}
         dust = torch.stack(model.dust_and_grey(typical)[0], -1).requires_grad_()
         # The typical SN comes first. Then θ1 and each unit normal step up and down, to the Gauss-Hermite nodes.
         steps = torch.cat([torch.zeros(1, 1 + size), torch.eye(1 + size), -torch.eye(1 + size)])[:, None] * 3**0.5

@@ -1,0 +1,31 @@
+"""A small model with inferred redshifts, and its mocks."""
+
+from side.effects import Cosmology, PhotoZ
+from side.inference.redshifts.estimator import integrated
+from side.inference.redshifts.search import located
+from side.mocks.mock import Mock
+from side.priors import Priors
+from side.simulator import Simulator, bind
+from side.summaries.summariser import Summariser
+from side.survey import Generated
+
+VISITS = {f"{band}_LSST": [24.3, 9] for band in "griz"}
+TRUTH = {"tau": 0.3, "omega_m": 0.3, "M_offset": 0.0, "photo_z_bias": 0.0, "photo_z_outliers": 0.05}
+SETTINGS = Simulator("G26")
+
+
+def priors(step=0.06, range=None, **effects):
+    effects = {"c": Cosmology(w=-1), "z": PhotoZ(step, range, knots=4), **effects}
+    return Priors(sigma_0=0.09, mu_R=3.0, sigma_R=0.5, delta_t=0, effects=effects)
+
+
+def mock(size, model=None, truth=TRUTH, **options):
+    options = {"z_range": (0.04, 0.55), "spectroscopic": 0.25, "peaks": "given", "photo_z": True} | options
+    survey = Generated(size=size, visits=VISITS, **options).load(SETTINGS.model.wavelength_range)
+    simulator, population = bind(SETTINGS, model or priors(), survey)
+    return Mock(truth=truth).observe_hosts(Mock(truth=truth).observe(simulator, population), population)
+
+
+def estimator_of(survey, model=None):
+    simulator, population = bind(SETTINGS, model or priors(), located(*bind(SETTINGS, model or priors(), survey)))
+    return integrated(Summariser(simulator, population), population)

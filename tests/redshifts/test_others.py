@@ -1,0 +1,103 @@
+"""Contaminants whose redshifts are not known."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from redshifts.model import SETTINGS, TRUTH, estimator_of, mock, priors
+from scipy import stats
+
+from side.effects import Calibration, Contaminants
+from side.effects.contaminants import contaminants_of
+from side.effects.photo_z import photo_z_of
+from side.inference.centring import with_selection
+from side.inference.selection.term import Selection
+from side.mocks.selected import Fluxes, fill_with_few_tries
+from side.networks.classifier import Classifier, ClassRatio, class_inputs
+from side.simulator import bind
+from side.simulator.transients import Transients
+from side.summaries.summariser import Summariser
+from side.survey.readers.columns import probability_key
+from side.training.classifier import train_classifier
+
+pytestmark = pytest.mark.slow
+
+LIMIT = {"band": "i", "limit": 22.6, "width": 0.25, "peak": "true"}
+
+
+def others(template, **options):
+    return Contaminants(templates=[{"path": str(template), "magnitude": -17, "scatter": 0.8}], **options)
+
+
+def test_an_object_that_cannot_be_a_ia_has_the_integral_over_its_redshift(template):
+    """With a classifier that is sure of that, and whose evidences change at random with family and redshift."""
+    few = mock(12)
+    curves, s = list(few.curves), np.flatnonzero(few.photometric)[0]
+    curves[s] = replace(curves[s], probabilities={probability_key("p_ia"): 0.4})
+    few = replace(few, curves=tuple(curves))
+    estimator = estimator_of(few, priors(others=others(template), zero_points=Calibration()))
+    summariser, population, excess = estimator.summariser, estimator.population, torch.zeros(12, 2)
+    assert not few.photometric.all() and contaminants_of(population).given[s] == pytest.approx(0.4)
+    flux, effect = torch.tensor(few.points("flux")).float()[None], photo_z_of(population)
+    network = ClassRatio(class_inputs(summariser, summariser(flux), excess).features.shape[-1], 2, True)
+    network.head.layers[-1].bias.data.normal_()
+    network.start(network.centre, network.spread, -100)
+    estimator = replace(estimator, classifier=Classifier(network, excess))
+    unit = 0.2 + 0.6 * torch.rand(4, len(population.globals), dtype=torch.float64)
+    found = estimator.likelihood(estimator.observe(flux))(unit[None])[0].numpy()
+
+    values = {k: v.numpy()[:, None] for k, v in population.from_unit(unit).items()}
+    z, pivot = np.linspace(*effect.ends, 4000), float(f"{np.median(few.given_redshifts):.1g}")
+    heights = np.column_stack([np.zeros(4), *(values[f"z_density_{n}"] for n in (1, 2, 3))]).cumsum(1)
+    density = np.exp([np.interp(z**0.5, np.linspace(*np.sqrt(effect.ends), 4), own) for own in heights])
+    density /= np.trapezoid(density, z)[:, None]
+    evidences = estimator.classifier.parts(summariser, summariser(flux), torch.tensor(z).float())[1][0].exp().numpy()
+
+    def share(z):
+        log_odds = stats.logistic.ppf(values["contamination"]) + values["contamination_slope"] * np.log(z / pivot)
+        return stats.logistic.cdf(log_odds)
+
+    expected, broad, outliers = np.zeros(4), values["contamination_broad"], values["photo_z_outliers"]
+    for c, (of_broad, of_template) in zip(few.curves, evidences, strict=True):
+        evidence = broad * of_broad + (1 - broad) * of_template
+        if not c.photometric:
+            expected += np.log(share(c.z)[:, 0] * evidence[:, 0])
+            continue
+        host = stats.norm.pdf(c.photo_z, z, c.photo_z_err / (1 + c.photo_z) * (1 + z))
+        host = (1 - outliers) * host + outliers / np.ptp(effect.ends)
+        expected += np.log(np.trapezoid(density * (0.6 if c.probabilities else share(z)) * host * evidence[:, 1:], z))
+    assert np.ptp(expected) > 1 and found - found[0] == pytest.approx(expected - expected[0], abs=0.02)
+
+
+def test_each_familys_chance_of_being_kept_is_that_of_simulations_at_that_redshift(template):
+    survey = mock(6, spectroscopic=0, selection=LIMIT)
+    simulator, population = bind(SETTINGS, priors(others=others(template)), survey)
+    summariser, effect = Summariser(simulator, population), contaminants_of(population)
+    centre = {name: (float(value), 0.1) for name, value in population.typical().items()}
+    table = Selection(summariser, population, centre, 0).of_others_by_redshift.usual.exp()
+    cells = torch.tensor([20, 45, 70, 85, 100, 115])
+    moved = summariser.at_redshifts(np.arange(6), photo_z_of(population).cells[0][cells].double().numpy())
+    free = {name: value.expand(60) for name, value in moved.offsets.at.items()}
+    for family in (0, 1):
+        light = Transients(effect, moved.sky, family)
+        kept = fill_with_few_tries(Fluxes.empty(60, moved.sky), moved, free, light.draw_evenly, light, 64).mean(0)
+        assert kept.numpy() == pytest.approx(table[cells, family].numpy(), rel=0.25)
+    assert table[cells[0], 1] > 0.9 and table[cells[-1], 1] < 0.05 < table[cells[-1], 0]
+
+
+@pytest.mark.long
+def test_p_ia_is_calibrated_and_a_wrong_host_loses_no_ia(template, tmp_path):
+    truth = {"photo_z_outliers": 0.15, "contamination": 0.3, "contamination_slope": 0.0, "contamination_broad": 0.1}
+    model = priors(others=others(template))
+    survey = mock(500, model, TRUTH | truth, selection=LIMIT)
+    estimator, flux = estimator_of(survey, model), survey.points("flux")
+    classifier = train_classifier(estimator.summariser, contaminants_of(estimator.population), tmp_path, 0.5, 0)
+    posterior = with_selection(replace(estimator, classifier=classifier), flux, 0).posterior(flux, 1024, 0, rough=True)
+    p_ia, normal = posterior.p_ia, np.isfinite(survey.truth["theta1"])
+    assert abs((p_ia - normal).sum()) < 3 * np.sqrt((p_ia * (1 - p_ia)).sum()) + 1
+    wrong_host = survey.photometric & (np.abs(survey.each("photo_z") - survey.truth["z"]) > 0.15)
+    assert (normal & wrong_host).sum() > 15 and (p_ia[normal & wrong_host] > 0.5).mean() > 0.85
+    for name in ("contamination", "contamination_broad", "photo_z_outliers"):
+        found = posterior.summary()[name]
+        assert abs(found["mean"] - truth[name]) < 3 * found["std"] < 0.15, name
