@@ -26,14 +26,16 @@ def redshift_warnings(survey: Survey, population: Population, posterior: Posteri
         return np.bincount(nodes.owner, nodes.weight * marked) > most
 
     pressing = holding(at_end, _PRESSING)
-    alone = np.bincount(nodes.owner) < 3
+    alone, others = np.bincount(nodes.owner) < 3, ~pressing & ~misfits
     found = {
         "No redshift gives a good fit to {}. Their z_mean is not to be trusted, and they weigh on the result: put them"
         " in survey.exclude, or use effects=[contaminants].": misfits,
         f"The redshift of {{}} presses on an end of the range {effect.ends[0]:g} to {effect.ends[1]:g}, so its"
         f" posterior is cut off. Widen {KEY}.range.": pressing,
-        f"The redshift of {{}} is sharper than the grid, or lies at the edge of its nodes, so z_std is too small. Halve"
-        f" {KEY}.step.": (holding(outermost, 0.5) | alone) & ~pressing & ~misfits,
+        f"The redshift of {{}} is sharper than the grid, so z_std is too small. Halve {KEY}.step.": alone & others,
+        "The redshift of {} lies at the edge of the nodes that the search kept, so z_std is too small. The search takes"
+        " the SED and the zero points at their priors' centres. If many objects are named, correct those first, as with"
+        " side.fit_sed.": holding(outermost, 0.5) & ~alone & others,
     }
     named = {text: [survey.snids[s] for s in np.flatnonzero(marked & judged)] for text, marked in found.items()}
     return [text.format(listing(names, 40)) for text, names in named.items() if names]
