@@ -10,6 +10,8 @@ survey:
   sigma_pec: 150
   spectroscopic: 0.1
   selection: {band: i, limit: 23.0, width: 0.2, peak: true}
+simulator:
+  model: G26 # the others were not trained on the ultraviolet, which the distant SNe show in g
 priors:
   delta_t: Normal(0, 1.5)
   effects:

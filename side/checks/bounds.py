@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from side.effects.photo_z import photo_z_of
 from side.errors import listing
 from side.inference.interface import RatioEstimator
 from side.inference.posterior import Posterior
@@ -52,8 +53,12 @@ def edge_warnings(population: Population, posterior: Posterior) -> list[str]:
 
 
 def strain_warnings(population: Population, posterior: Posterior) -> list[str]:
-    """Name the nuisances that the data drag far beyond their normal priors."""
-    priors = {name: as_normal(population.whole[name]) for name in population.nuisance_globals}
+    """Name the nuisances that the data drag far beyond their normal priors.
+
+    The density of redshifts is left out, since it falls steeply wherever a sample ends.
+    """
+    densities = () if (effect := photo_z_of(population)) is None else effect.nuisance_globals
+    priors = {name: as_normal(population.whole[name]) for name in population.nuisance_globals if name not in densities}
     means = {name: float(posterior.weights @ posterior.globals[name]) for name in priors}
     sigmas = {k: (means[k] - float(p.mean)) / float(p.variance) ** 0.5 for k, p in priors.items() if p is not None}
     names = [f"{name} ({own:+.1f} σ)" for name, own in sigmas.items() if abs(own) > _STRAINED]

@@ -63,8 +63,7 @@ def read_model(config: Mapping[str, Any], locate: bool = True) -> tuple[SurveySi
             simulator, population = bind(settings, priors, mock.observe_hosts(survey, population))
     elif not survey.points("flux").any():
         raise SideError(f"Every flux of the survey {survey.name} is zero: it is only a cadence. Set mock.enabled=true.")
-    else:
-        survey.journal.warnings += untrained_warnings(survey, settings.model)
+    survey.journal.warnings += untrained_warnings(simulator.survey, settings.model)
     if locate and survey.photometric.any():
         log.info("Searching for the redshifts of %d objects", survey.photometric.sum())
         return bind(settings, priors, located(simulator, population))

@@ -1,8 +1,8 @@
 """The one sampler of the globals, for runs, refits and validation.
 
 It finds the mode, focuses its coordinates there, and tries importance sampling. Chains take over for any posterior
-whose weights fail their checks, and from the start for a full result with many globals. A ratio without a gradient can
-only have importance sampling.
+whose weights fail their checks. For a full result with many globals they do so from the start, unless a few weighted
+draws show that the posterior is nearly normal. A ratio without a gradient can only have importance sampling.
 """
 
 import torch
@@ -15,7 +15,7 @@ from side.sampling.focus import Focus
 from side.sampling.importance import MANY_GLOBALS, weighted_draws
 from side.sampling.laplace import laplace
 from side.sampling.report import MOST_R_HAT, SamplerReport
-from side.sampling.target import Draws, Gaussian, Target, to_unit
+from side.sampling.target import Draws, Gaussian, Target, effective_size, to_unit
 
 FULL, ROUGH = 1000, 100
 """Effective draws of a result, and of a posterior that only steers the training or is one trial among many."""
@@ -23,6 +23,8 @@ _IMPORTANCE_TRIES = 3
 """With few globals, all of these together cost less than chains."""
 _STARTING_DRAWS = 128
 """With many globals, the chains start from the best of this many weighted draws."""
+_NEARLY_NORMAL = 0.4
+"""If those are worth this share of their number, importance sampling is several times quicker than the chains."""
 
 
 def sample(target: Target, draws: int, effective: int = FULL, start: Tensor | None = None, label: str = "") -> Draws:
@@ -61,6 +63,10 @@ def sketch(target: Target, draws: int, start: Tensor | None = None, label: str =
 def _draw(target: Target, normal: Gaussian | None, draws: int, effective: int, label: str) -> Draws:
     if normal is not None and target.size > MANY_GLOBALS and effective > ROUGH:
         found = weighted_draws(target, _STARTING_DRAWS, normal, adapt=False)
+        if (efficiency := float(effective_size(found.weight).min()) / _STARTING_DRAWS) > _NEARLY_NORMAL:
+            return _by_weights(
+                target, normal, max(draws, int(1.5 * effective / efficiency)), effective, effective, 1, label
+            )
         return _by_chains(target, normal, found, effective, label)
     tries = _IMPORTANCE_TRIES if target.size <= MANY_GLOBALS else 1
     return _by_weights(target, normal, draws, effective, min(effective, draws / 4), tries, label)

@@ -144,6 +144,9 @@ def test_bands_beyond_a_models_training_are_named_and_can_be_left_out(tmp_path):
     assert "g_LSST (4 SNe)" in warning and "r_LSST" not in warning and "survey.wavelengths=[3500,18500]" in warning
     cut = Files(path=tmp_path, wavelengths=[3500, 18500]).load(M20_RANGE)
     assert set(real.bands) - set(cut.bands) == {"g_LSST"} and not untrained_warnings(cut, w22)
+    without_spectra = replace(survey, curves=tuple(replace(c, photometric=True) for c in survey.curves))
+    assert "simulator.model=G26" in untrained_warnings(without_spectra, w22)[0]
+    assert not untrained_warnings(without_spectra, BayeSN.load("T21"))
     assert not untrained_warnings(real, BayeSN.load("G26")) and not untrained_warnings(survey, w22)
 
 
