@@ -8,15 +8,15 @@ import torch
 
 from side.effects.cosmology import COSMOLOGICAL
 from side.errors import SideError, integer, interval, number, suggest
+from side.mocks.floor import with_floor
 from side.mocks.redshifts import with_hosts
 from side.mocks.surveys import Surveys, is_plain
 from side.priors import Population
-from side.priors.parameters import LOCALS, PARAMETERS
+from side.priors.parameters import LOCALS
 from side.seeds import seeded
 from side.simulator.simulator import SurveySimulator
 from side.summaries.summariser import Summariser
 from side.survey import Survey
-from side.survey.lightcurve import FLUX_PER_MAG
 
 TABLE_1 = {"tau": 0.329, "sigma_0": 0.088, "mu_R": 3.0, "sigma_R": 0.5}
 
@@ -46,7 +46,7 @@ class Mock:
         if "delta_t" in population.local_names and population.windows is None:
             ends = torch.tensor(interval("mock.delta_t", self.delta_t))
             population = population.truncated(windows=ends[:, None].expand(2, population.size))
-        cadence = _with_floor(simulator, population)
+        cadence = with_floor(simulator, population)
         simulator.observe(cadence)
         with seeded("mock", integer("mock.seed", self.seed, 0)):
             values = population.sample(1, truth)
@@ -89,18 +89,3 @@ class Mock:
             if name in self.truth
         }
         return {name: torch.tensor(value, dtype=torch.float64) for name, value in values.items()}
-
-
-def _with_floor(simulator: SurveySimulator, population: Population) -> Survey:
-    """The cadence, with its errors raised to the floor of a typical model SN.
-
-    A faint peculiar SN's errors would otherwise give a normal one an absurd signal-to-noise ratio.
-    """
-    survey = simulator.survey
-    typical = {name: torch.full((1, len(survey)), PARAMETERS[name].typical) for name in LOCALS}
-    typical["epsilon"] = torch.zeros(1, len(survey), population.epsilon_size)
-    typical = population.constants(1) | {name: value[None] for name, value in population.typical().items()} | typical
-    flux = simulator.noiseless(typical)[0].double().numpy()
-    error = np.maximum(survey.points("flux_err"), survey.error_floor * FLUX_PER_MAG * flux)
-    curves = survey.with_points(flux=flux, flux_err=error).curves
-    return replace(survey, curves=tuple(replace(curve, errors_final=True) for curve in curves))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from side.effects.photo_z import photo_z_of
+from side.mocks.floor import with_floor
 from side.mocks.surveys import Surveys
 from side.priors import Population
 from side.simulator import SurveySimulator
@@ -53,6 +54,7 @@ def redshift_mock(simulator: SurveySimulator, population: Population, free: Mapp
         for s, z in zip(objects[np.argsort(survey.each("z")[objects])], drawn.tolist(), strict=True):
             curves[s] = curves[s].at_redshift(z)
     true_simulator, priors = rebound(simulator, population, replace(survey, curves=tuple(curves)))
+    true_simulator.observe(with_floor(true_simulator, priors))  # an object that came nearer is also brighter
     _, flux, values = Surveys(Summariser(true_simulator, priors), priors)(free, 1)
     truth = {name: value[0].double().numpy() for name, value in values.items()}
     mock = replace(true_simulator.survey.with_points(flux=flux[0].double().numpy()), truth=truth)

@@ -123,6 +123,13 @@ def test_a_redshift_beyond_the_range_is_named(survey):
     assert not any(few.snids[s] in pressing for s in np.flatnonzero(true < 0.3))
 
 
+def test_a_redshift_just_inside_an_end_of_the_range_is_resolved():
+    survey = mock(6, z_range=(0.31, 0.316), spectroscopic=0)
+    found = redshifts_of(estimator_of(survey, priors(range=(0.01, 0.3195))))
+    assert 0.31 < found.z.max() < 0.31951
+    assert np.abs((found.mean - survey.truth["z"]) / found.std).max() < 3
+
+
 def test_within_the_model_its_extension_changes_no_flux():
     survey = cadence(3)
     marked = replace(survey, curves=tuple(replace(c, photometric=True) for c in survey.curves))

@@ -87,11 +87,18 @@ class _Profile:
         """The nodes to fit next: the neighbours of those that matter, or else finer ones about the peak."""
         if found := self._new({node + side * self.stride for node in self.alive for side in (-1, 1)}):
             return found
-        before, top, after = (self.weights.get(self.best + side * self.stride, _NOTHING) for side in (-1, 0, 1))
-        steps_in_deviations = math.sqrt(2 * top - before - after) if min(before, after) > _NOTHING / 2 else 0.0
+        # At an end of the range, the peak is judged from the last three nodes.
+        first, last = -(-self.ends[0] // self.stride), self.ends[1] // self.stride
+        middle = self.stride * min(max(self.best // self.stride, first + 1), last - 1)
+        three = [middle + side * self.stride for side in (-1, 0, 1)]
+        if self.alive and (found := self._new(set(three))):
+            return found
+        before, top, after = (self.weights.get(node, _NOTHING) for node in three)
+        curvature = 2 * top - before - after if min(before, top, after) > _NOTHING / 2 else 0.0
+        steps_in_deviations = math.sqrt(max(curvature, 0.0))
         if steps_in_deviations <= _RESOLVED or self.stride == 1:
             return []
-        peak = self.best + self.stride * (after - before) / 2 / steps_in_deviations**2
+        peak = min(max(middle + self.stride * (after - before) / 2 / curvature, self.ends[0]), self.ends[1])
         self.stride = max(self.stride >> math.ceil(math.log2(steps_in_deviations / _RESOLVED)), 1)
         return self._new({(round(peak / self.stride) + i) * self.stride for i in range(-2, 3)}) or self.wanted()
 
@@ -110,14 +117,17 @@ class _Search:
         assert effect is not None and effect.ends is not None
         self.simulator, self.population, self.effect = simulator, population, effect
         self.objects, self.held = objects, held
-        low, high = np.log(effect.ends) / effect.step
-        self.nodes = _FINEST * np.arange(math.ceil(low), math.floor(high) + 1)
+        # The first nodes are the middles of equal cells, which fill the range exactly.
+        span = math.log(effect.ends[1] / effect.ends[0])
+        count = max(math.ceil(span / effect.step), 3)
+        self.step, self.nodes = span / count, _FINEST * np.arange(count)
+        self.lowest, self.ends = effect.ends[0], (-_FINEST // 2, _FINEST * count - _FINEST // 2)
         low, high = np.log1p(effect.ends)
         self.coarse = np.expm1(np.linspace(low, high, math.ceil((high - low) / _COARSE_STEP) + 1))
         self.first = self._fit(objects.repeat(len(self.coarse)), np.tile(self.coarse, len(objects)), _COARSE_FIT)
 
     def z(self, nodes: np.ndarray) -> np.ndarray:
-        return np.exp(nodes * (self.effect.step / _FINEST))
+        return self.lowest * np.exp((nodes / _FINEST + 0.5) * self.step)
 
     def _fit(self, objects: np.ndarray, z: np.ndarray, steps: int | None = None) -> Summary:
         """Without the shared offsets, which are too small to matter here."""
@@ -168,7 +178,7 @@ class _Search:
         hosts = np.log(self.simulator.survey.given_redshifts[self.objects, None] / self.z(self.nodes))
         promising[np.arange(len(guess)), np.abs(hosts).argmin(1)] = True
 
-        found = [_Profile((self.nodes[0], self.nodes[-1])) for _ in self.objects]
+        found = [_Profile(self.ends) for _ in self.objects]
         wanted = {place: self.nodes[own].tolist() for place, own in enumerate(promising)}
         while wanted:
             places, nodes = np.array([(place, node) for place, own in wanted.items() for node in own]).T
@@ -201,6 +211,6 @@ def located(simulator: SurveySimulator, population: Population, held: Mapping[st
                 # An object that could not be fitted anywhere stays where it is, and is reported later.
                 nodes = search.z(np.array(profile.alive)).tolist() or [curves[s].z]
                 z = nodes[profile.alive.index(profile.best) if profile.alive else 0]
-                step = search.effect.step * profile.stride / _FINEST
+                step = search.step * profile.stride / _FINEST
                 curves[s] = replace(curves[s].at_redshift(z), z_nodes=nodes, z_step=step)
     return replace(survey, curves=tuple(curves))
