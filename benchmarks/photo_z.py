@@ -50,7 +50,7 @@ from side.simulator import bind
 from side.summaries.summariser import Summariser
 from side.survey import Survey
 from side.survey.hosts import host_moments
-from side.training.classifier import classifier_for
+from side.training.classifier import with_classifier
 from side.training.ratio_file import open_ratio
 from side.training.rounds import Rounds
 
@@ -137,7 +137,7 @@ def step(folders: list[str], options: list[str]) -> None:
     flux, halved = simulator.survey.points("flux"), config["priors"]["effects"]["photo_z"]["step"] / 2
     usual = integrated(Summariser(simulator, population), population)
     with TemporaryDirectory() as folder:
-        usual = replace(usual, classifier=classifier_for(usual.summariser, population, Path(folder), 1, 0))
+        usual = with_classifier(usual, Path(folder), 1, 0)
     usual = with_selection(usual, flux, 0)
     model = read_model(config_of(*model, *options, f"priors.effects.photo_z.step={halved}"))
     summariser = Summariser(*model)

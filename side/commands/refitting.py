@@ -27,7 +27,7 @@ from side.runs.run import Run, load_run
 from side.simulator import bind
 from side.survey import Source, Survey
 from side.training.bias import score_bias
-from side.training.classifier import classifier_for
+from side.training.classifier import with_classifier
 from side.training.diagnostics import Diagnostics
 from side.training.preflight import check_model
 from side.training.ratio_file import open_ratio
@@ -110,13 +110,13 @@ def _schedule(run: Run) -> Schedule:
     return Schedule(**{key: given[key] for key in ("budget", "light_curves", "surveys") if key in given})
 
 
-def _classifier(run: Run, estimator: Integrated, folder: Path, config: dict[str, Any]) -> Classifier | None:
-    """The run's own, if its contaminants are the same. Other ones need a new ratio between the classes."""
+def _with_classifier(run: Run, estimator: Integrated, folder: Path, config: dict[str, Any]) -> Integrated:
+    """With the run's own, if its contaminants are the same. Other ones need a new ratio between the classes."""
     old, new = contaminants_of(run.population), contaminants_of(estimator.population)
     if old and new and (old.templates, old.families) == (new.templates, new.families):
-        return Classifier.open(run.folder, estimator.summariser.simulator.survey)
+        return replace(estimator, classifier=Classifier.open(run.folder, estimator.summariser.simulator.survey))
     budget = number("training.budget", _schedule(run).budget, 0, 1e3)
-    return classifier_for(estimator.summariser, estimator.population, folder, budget, config["seed"])
+    return with_classifier(estimator, folder, budget, config["seed"])
 
 
 def run_job(composed: DictConfig, command: str = "refit") -> None:
@@ -144,7 +144,7 @@ def run_job(composed: DictConfig, command: str = "refit") -> None:
         flux, seed = simulator.survey.points("flux"), config["seed"]
         estimator = open_ratio(run.folder, architecture, simulator, population, run.population)
         estimator = with_errors(estimator, flux)
-        estimator = replace(estimator, classifier=_classifier(run, estimator, folder, config))
+        estimator = _with_classifier(run, estimator, folder, config)
         estimator = centred(estimator, flux, seed)
         posterior = estimator.posterior(flux, 16384, seed=seed)
         # The network's bias depends on the priors and the SNe, so it is measured again. The run's warnings stand.

@@ -119,7 +119,9 @@ def with_errors(estimator: Integrated, flux: np.ndarray) -> Integrated:
     for _ in range(_MOST_TRIES):
         summariser, summary = estimator.summariser, estimator.summariser.remembered(data)
         counted = ~summary.failed
-        if contaminants_of(population) is not None:
+        if estimator.classifier is not None:
+            counted &= estimator.classifier(summariser, summary) > 0
+        elif contaminants_of(population) is not None:
             counted &= well_fitted(summariser, summary.rms_residual)
         terms = error_terms(summariser, effect, data, summary.best, counted)
         score = terms.score(torch.zeros(1, 1, summariser.offsets.size, dtype=torch.float64))[0, 0, free]

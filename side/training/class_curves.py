@@ -68,8 +68,8 @@ class _Simulated(NamedTuple):
     kept: Tensor
 
 
-def measure_excess(summariser: Summariser) -> Tensor:
-    """`Classifier.excess`, from the better-fitted half of each survey, which has hardly any contaminants."""
+def measure_excess(summariser: Summariser, normal: Tensor | None = None) -> Tensor:
+    """`Classifier.excess`, from the better-fitted half of each survey, or of its objects that `normal` marks."""
     flux = torch.tensor(summariser.simulator.survey.points("flux"), dtype=torch.float32)[None]
     of_points, of_epsilon, degrees = (
         part[0].double().numpy() for part in ChiSquare.of(summariser, summariser.remembered(flux))
@@ -78,7 +78,10 @@ def measure_excess(summariser: Summariser) -> Tensor:
     log_excess = np.nan_to_num(log_excess, nan=np.inf).clip(-9, 30)
     excess = torch.zeros(len(log_excess), 2)
     for sample in summariser.sky.samples:
-        own, chance_variance = log_excess[sample.rows.numpy()], float(np.median(2 / degrees[sample.rows.numpy()]))
+        rows = (
+            sample.rows if normal is None or not normal[sample.rows].any() else sample.rows[normal[sample.rows]]
+        ).numpy()
+        own, chance_variance = log_excess[rows], float(np.median(2 / degrees[rows]))
         kept = own
         for _ in range(5):  # clip the poor fits, by a deviation that is measured below the median
             low, level = np.quantile(kept, [0.16, 0.5])

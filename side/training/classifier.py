@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -11,9 +12,10 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from side.effects.contaminants import Contaminants, contaminants_of
+from side.inference.centring import with_errors
+from side.inference.integrated import Integrated
 from side.networks.classifier import FILE, HOPELESS, Classifier, ClassRatio
 from side.networks.layers import whitening
-from side.priors import Population
 from side.seeds import seeded
 from side.summaries.summariser import Summariser
 from side.training.class_curves import NORMAL, Labelled, class_curves, measure_excess
@@ -23,6 +25,8 @@ from side.training.simulations import Batches
 
 _CURVES = 10_000
 """Light curves of the normal Ia and of each family of contaminants, at a budget of 1."""
+_MOSTLY_NORMAL = 2 / 3
+"""With a smaller share of Ia, too many contaminants are among a survey's better-fitted half."""
 _HELD_OUT = 0.2
 _TEMPERATURES = (0.6, 1.2)
 """The range of the factor that calibrates C."""
@@ -55,26 +59,47 @@ def _temperature(network: ClassRatio, curves: Labelled) -> float:
     return min(factors, key=lambda factor: float(_losses(curves, outputs, factor)["classes"]))
 
 
-def classifier_for(
-    summariser: Summariser, population: Population, folder: Path, budget: float, seed: int
-) -> Classifier | None:
-    """The classifier in a run's folder, or else a new one. None if the model has no contaminants."""
-    if (effect := contaminants_of(population)) is None:
-        return None
+def with_classifier(estimator: Integrated, folder: Path, budget: float, seed: int) -> Integrated:
+    """The estimator with the classifier in a run's folder, or else with a new one, if its model has contaminants.
+
+    Training needs the Ia's flux errors and excess of χ², which are first measured on the better-fitted half of the
+    objects. If that classifier finds many contaminants, the half was impure. Both are then measured on the objects that
+    it takes for Ia, and it is trained again.
+    """
+    survey, effect = estimator.summariser.simulator.survey, contaminants_of(estimator.population)
+    if effect is None:
+        return replace(estimator, classifier=None)
+    flux = survey.points("flux")
     if (folder / FILE).exists():
-        return Classifier.open(folder, summariser.simulator.survey)
-    return train_classifier(summariser, effect, folder, budget, seed)
+        return with_errors(replace(estimator, classifier=Classifier.open(folder, survey)), flux)
+    classifier = _trained(estimator.summariser, effect, folder, budget, seed)
+    estimator = with_errors(replace(estimator, classifier=classifier), flux)
+    summariser = estimator.summariser
+    normal = classifier(summariser, summariser.remembered(torch.tensor(flux, dtype=torch.float32)[None]))[0] > 0
+    if any(normal[sample.rows].float().mean() < _MOSTLY_NORMAL for sample in summariser.sky.samples):
+        classifier = _trained(summariser, effect, folder, budget, seed, normal)
+    classifier.save(folder, survey)
+    return replace(estimator, classifier=classifier)
 
 
 def train_classifier(
     summariser: Summariser, effect: Contaminants, folder: Path, budget: float, seed: int
 ) -> Classifier:
-    """Train a classifier, and store it in a run's folder.
+    """Train a classifier once, and store it in a run's folder."""
+    classifier = _trained(summariser, effect, folder, budget, seed)
+    classifier.save(folder, summariser.simulator.survey)
+    return classifier
+
+
+def _trained(
+    summariser: Summariser, effect: Contaminants, folder: Path, budget: float, seed: int, normal: Tensor | None = None
+) -> Classifier:
+    """A new classifier. `normal` marks the objects on which the excess of χ² is measured, if not all.
 
     It sees only objects that the survey keeps, which are those that it must tell apart. It still learns the ratio of
     the unselected classes, since the likelihood applies the selection.
     """
-    excess = measure_excess(summariser)
+    excess = measure_excess(summariser, normal)
     with seeded(seed, "classes"):
         curves, log_kept = class_curves(summariser, effect, excess, _CURVES * max(budget, 0.1))
         order = torch.randperm(len(curves.label))
@@ -83,13 +108,11 @@ def train_classifier(
         Labelled(*(column[rows] for column in curves))
         for rows in order.tensor_split([math.ceil(_HELD_OUT * len(order))])
     )
-    normal = taught.label == NORMAL
-    network.start(*whitening(taught.features[normal]), level=-float(taught.known[normal].median()))
+    is_ia = taught.label == NORMAL
+    network.start(*whitening(taught.features[is_ia]), level=-float(taught.known[is_ia].median()))
     batches = (Batches(own, _BATCH, None, (seed, "classes")) for own in (taught, held_out))
     learner = _Learner(network, Schedule(learning_rate=_RATE), *batches)
     trainer, checkpoint = partial(pl.Trainer, accelerator="cpu", devices=1, max_epochs=_EPOCHS), folder / "classes.ckpt"
     fit(learner, trainer, checkpoint, "Training the ratio of the classes", lambda history: None)
-    classifier = Classifier(network, excess, _temperature(network, held_out), log_kept)
-    classifier.save(folder, summariser.simulator.survey)
     checkpoint.unlink()
-    return classifier
+    return Classifier(network, excess, _temperature(network, held_out), log_kept)

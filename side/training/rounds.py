@@ -32,7 +32,7 @@ from side.seeds import seeded
 from side.simulator import SurveySimulator
 from side.summaries.summariser import Summariser
 from side.training.bias import score_bias
-from side.training.classifier import classifier_for
+from side.training.classifier import with_classifier
 from side.training.diagnostics import Diagnostics
 from side.training.learner import RatioLearner
 from side.training.loop import Row, fit
@@ -152,13 +152,12 @@ class Rounds:
         log.info("Fitting each SN's normal")
         flux = self.simulator.survey.points("flux")
         start = with_errors(integrated(Summariser(self.simulator, self._prior), self._prior), flux)
-        summariser = start.summariser
-        start = replace(
-            start, classifier=classifier_for(summariser, self._prior, folder, self.training.budget, self.seed)
-        )
+        start = with_classifier(start, folder, self.training.budget, self.seed)
         if "centre" not in last:
             return with_selection(start, flux, self.seed)
-        selection = Selection(summariser, self._prior, last["centre"], self.seed, last.get("centre_settled", True))
+        selection = Selection(
+            start.summariser, self._prior, last["centre"], self.seed, last.get("centre_settled", True)
+        )
         return replace(start, selection=selection)
 
     def _scout(self, estimator: Integrated) -> Posterior:

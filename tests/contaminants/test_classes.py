@@ -26,7 +26,8 @@ from side.simulator.transients import Transients
 from side.summaries.summariser import Summariser
 from side.survey.bands import BandLibrary
 from side.survey.readers.columns import probability_key
-from side.training.classifier import train_classifier
+from side.training.class_curves import measure_excess
+from side.training.classifier import train_classifier, with_classifier
 
 
 @pytest.fixture(scope="module")
@@ -87,6 +88,13 @@ def test_the_mix_of_the_contaminants_is_inferred_if_it_has_a_prior(template, tmp
     estimator = replace(plain, classifier=train_classifier(plain.summariser, effect, tmp_path, 0.3, 0))
     found = estimator.posterior(model[0].survey.points("flux"), 1024, 0).summary()["contamination_broad"]
     assert abs(found["mean"] - 0.15) < 3 * found["std"] < 0.15
+
+
+def test_the_excess_of_chi_square_is_the_normal_ias_even_if_most_objects_are_others(tmp_path):
+    priors = Priors(delta_t=0, effects={"a": Contaminants(templates=[])})
+    plain = plain_normal(*mock_model(80, priors, truth=TABLE_1 | {"contamination": 0.8}))
+    assert measure_excess(plain.summariser)[0, 0] > 0.3
+    assert with_classifier(plain, tmp_path, 0.15, 0).classifier.excess[0, 0] < 0.1
 
 
 def test_the_published_templates_have_their_types_light_curves(data):
