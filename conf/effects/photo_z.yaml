@@ -6,7 +6,7 @@ priors:
   effects:
     photo_z:
       _target_: side.effects.PhotoZ
-      step: 0.06 # between the redshifts that are summed over, in ln z. It is halved for each object as often as that needs
+      step: 0.06 # between the redshifts that are summed over, in ln z. It is halved for each object as often as that needs. A shorter one also refines those steps
       range: null # [low, high] of those redshifts. null is 0.01 to beyond the farthest host, or to 1.2 if an object has none
       knots: 10 # of each survey's density of redshifts, whose logarithm is linear between them
       bias: Normal(0, 0.01) # by which a host's redshift is too high, over 1 + z

@@ -71,7 +71,7 @@ def test_the_globals_are_those_that_the_true_redshifts_give(survey, result):
 
 def test_halving_the_step_changes_nothing(survey):
     few = replace(survey, curves=survey.curves[:40], rules=())
-    first, second = (estimator_of(few, priors(step)) for step in (0.06, 0.015))
+    first, second = (estimator_of(few, priors(step)) for step in (0.06, 0.03))
     assert second.cost > 1.5 * first.cost
     one, other = redshifts_of(first), redshifts_of(second)
     assert np.abs((one.mean - other.mean) / other.std.clip(1e-6)).max() < 0.1

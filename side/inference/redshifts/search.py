@@ -47,9 +47,9 @@ _OFFSETS = np.linspace(-0.48, 0.48, 7)
 """Its mean δM is the value between these that suits the survey best."""
 _OUTLIERS = 0.03
 """Its share of wrong hosts."""
-_RESOLVED = 1.6
+_RESOLVED, _USUAL_STEP = 1.6, 0.06
 """An object's step is halved until it is no longer than this many deviations of its redshift. The sum over a normal
-is then good to 0.1 %."""
+is then good to 0.1 %. If the first step is shorter than usual, this is shorter in proportion."""
 _FINEST = 32
 """But it is never divided by more than this. Nodes are counted in that finest step."""
 _OBJECTS_AT_ONCE = 1500
@@ -62,11 +62,13 @@ class _Profile:
 
     Attributes:
         ends: The lowest and the highest node of the whole range.
+        resolved: The longest step that is good enough, in deviations of the redshift.
         stride: Between the nodes that are summed over.
         weights: ln of the weight of each node that has been fitted.
     """
 
     ends: tuple[int, int]
+    resolved: float
     stride: int = _FINEST
     weights: dict[int, float] = field(default_factory=dict)
 
@@ -96,10 +98,10 @@ class _Profile:
         before, top, after = (self.weights.get(node, _NOTHING) for node in three)
         curvature = 2 * top - before - after if min(before, top, after) > _NOTHING / 2 else 0.0
         steps_in_deviations = math.sqrt(max(curvature, 0.0))
-        if steps_in_deviations <= _RESOLVED or self.stride == 1:
+        if steps_in_deviations <= self.resolved or self.stride == 1:
             return []
         peak = min(max(middle + self.stride * (after - before) / 2 / curvature, self.ends[0]), self.ends[1])
-        self.stride = max(self.stride >> math.ceil(math.log2(steps_in_deviations / _RESOLVED)), 1)
+        self.stride = max(self.stride >> math.ceil(math.log2(steps_in_deviations / self.resolved)), 1)
         return self._new({(round(peak / self.stride) + i) * self.stride for i in range(-2, 3)}) or self.wanted()
 
 
@@ -178,7 +180,8 @@ class _Search:
         hosts = np.log(self.simulator.survey.given_redshifts[self.objects, None] / self.z(self.nodes))
         promising[np.arange(len(guess)), np.abs(hosts).argmin(1)] = True
 
-        found = [_Profile(self.ends) for _ in self.objects]
+        resolved = _RESOLVED * min(self.effect.step / _USUAL_STEP, 1)
+        found = [_Profile(self.ends, resolved) for _ in self.objects]
         wanted = {place: self.nodes[own].tolist() for place, own in enumerate(promising)}
         while wanted:
             places, nodes = np.array([(place, node) for place, own in wanted.items() for node in own]).T
