@@ -9,16 +9,14 @@
     snpcc FOLDER       Redshifts and classes in SNPCC (Kessler et al. 2010).
     yse FOLDER         The same in YSE DR1 (Aleo et al. 2023), with the spectra hidden.
     pulls COUNT        Pulls on fresh mocks of experiment=lsst_photometric, with fewer objects.
-    scale SIZE         The time and memory of each stage of that experiment.
+    scale SIZE         The time and memory of a whole run of that experiment.
 
 Runs go to outputs/photo_z, where a finished one is used again. Arguments with an equals sign go to side.train.
 """
 
 import re
-import resource
 import subprocess
 import sys
-import time
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -147,7 +145,7 @@ def step(folders: list[str], options: list[str]) -> None:
 
     first, second = (own.likelihood(own.observe(flux)) for own in (usual, finer))
     with seeded("benchmark"):
-        unit = sample(first.target(), 2048, 400, usual.first_guess).unit
+        unit = sample(first.target(), 2048, 400, usual.first_guess, costly=True).unit
     change, values = (second(unit) - first(unit))[0], population.from_unit(unit[0])
     shifts = {name: float((change.softmax(0) @ own - own.mean()) / own.std()) for name, own in values.items()}
     print(f"ln r changes with a deviation of {change.std():.3f}, which bounds every shift in σ to first order")
@@ -262,21 +260,8 @@ def pulls(counts: list[str], options: list[str]) -> None:
 
 
 def scale(sizes: list[str], options: list[str]) -> None:
-    def stage(name: str) -> None:
-        times.append(time.perf_counter())
-        print(
-            f"{name}: {times[-1] - times[-2]:.1f} s, {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB",
-            flush=True,
-        )
-
-    times = [time.perf_counter()]
-    simulator, population = read_model(config_of("experiment=lsst_photometric", f"survey.size={sizes[0]}", *options))
-    stage("the mock, and the search for redshifts")
-    estimator = integrated(Summariser(simulator, population), population)
-    likelihood = estimator.likelihood(estimator.observe(simulator.survey.points("flux")))
-    stage(f"the fits of {estimator.cost} nodes")
-    likelihood.with_slope(torch.full((1, 8, len(population.globals)), 0.5, dtype=torch.float64))
-    stage("one step of the eight chains")
+    model = ["experiment=lsst_photometric", f"survey.size={sizes[0]}", "logger=disabled", "store.limit_gb=0"]
+    trained(f"scale-{sizes[0]}", [*model, *options])
 
 
 if __name__ == "__main__":

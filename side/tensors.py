@@ -37,8 +37,7 @@ class Tensors:
 
 
 def interpolate(knots: Tensor, heights: Tensor, x: Tensor) -> Tensor:
-    """Straight lines through heights of shape (..., knots), at x of shape (..., points). They are flat beyond the
-    ends."""
+    """Straight lines through heights of shape (..., knots), at x of shape (..., points), and flat beyond the ends."""
     x = x.clamp(knots[0], knots[-1])
     below = (torch.bucketize(x.contiguous(), knots) - 1).clamp(min=0)
     way = (x - knots[below]) / knots.diff()[below]

@@ -27,7 +27,7 @@ KEY = "priors.effects.photo_z"
 
 _REACH, _FARTHEST_WITHOUT_HOST = 3.5, 1.2
 """By default the redshifts reach this many deviations beyond the farthest host, or this far for an SN that has none."""
-_DENSITY_STEP = 2.0
+DENSITY_STEP = 2.0
 """The deviation of the normal prior of ln n's change from one knot to the next."""
 _DENSITY_CELLS = 128
 _DEVIATES, _BLUR = np.arange(-2.75, 2.8, 0.5), 0.3
@@ -128,7 +128,7 @@ class PhotoZ(Effect):
 
     def priors(self, table: Mapping[str, Any]) -> dict[str, Any]:
         hosts = self.settings if self.share.any() else dict.fromkeys(self.settings, 0.0)
-        return hosts | dict.fromkeys(self.nuisance_globals, f"Normal(0, {_DENSITY_STEP})")
+        return hosts | dict.fromkeys(self.nuisance_globals, f"Normal(0, {DENSITY_STEP})")
 
     def magnitudes(self, values: Mapping[str, Tensor], normals: Tensor) -> Tensor:
         terms = (

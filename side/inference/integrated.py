@@ -47,6 +47,8 @@ _CLASS_DRAWS = 128
 """Draws of the globals over which each object's p_ia is averaged."""
 _FEWEST_NESTED = 256
 """A simpler model takes at least so many draws. Its error is reported."""
+_COSTLY = 5000
+"""With more integrals than this in one value of the likelihood, chains take many minutes."""
 _NORMALISING_DRAWS = 256
 _WITHIN_PRIOR = 2.6
 """The search for a mode starts within this many probits of a prior that has bounds."""
@@ -241,7 +243,7 @@ class Integrated(RatioEstimator):
             if rough:
                 found = sketch(target, count, self.first_guess, "Scouting")
             else:
-                found = sample(target, count, FULL, self.first_guess, "Posterior")
+                found = sample(target, count, FULL, self.first_guess, "Posterior", self.cost > _COSTLY)
             (unit,), (weight,), p_ia = found.unit, found.weight, self.normal_chance(data, found)
             local = {}
             if local_draws:

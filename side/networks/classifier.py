@@ -146,8 +146,11 @@ class ClassRatio(nn.Module):
         bias[:, bias.shape[1] // 2] += level
 
     def forward(self, features: Tensor, shifts: Tensor) -> Tensor:
-        """Shape (..., families, redshifts), for contaminants whose √z is greater by `shifts`, shape (...,
-        redshifts)."""
+        """Shape (..., families, redshifts).
+
+        Args:
+            shifts: By how much each contaminant's √z is above that of the fit, shape (..., redshifts).
+        """
         whitened = ((features - self.centre) / self.spread).clamp(-_INPUT_LIMIT, _INPUT_LIMIT)
         outputs = self.head(whitened).unflatten(-1, (self.families, -1))
         if not self.redshifts:

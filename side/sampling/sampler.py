@@ -1,8 +1,8 @@
 """The one sampler of the globals, for runs, refits and validation.
 
 It finds the mode, focuses its coordinates there, and tries importance sampling. Chains take over for any posterior
-whose weights fail their checks. For a full result with many globals they do so from the start, unless a few weighted
-draws show that the posterior is nearly normal. A ratio without a gradient can only have importance sampling.
+whose weights fail their checks. For a full result with many globals they do so from the start, unless the ratio is
+costly and the posterior nearly normal. A ratio without a gradient can only have importance sampling.
 """
 
 import torch
@@ -27,7 +27,14 @@ _NEARLY_NORMAL = 0.4
 """If those are worth this share of their number, importance sampling is several times quicker than the chains."""
 
 
-def sample(target: Target, draws: int, effective: int = FULL, start: Tensor | None = None, label: str = "") -> Draws:
+def sample(
+    target: Target,
+    draws: int,
+    effective: int = FULL,
+    start: Tensor | None = None,
+    label: str = "",
+    costly: bool = False,
+) -> Draws:
     """Draw from every posterior of a target, and report how well each was sampled.
 
     Args:
@@ -36,15 +43,15 @@ def sample(target: Target, draws: int, effective: int = FULL, start: Tensor | No
             sampling.
         start: Probits near the modes, shape (globals,), if any are known.
         label: The name of the progress bars. Without one there are none.
+        costly: Chains would take minutes, so it is worth giving up their stricter checks if weights will do.
     """
     if target.with_slope is None:
         return _draw(target, None, draws, effective, label)
     first = laplace(target, start, label)
     focus = Focus.on(target, first)
     focused = focus.apply(target)
-    found = _draw(
-        focused, laplace(focused, focus.carry(first), label, target.size > MANY_GLOBALS), draws, effective, label
-    )
+    normal = laplace(focused, focus.carry(first), label, target.size > MANY_GLOBALS)
+    found = _draw(focused, normal, draws, effective, label, costly)
     return found._replace(unit=focus.to_prior(found.unit)[0])
 
 
@@ -60,10 +67,13 @@ def sketch(target: Target, draws: int, start: Tensor | None = None, label: str =
     return Draws(focus.to_prior(unit)[0], weight, torch.full((target.surveys,), torch.nan), reports)
 
 
-def _draw(target: Target, normal: Gaussian | None, draws: int, effective: int, label: str) -> Draws:
+def _draw(
+    target: Target, normal: Gaussian | None, draws: int, effective: int, label: str, costly: bool = False
+) -> Draws:
     if normal is not None and target.size > MANY_GLOBALS and effective > ROUGH:
         found = weighted_draws(target, _STARTING_DRAWS, normal, adapt=False)
-        if (efficiency := float(effective_size(found.weight).min()) / _STARTING_DRAWS) > _NEARLY_NORMAL:
+        efficiency = float(effective_size(found.weight).min()) / _STARTING_DRAWS
+        if costly and efficiency > _NEARLY_NORMAL:
             return _by_weights(
                 target, normal, max(draws, int(1.5 * effective / efficiency)), effective, effective, 1, label
             )

@@ -10,7 +10,7 @@ from helpers import cadence, plain_normal
 from redshifts.model import SETTINGS, TRUTH, estimator_of, mock, priors
 from scipy import stats
 
-from side.checks.redshifts import redshift_warnings
+from side.checks.redshifts import density_warnings, redshift_warnings
 from side.effects import PhotoZ, Sed
 from side.effects.photo_z import photo_z_of
 from side.effects.sed import sed_of
@@ -67,6 +67,12 @@ def test_the_globals_are_those_that_the_true_redshifts_give(survey, result):
         assert 0.9 < found[name]["std"] / known[name]["std"] < 2
     assert found["photo_z_outliers"]["q025"] < 0.05 < found["photo_z_outliers"]["q975"]
     assert not result.sampler.faults()
+
+
+def test_a_density_that_is_steeper_than_the_sampler_can_reach_is_named(survey, result):
+    population = bind(SETTINGS, priors(), survey)[1]
+    steep = replace(result, globals=result.globals | {"z_density_3": np.full_like(result.weights, -13.9)})
+    assert not density_warnings(population, result) and "than z_density_3 can" in density_warnings(population, steep)[0]
 
 
 def test_halving_the_step_changes_nothing(survey):

@@ -55,11 +55,11 @@ def test_a_ridge_and_an_edge_among_many_correlated_offsets(offsets):
         assert white.mean(0).abs().max() < 4 / np.sqrt(report.effective_draws) and (white.std(0) - 1).abs().max() < 0.1
 
 
-def test_many_globals_that_are_nearly_normal_need_no_chains():
+def test_a_costly_ratio_whose_many_globals_are_nearly_normal_needs_no_chains():
     def log_ratio(unit):
         return (30 * unit.log() + 60 * (1 - unit).log()).sum(-1)
 
-    (unit,), (weight,), _, (report,) = sample(target_of(log_ratio, 20), 2048)
+    (unit,), (weight,), _, (report,) = sample(target_of(log_ratio, 20), 2048, costly=True)
     assert report.r_hat is None and report.effective_draws >= 1000 and not report.warnings()
     assert_follows(unit[:, 0], weight, stats.beta(31, 61), report.effective_draws)
 

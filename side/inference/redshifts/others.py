@@ -42,16 +42,14 @@ class ContaminantAnywhere:
 
     @cached_property
     def _by_object(self) -> Tensor:
-        """Z_other times the integral over each cell of the host's L, and then of 1. Shape (objects, 2, families,
-        cells)."""
+        """Z_other times each cell's integral of the host's L, and of 1. Shape (objects, 2, families, cells)."""
         hosts = self.photo_z.hosts_in_cells()
         integrals = torch.stack([hosts, self.photo_z.cells[1].expand_as(hosts)], 1)
         return self.log_evidence.double().exp()[:, None] * integrals[:, :, None]
 
     @cached_property
     def _groups(self) -> tuple[Tensor, Tensor]:
-        """Each object's group and one object of each. A group shares its survey, and whether it has priors of its
-        own."""
+        """Each object's group, and one object of each. The objects of a group have the same `_by_globals`."""
         kinds = torch.stack([self.photo_z.place, self._effect.given.isnan().long(), self.photometric.long()], 1)
         group = kinds.unique(dim=0, return_inverse=True)[1]
         return group, group.new_zeros(int(group.max()) + 1).scatter_(0, group, torch.arange(len(group)))
@@ -78,6 +76,5 @@ class ContaminantAnywhere:
         outliers = self.known.population.with_fixed(tile.free)["photo_z_outliers"]
         found = (1 - outliers) * near + self.photo_z.outlier_likelihood(outliers, objects) * anywhere
         log_own_share = (-self._effect.given[objects]).log1p().nan_to_num(0.0)
-        return (found.clamp(min=1e-200).log() + log_own_share).where(
-            self.photometric[objects], self.known.log_term(tile)
-        )
+        found = found.clamp(min=1e-200).log() + log_own_share
+        return found.where(self.photometric[objects], self.known.log_term(tile))
