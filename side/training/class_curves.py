@@ -31,6 +31,8 @@ _RAREST = 1e-7
 """A family of which a smaller share is kept gets fewer light curves. For normal Ia, that share is 1 / `_TRIES`."""
 _NEAR, _NEAR_SHARE = 0.08, 0.6
 """This share of the contaminants lie about so far in √z from their fit's redshift, and the rest lie anywhere."""
+_SMALLEST_GROUP = 20
+"""Fewer objects may fit well by chance."""
 _USUAL = 2.5
 """A normal Ia's excess of χ² lies within this many deviations of its survey's. A worse fit says nothing reliable."""
 
@@ -68,6 +70,19 @@ class _Simulated(NamedTuple):
     kept: Tensor
 
 
+def _ceiling(low: float, level: float, chance_variance: float) -> float:
+    """Three deviations above a median. The deviation is measured below it, and is at least that of chance."""
+    return level + 3 * max(level - low, chance_variance**0.5)
+
+
+def _bulk(values: np.ndarray, kept: np.ndarray, chance_variance: float) -> tuple[float, float, int]:
+    """The 16 % quantile, the median and the number of the values that are left by clipping, from a first choice."""
+    for _ in range(5):
+        low, level = np.quantile(kept, [0.16, 0.5])
+        kept = values[values <= _ceiling(low, level, chance_variance)]
+    return low, level, len(kept)
+
+
 def measure_excess(summariser: Summariser, normal: Tensor | None = None) -> Tensor:
     """`Classifier.excess`, from the better-fitted half of each survey, or of its objects that `normal` marks."""
     flux = torch.tensor(summariser.simulator.survey.points("flux"), dtype=torch.float32)[None]
@@ -82,11 +97,12 @@ def measure_excess(summariser: Summariser, normal: Tensor | None = None) -> Tens
             sample.rows if normal is None or not normal[sample.rows].any() else sample.rows[normal[sample.rows]]
         ).numpy()
         own, chance_variance = log_excess[rows], float(np.median(2 / degrees[rows]))
-        kept = own
-        for _ in range(5):  # clip the poor fits, by a deviation that is measured below the median
-            low, level = np.quantile(kept, [0.16, 0.5])
-            kept = own[own <= level + 3 * max(level - low, chance_variance**0.5)]
-        if level > 3 * math.sqrt(math.pi / 2 * chance_variance / len(kept)):  # three errors of a median
+        low, level, count = _bulk(own, own, chance_variance)
+        # If most objects are contaminants that fit far worse, the Ia are a separate group among the best-fitted.
+        best_low, best_level, best_count = _bulk(own, own[own <= np.quantile(own, 0.25)], chance_variance)
+        if best_count >= _SMALLEST_GROUP and level > _ceiling(best_low, best_level, chance_variance):
+            low, level, count = best_low, best_level, best_count
+        if level > 3 * math.sqrt(math.pi / 2 * chance_variance / count):  # three errors of a median
             excess[sample.rows] = torch.tensor([level, math.sqrt(max((level - low) ** 2 - chance_variance, 0))]).float()
     return excess
 

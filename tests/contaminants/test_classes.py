@@ -91,10 +91,17 @@ def test_the_mix_of_the_contaminants_is_inferred_if_it_has_a_prior(template, tmp
 
 
 def test_the_excess_of_chi_square_is_the_normal_ias_even_if_most_objects_are_others(tmp_path):
+    """The Ia are too few to stand out as a group, so only the first classifier can tell which they are."""
     priors = Priors(delta_t=0, effects={"a": Contaminants(templates=[])})
-    plain = plain_normal(*mock_model(80, priors, truth=TABLE_1 | {"contamination": 0.8}))
+    plain = plain_normal(*mock_model(50, priors, truth=TABLE_1 | {"contamination": 0.8}))
     assert measure_excess(plain.summariser)[0, 0] > 0.3
     assert with_classifier(plain, tmp_path, 0.15, 0).classifier.excess[0, 0] < 0.1
+
+
+def test_a_majority_that_fits_far_worse_is_no_excess_of_the_normal_ia(template):
+    effect = Contaminants(templates=[{"path": str(template), "magnitude": -19}], broad=0)
+    model = mock_model(100, Priors(delta_t=0, effects={"a": effect}), truth=TABLE_1 | {"contamination": 0.65})
+    assert measure_excess(Summariser(*model))[0, 0] < 0.1
 
 
 def test_the_published_templates_have_their_types_light_curves(data):
