@@ -52,7 +52,8 @@ def _within_reach(selection: Selection, found: Centre) -> Centre:
     for place, name in enumerate(selection.expansion.names):
         (value, step), (wanted, spread) = selection.centre[name], found[name]
         reach = _TRUSTED_STEPS * step
-        if table is not None:  # the contaminants' chance alone is so smooth that the first step serves throughout
+        # Only a table needs finer steps. The contaminants' chance is so smooth that the first step serves throughout.
+        if table is not None:
             shift = float(table.response.shift[:, place].abs().quantile(0.98)) if table.response else 0.0
             step = min(spread, step * min(_TRUSTED_STEPS, _LARGEST_SHIFT / max(shift, 1e-9)))
         centre[name] = (float(np.clip(wanted, value - reach, value + reach)), step)

@@ -1,4 +1,4 @@
-"""Trains the classifier of contaminants, once before the rounds."""
+"""Trains the classifier of contaminants, before the rounds."""
 
 import math
 from collections.abc import Mapping
@@ -72,29 +72,20 @@ def with_classifier(estimator: Integrated, folder: Path, budget: float, seed: in
     flux = survey.points("flux")
     if (folder / FILE).exists():
         return with_errors(replace(estimator, classifier=Classifier.open(folder, survey)), flux)
-    classifier = _trained(estimator.summariser, effect, folder, budget, seed)
+    classifier = train_classifier(estimator.summariser, effect, folder, budget, seed)
     estimator = with_errors(replace(estimator, classifier=classifier), flux)
     summariser = estimator.summariser
     normal = classifier(summariser, summariser.remembered(torch.tensor(flux, dtype=torch.float32)[None]))[0] > 0
     if any(normal[sample.rows].float().mean() < _MOSTLY_NORMAL for sample in summariser.sky.samples):
-        classifier = _trained(summariser, effect, folder, budget, seed, normal)
+        classifier = train_classifier(summariser, effect, folder, budget, seed, normal)
     classifier.save(folder, survey)
     return replace(estimator, classifier=classifier)
 
 
 def train_classifier(
-    summariser: Summariser, effect: Contaminants, folder: Path, budget: float, seed: int
-) -> Classifier:
-    """Train a classifier once, and store it in a run's folder."""
-    classifier = _trained(summariser, effect, folder, budget, seed)
-    classifier.save(folder, summariser.simulator.survey)
-    return classifier
-
-
-def _trained(
     summariser: Summariser, effect: Contaminants, folder: Path, budget: float, seed: int, normal: Tensor | None = None
 ) -> Classifier:
-    """A new classifier. `normal` marks the objects on which the excess of χ² is measured, if not all.
+    """A new classifier, whose checkpoints go in `folder`. `normal` marks the objects that give the excess of χ².
 
     It sees only objects that the survey keeps, which are those that it must tell apart. It still learns the ratio of
     the unselected classes, since the likelihood applies the selection.
