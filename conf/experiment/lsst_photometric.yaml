@@ -19,5 +19,7 @@ priors:
       w: -1
     contaminants:
       templates: [] # so that it needs no download. [core_collapse] adds those SNe
+trainer:
+  max_epochs: 36 # light curves that reach the rest-frame ultraviolet are far from linear, which takes longer to learn
 mock:
   truth: {contamination_slope: 0.0}

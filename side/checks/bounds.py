@@ -55,7 +55,7 @@ def edge_warnings(population: Population, posterior: Posterior) -> list[str]:
 def strain_warnings(population: Population, posterior: Posterior) -> list[str]:
     """Name the nuisances that the data drag far beyond their normal priors.
 
-    The density of redshifts is left to `side.checks.redshifts`, since it falls steeply wherever a sample ends.
+    The density of redshifts is exempt, since it falls steeply wherever a sample ends.
     """
     densities = () if (effect := photo_z_of(population)) is None else effect.nuisance_globals
     priors = {name: as_normal(population.whole[name]) for name in population.nuisance_globals if name not in densities}

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from side.effects.photo_z import DENSITY_STEP, KEY, photo_z_of
+from side.effects.photo_z import KEY, photo_z_of
 from side.errors import listing
 from side.inference.posterior import Posterior
 from side.priors import Population
-from side.sampling.target import EDGE
 from side.survey import Survey
 
 _PRESSING = 0.05
@@ -39,17 +38,4 @@ def redshift_warnings(survey: Survey, population: Population, posterior: Posteri
         " side.fit_sed.": holding(outermost, 0.5) & ~alone & others,
     }
     named = {text: [survey.snids[s] for s in np.flatnonzero(marked & judged)] for text, marked in found.items()}
-    warnings = [text.format(listing(names, 40)) for text, names in named.items() if names]
-    return warnings + density_warnings(population, posterior)
-
-
-def density_warnings(population: Population, posterior: Posterior) -> list[str]:
-    """A large sample with a sharp end can ask for a steeper density of redshifts than the sampler can reach."""
-    effect = photo_z_of(population)
-    means = {k: posterior.weights @ posterior.globals[k] for k in (effect.nuisance_globals if effect else ())}
-    steep = [k for k, mean in means.items() if abs(mean) > (EDGE - 0.5) * DENSITY_STEP]
-    warning = (
-        f"The density of redshifts ends more sharply than {listing(steep)} can follow, which also slows the sampler."
-        f" Set {KEY}.range to the ends of the sample, or raise {KEY}.knots."
-    )
-    return [warning] if steep else []
+    return [text.format(listing(names, 40)) for text, names in named.items() if names]

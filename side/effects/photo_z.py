@@ -27,8 +27,9 @@ KEY = "priors.effects.photo_z"
 
 _REACH, _FARTHEST_WITHOUT_HOST = 3.5, 1.2
 """By default the redshifts reach this many deviations beyond the farthest host, or this far for an SN that has none."""
-DENSITY_STEP = 2.0
-"""The deviation of the normal prior of ln n's change from one knot to the next."""
+_DENSITY_PRIOR, _STEEP = "Normal(0, 2)", 4.0
+"""A global x with this prior changes ln n by steep × sinh(x / steep) from one knot to the next. That is about x where
+the density is gentle, and has the heavy tails that let a sample end abruptly."""
 _DENSITY_CELLS = 128
 _DEVIATES, _BLUR = np.arange(-2.75, 2.8, 0.5), 0.3
 """Quantiles become a mixture of normals at these normal deviates, each this many deviates wide."""
@@ -40,7 +41,7 @@ class PhotoZ(Effect):
     """Infers each redshift that has no spectrum. conf/effects/photo_z.yaml explains each option.
 
     The globals are `photo_z_bias`, by which a host's redshift is too high over 1 + z, and `photo_z_outliers`, the share
-    of the hosts whose redshifts say nothing. `z_density_N_SURVEY` is the change of ln n from each knot to the next.
+    of the hosts whose redshifts say nothing. `z_density_N_SURVEY` sets the slope of ln n between two knots.
 
     Attributes:
         ends: The lowest and the highest redshift.
@@ -128,7 +129,7 @@ class PhotoZ(Effect):
 
     def priors(self, table: Mapping[str, Any]) -> dict[str, Any]:
         hosts = self.settings if self.share.any() else dict.fromkeys(self.settings, 0.0)
-        return hosts | dict.fromkeys(self.nuisance_globals, f"Normal(0, {DENSITY_STEP})")
+        return hosts | dict.fromkeys(self.nuisance_globals, _DENSITY_PRIOR)
 
     def magnitudes(self, values: Mapping[str, Tensor], normals: Tensor) -> Tensor:
         terms = (
@@ -159,17 +160,21 @@ class PhotoZ(Effect):
         return found
 
     def _ramps(self, z: Tensor) -> Tensor:
-        """How far each change of ln n has happened at each z, shape (points, knots - 1). Knots are even in √z."""
+        """How far each change of ln n has happened at each z, shape (points, knots - 1). Knots are even in √z.
+
+        They make a quadratic spline. The nodes would sum wrongly over a kink, and in the same way for all objects.
+        """
         assert self.ends is not None
         low, high = np.sqrt(self.ends)
         place = (z.sqrt() - low) / (high - low) * (self.density_knots - 1)
-        return (place[:, None] - torch.arange(self.density_knots - 1)).clamp(0, 1).float()
+        past_middle = (place[:, None] - torch.arange(self.density_knots - 1) - 0.5).clamp(-1, 1).float()
+        return 0.5 + past_middle * (1 - past_middle.abs() / 2)
 
     def log_density(self, values: Mapping[str, Tensor], place: Tensor, z: Tensor) -> Tensor:
         """ln n of some surveys at some redshifts, both of shape (points,), for globals of shape (..., 1)."""
         (cells, widths), ramps, found = self.cells, self._ramps(z), torch.zeros(())
         for survey, names in enumerate(self.density_names):
-            changes = torch.cat([values[name] for name in names], -1).float()
+            changes = _STEEP * (torch.cat([values[name] for name in names], -1).float() / _STEEP).sinh()
             log_total = (changes @ self._ramps(cells).T + widths.log()).logsumexp(-1, keepdim=True)
             found = (changes @ ramps.T - log_total).where(place == survey, found)
         return found

@@ -7,6 +7,7 @@ import pytest
 import torch
 from redshifts.model import SETTINGS, TRUTH, estimator_of, mock, priors
 from scipy import stats
+from scipy.interpolate import BSpline
 
 from side.effects import Calibration, Contaminants
 from side.effects.contaminants import contaminants_of
@@ -49,8 +50,10 @@ def test_an_object_that_cannot_be_a_ia_has_the_integral_over_its_redshift(templa
 
     values = {k: v.numpy()[:, None] for k, v in population.from_unit(unit).items()}
     z, pivot = np.linspace(*effect.ends, 4000), float(f"{np.median(few.given_redshifts):.1g}")
-    heights = np.column_stack([np.zeros(4), *(values[f"z_density_{n}"] for n in (1, 2, 3))]).cumsum(1)
-    density = np.exp([np.interp(z**0.5, np.linspace(*np.sqrt(effect.ends), 4), own) for own in heights])
+    heights = np.hstack([np.zeros((4, 1)), *(4 * np.sinh(values[f"z_density_{n}"] / 4) for n in (1, 2, 3))]).cumsum(1)
+    low, high = np.sqrt(effect.ends)
+    spline = BSpline(np.arange(-2.5, 6), np.pad(heights, ((0, 0), (1, 1)), "edge").T, 2)
+    density = np.exp(spline(3 * (z**0.5 - low) / (high - low)).T)
     density /= np.trapezoid(density, z)[:, None]
     evidences = estimator.classifier.parts(summariser, summariser(flux), torch.tensor(z).float())[1][0].exp().numpy()
 

@@ -10,7 +10,7 @@ from helpers import cadence, plain_normal
 from redshifts.model import SETTINGS, TRUTH, estimator_of, mock, priors
 from scipy import stats
 
-from side.checks.redshifts import density_warnings, redshift_warnings
+from side.checks.redshifts import redshift_warnings
 from side.effects import PhotoZ, Sed
 from side.effects.photo_z import photo_z_of
 from side.effects.sed import sed_of
@@ -69,10 +69,18 @@ def test_the_globals_are_those_that_the_true_redshifts_give(survey, result):
     assert not result.sampler.faults()
 
 
-def test_a_density_that_is_steeper_than_the_sampler_can_reach_is_named(survey, result):
-    population = bind(SETTINGS, priors(), survey)[1]
-    steep = replace(result, globals=result.globals | {"z_density_3": np.full_like(result.weights, -13.9)})
-    assert not density_warnings(population, result) and "than z_density_3 can" in density_warnings(population, steep)[0]
+def test_nodes_give_the_integral_where_the_density_ends_abruptly(survey):
+    """Objects near that end share their nodes, so their errors would add up."""
+    effect = photo_z_of(bind(SETTINGS, Priors(effects={"z": PhotoZ(range=(0.01, 0.9))}), survey)[1])
+    values = {name: torch.tensor([-7.5 * (name == "z_density_8")]) for name in effect.nuisance_globals}
+
+    def integrals(step):
+        z = np.exp(np.arange(np.log(0.3), np.log(0.9), step))
+        density = effect.log_density(values, torch.tensor(0), torch.from_numpy(z)).exp().numpy()
+        return stats.norm.pdf(np.log(z), np.log(np.linspace(0.45, 0.75, 40))[:, None], 0.02) @ density * step
+
+    exact = integrals(0.0005)
+    assert exact[-1] < 1e-4 * exact[0] and integrals(0.03) == pytest.approx(exact, rel=0.005)
 
 
 def test_halving_the_step_changes_nothing(survey):

@@ -126,6 +126,7 @@ class _Search:
         self.lowest, self.ends = effect.ends[0], (-_FINEST // 2, _FINEST * count - _FINEST // 2)
         low, high = np.log1p(effect.ends)
         self.coarse = np.expm1(np.linspace(low, high, math.ceil((high - low) / _COARSE_STEP) + 1))
+        self.distances, self.coarse_distances = (distance_modulus(z, z) for z in (self.z(self.nodes), self.coarse))
         self.first = self._fit(objects.repeat(len(self.coarse)), np.tile(self.coarse, len(objects)), _COARSE_FIT)
 
     def z(self, nodes: np.ndarray) -> np.ndarray:
@@ -161,7 +162,7 @@ class _Search:
         below = (np.searchsorted(self.coarse, z) - 1).clip(0, len(self.coarse) - 2)
         for side in (below, below + 1):
             fits = self.first[(np.arange(count)[:, None] * len(self.coarse) + side).ravel()]
-            mean = offset + distance_modulus(z, z) - distance_modulus(self.coarse, self.coarse)[side]
+            mean = offset + self.distances - self.coarse_distances[side]
             found.append(self._log_weight(fits, self.objects.repeat(len(z)), np.tile(z, count), np.tile(mean, count)))
         return np.maximum(*found).reshape(count, -1)
 
