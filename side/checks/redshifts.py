@@ -29,7 +29,7 @@ def redshift_warnings(survey: Survey, population: Population, posterior: Posteri
     alone, others = np.bincount(nodes.owner) < 3, ~pressing & ~misfits
     found = {
         "No redshift gives a good fit to {}. Their z_mean is not to be trusted, and they weigh on the result: put them"
-        " in survey.exclude, or use effects=[contaminants].": misfits,
+        f" in survey.exclude{', or use effects=[contaminants]' * (posterior.p_ia is None)}.": misfits,
         f"The redshift of {{}} presses on an end of the range {effect.ends[0]:g} to {effect.ends[1]:g}, so its"
         f" posterior is cut off. Widen {KEY}.range.": pressing,
         f"The redshift of {{}} is sharper than the grid, so z_std is too small. Halve {KEY}.step.": alone & others,

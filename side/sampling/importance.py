@@ -29,7 +29,8 @@ _MOST_RESCALED = 96
 _MOST_STEPS = 40
 _STRAIGHT_STEPS, _BENDING_STEPS = 3, 3
 """Steps before any bending, and the most bent ones after every posterior has been found."""
-_DRAWS_AT_ONCE = 2048
+_DRAWS_AT_ONCE, _LEAST_TICKS = 2048, 16
+"""Draws in one call of the ratio. They are fewer under a progress bar, so that it moves at least this often."""
 
 
 def _student(draws: int, size: int) -> tuple[Tensor, Tensor]:
@@ -115,10 +116,16 @@ def _adapted(target: Target, proposal: _Proposal, draws: int, label: str) -> _Pr
     return proposal
 
 
-def _rescaled(target: Target, proposal: _Proposal, draws: int) -> _Proposal:
+def _log_posterior(target: Target, x: Tensor, label: str) -> Tensor:
+    """At probits of shape (surveys, draws, globals). For a large survey, this takes minutes."""
+    step = min(_DRAWS_AT_ONCE, math.ceil(x.shape[1] / (_LEAST_TICKS if label else 1)))
+    return torch.cat([target.log_posterior(part) for part in progress(x.split(step, 1), label)], 1)
+
+
+def _rescaled(target: Target, proposal: _Proposal, draws: int, label: str) -> _Proposal:
     """The proposal after one step that only shifts and stretches it along each of its axes, which few draws can do."""
     t, log_density = _student(max(draws // 2, 8 * target.size), target.size)
-    log_weight = target.log_posterior(proposal(t)) - log_density
+    log_weight = _log_posterior(target, proposal(t), label) - log_density
     weight, t = _tempered(log_weight, 2 * target.size)[0][..., None], t.to(log_weight)
     mean = (weight * t).sum(1, keepdim=True)
     scale = (weight * (t - mean).square()).sum(1, keepdim=True).sqrt()
@@ -137,13 +144,13 @@ def weighted_draws(
     size = target.size
     mean, factor = start or (torch.zeros(target.surveys, 1, size), torch.eye(size).expand(target.surveys, -1, -1))
     proposal = _Proposal(mean, factor, mean.new_zeros(size, 1), mean.new_zeros(2, size))
+    adapting = label and f"{label}, adapting"
     if adapt and start is not None and size > MANY_GLOBALS:
-        proposal = _rescaled(target, proposal, draws) if size <= _MOST_RESCALED else proposal
+        proposal = _rescaled(target, proposal, draws, adapting) if size <= _MOST_RESCALED else proposal
     elif adapt:
-        proposal = _adapted(target, proposal, draws, label and f"{label}, adapting")
+        proposal = _adapted(target, proposal, draws, adapting)
     t, log_density = _student(draws, size)
     x = proposal(t)
-    parts = progress(x.split(_DRAWS_AT_ONCE, 1), label and f"{label}, weighing draws")
-    log_weight = torch.cat([target.log_posterior(part) for part in parts], 1) - log_density
+    log_weight = _log_posterior(target, x, label and f"{label}, weighing draws") - log_density
     log_mean = log_weight.logsumexp(-1) + proposal.factor.slogdet().logabsdet - math.log(draws)
     return Draws(to_unit(x), log_weight.softmax(-1), log_mean)
