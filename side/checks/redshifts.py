@@ -27,9 +27,10 @@ def redshift_warnings(survey: Survey, population: Population, posterior: Posteri
 
     pressing = holding(at_end, _PRESSING)
     alone, others = np.bincount(nodes.owner) < 3, ~pressing & ~misfits
+    other_cure = ", or use effects=[contaminants]" if posterior.p_ia is None else ""
     found = {
         "No redshift gives a good fit to {}. Their z_mean is not to be trusted, and they weigh on the result: put them"
-        f" in survey.exclude{', or use effects=[contaminants]' * (posterior.p_ia is None)}.": misfits,
+        f" in survey.exclude{other_cure}.": misfits,
         f"The redshift of {{}} presses on an end of the range {effect.ends[0]:g} to {effect.ends[1]:g}, so its"
         f" posterior is cut off. Widen {KEY}.range.": pressing,
         f"The redshift of {{}} is sharper than the grid, so z_std is too small. Halve {KEY}.step.": alone & others,

@@ -4,7 +4,8 @@
 
 for one broad reference population q of Ia. Any other population Θ then follows from the SN's own evidence Z, as
 C(d) + ln Z(Θ) - ln Z(q). The network gives only the part of C that is not known in advance. The known part is ln Z(q)
-and a penalty on a huge χ², so that C keeps falling far from every Ia, where nothing was simulated.
+and a penalty on a huge χ², so that C keeps falling far from every Ia, where nothing was simulated. It is also one of
+the network's inputs: contaminants grow rare where Ia do, and a network that could not allow for that would be too sure.
 
 If the contaminants' mix is inferred, there is one C for each family of them. If redshifts are inferred, C is also a
 function of the contaminant's true redshift, while the Ia stays at the redshift of the fit.
@@ -115,6 +116,7 @@ def class_inputs(summariser: Summariser, summary: Summary, excess: Tensor) -> Cl
 
     means, others = estimate(summary, summariser)[1].tensor_split([len(width)], -1)
     misfit = [(deviate / 3).asinh(), of_epsilon.log1p(), (of_points / degrees).log1p(), level, spread]
+    misfit.append((known / 10).asinh())
     features = torch.cat(
         [(means / width.float()).asinh(), others, torch.stack(torch.broadcast_tensors(*misfit), -1)], -1
     )
@@ -151,6 +153,7 @@ class ClassRatio(nn.Module):
         Args:
             shifts: By how much each contaminant's √z is above that of the fit, shape (..., redshifts).
         """
+        features = features[..., : len(self.centre)]  # a stored network may lack the last input, the known part of C
         whitened = ((features - self.centre) / self.spread).clamp(-_INPUT_LIMIT, _INPUT_LIMIT)
         outputs = self.head(whitened).unflatten(-1, (self.families, -1))
         if not self.redshifts:

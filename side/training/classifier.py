@@ -104,6 +104,7 @@ def train_classifier(
     batches = (Batches(own, _BATCH, None, (seed, "classes")) for own in (taught, held_out))
     learner = _Learner(network, Schedule(learning_rate=_RATE), *batches)
     trainer, checkpoint = partial(pl.Trainer, accelerator="cpu", devices=1, max_epochs=_EPOCHS), folder / "classes.ckpt"
+    checkpoint.unlink(missing_ok=True)  # an interrupted run's may be of other light curves, and training takes seconds
     fit(learner, trainer, checkpoint, "Training the ratio of the classes", lambda history: None)
     checkpoint.unlink()
     return Classifier(network, excess, _temperature(network, held_out), log_kept)

@@ -26,7 +26,7 @@ from side.simulator.transients import Transients
 from side.summaries.summariser import Summariser
 from side.survey.bands import BandLibrary
 from side.survey.readers.columns import probability_key
-from side.training.class_curves import measure_excess
+from side.training.class_curves import NORMAL, class_curves, measure_excess
 from side.training.classifier import train_classifier, with_classifier
 
 
@@ -88,6 +88,22 @@ def test_the_mix_of_the_contaminants_is_inferred_if_it_has_a_prior(template, tmp
     estimator = replace(plain, classifier=train_classifier(plain.summariser, effect, tmp_path, 0.3, 0))
     found = estimator.posterior(model[0].survey.points("flux"), 1024, 0).summary()["contamination_broad"]
     assert abs(found["mean"] - 0.15) < 3 * found["std"] < 0.15
+
+
+@pytest.mark.long
+def test_the_classifier_is_no_surer_than_it_should_be_on_poor_light_curves(tmp_path):
+    """With even classes, the log odds of a calibrated classifier say how many objects it gets wrong."""
+    effect, visits = Contaminants(templates=[]), {f"{band}_LSST": [23.6, 12] for band in "riz"}
+    model = mock_model(100, Priors(effects={"a": effect}), z_range=(0.3, 0.5), visits=visits)
+    summariser = Summariser(*model)
+    (tmp_path / "classes.ckpt").write_text("left by an interrupted run")
+    classifier = train_classifier(summariser, effect, tmp_path, 1, 0)
+    fresh = class_curves(summariser, effect, classifier.excess, 5000)[0]
+    with torch.no_grad():
+        log_odds = fresh.known + (classifier.network(fresh.features, fresh.shifts) - fresh.offset)[:, 0, 0]
+    sure, wrong = log_odds.abs() > 2, (log_odds > 0) != (fresh.label == NORMAL)
+    assert int(wrong[sure].sum()) == pytest.approx(float((-log_odds[sure].abs()).sigmoid().sum()), rel=0.3)
+    assert classifier.temperature == pytest.approx(1, abs=0.12)
 
 
 def test_the_excess_of_chi_square_is_the_normal_ias_even_if_most_objects_are_others(tmp_path):
