@@ -106,8 +106,8 @@ class Likelihood:
         if (shared := self.ratios.normal.shared) is None or len(self.hypotheses) > 1:
             return None
         shared = shared if self.counted is None else shared[:, self.counted]
-        design = shared.design.flatten(1, 2)
-        return design.mT @ design, shared.target.flatten(1)[:, None] @ design
+        design = shared.design.flatten(1, 2).double()
+        return design.mT @ design, shared.target.flatten(1)[:, None].double() @ design
 
     def _log_offsets(self, point: Point) -> Tensor:
         """The sum of `NormalIa.log_offsets` over the SNe, where `log_terms` leaves it out."""

@@ -57,7 +57,8 @@ class Ratios(Tensors):
         def part(start: int) -> Ratios:
             own = summary[:, start : start + step]
             estimates, features = estimate(own, summariser)
-            normal = own.normal.map(Tensor.double)
+            normal = replace(own.normal, shared=None).map(Tensor.double)
+            normal = replace(normal, shared=own.normal.shared)  # it is most of the memory, and needs fewer digits
             if network is None:
                 return cls(normal, None, estimates)
             correction = network(features)

@@ -42,7 +42,7 @@ def replicas(likelihood: Likelihood, unit: Tensor) -> Tensor:
     normal, true = likelihood.ratios.normal[0], _truths(likelihood, unit)
     design, target = normal.design, normal.target
     if normal.shared is not None and (x := _mean_offsets(likelihood, unit)) is not None:
-        target = target - normal.shared.coupling @ x
+        target = target - normal.shared.coupling @ x.float()
     centre, spread = true.mean(0).double(), true.std(0).double()
     scaled = design * spread[:, None]
     gain = spread[..., None] * torch.linalg.solve(scaled.mT @ scaled + torch.eye(design.shape[-1]), scaled.mT)
@@ -63,7 +63,7 @@ def twins(likelihood: Likelihood, unit: Tensor, count: int) -> Iterator[Ratios]:
     for u in _truths(likelihood, unit[torch.arange(count) % len(unit)]):
         target, nuisances = measured(normal.design, u), normal.nuisances
         if normal.shared is not None and x is not None:
-            target, u = target + normal.shared.coupling @ x, torch.cat([u, x.expand(len(u), -1)], -1)
+            target, u = target + normal.shared.coupling @ x.float(), torch.cat([u, x.expand(len(u), -1)], -1)
         if nuisances is not None:
             nuisances = replace(nuisances, target=measured(nuisances.coupling, u))
         yield replace(ratios, normal=replace(normal, target=target, nuisances=nuisances), kept=None)

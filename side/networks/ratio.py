@@ -51,8 +51,9 @@ class Correction(NamedTuple):
         """The corrected normal."""
         mixing, shared = self.mixing.to(normal.design), normal.shared
         if shared is not None:
-            scale = self.log_scale.exp()[..., None]
-            shared = SharedPart(mixing @ shared.coupling, shared.design * scale[..., None], shared.target * scale)
+            scale, coupling = self.log_scale.exp()[..., None], self.mixing.to(shared.coupling) @ shared.coupling
+            design, target = shared.design * scale[..., None], shared.target * scale
+            shared = SharedPart(coupling, design, target, shared.sharpness * scale)
         target = (mixing @ normal.target[..., None])[..., 0] + self.shift
         return replace(normal, design=mixing @ normal.design, target=target, shared=shared)
 

@@ -76,7 +76,7 @@ class ModelLikelihood:
         def work(group: Group, _: slice, which: Tensor) -> None:
             at = best[group.supernovae]
             flux, design = group.linearise(which, at, shared=True)
-            design = design.double()
+            design = group.in_shared(design.double(), which)
             fitted = (design[..., : coordinates.parameter_count] @ at.double()[..., None])[..., 0]
             design[..., -1] = self._flux[0, group.points] - flux + fitted
             design = design[..., coordinates.epsilon_size :] * (group.real / error[group.points])[..., None]

@@ -23,6 +23,8 @@ _LITTLE_DUST = 0.4
 in 1/R_V (0.15). With less dust the fitted R_V is mostly noise, and a tangent there would be far from the true one."""
 _BRIGHTEST = 40.0
 """The largest exponent, which keeps a wild trial step finite."""
+_OWN_UNIT = 0.03
+"""The unit of an SN's own offsets, mag. Like that of the shared offsets, it is about the width of their priors."""
 
 
 def _dust(a_v: Tensor, colour: Tensor) -> Tensor:
@@ -43,6 +45,9 @@ def dust_terms(a_v: Tensor, colour: Tensor) -> Tensor:
 
 class Group:
     """The forward model of some SNe, padded to one number of points and of bands.
+
+    A survey may have hundreds of shared offsets, but they reach one SN only through its bands and the SED's knots. If
+    those are fewer, the Jacobian is taken by them instead: they are the SN's own offsets, and `in_shared` converts.
 
     Args:
         delta_t: Its value, if it is fixed.
@@ -67,13 +72,35 @@ class Group:
         self._at_fixed_phases = None if delta_t is None else model.at_phases(self.phase - delta_t, self.channel)
 
         self.coordinates = coordinates_of(model, offsets, delta_t)
+        self._channels = (first + torch.arange(self.bands)).minimum(last)
+        own = own_offset_count(model, offsets, self.bands)
+        self._has_own_offsets = own < offsets.size
         # How each column of a design matrix moves the knots. Most of them do not.
-        self.to_knots = torch.zeros(self.coordinates.shared.stop + 1, model.w0.numel())
+        self.to_knots = torch.zeros(self.coordinates.parameter_count + own + 1, model.w0.numel())
         self.to_knots[self.coordinates.epsilon] = model.by_epsilon
         self.to_knots[self.coordinates.column("theta1")] = model.w1
         if offsets.knot_patterns is not None:
-            self.to_knots[self.coordinates.shared] = offsets.knot_patterns.T
+            by_knot = _OWN_UNIT * torch.eye(own, model.w0.numel()) if self._has_own_offsets else offsets.knot_patterns.T
+            self.to_knots[self.coordinates.parameter_count : -1] = by_knot
         self.w0 = model.w0 if offsets.held_knots is None else model.w0 + offsets.held_knots
+
+    def in_shared(self, matrix: Tensor, which: Tensor) -> Tensor:
+        """Convert a matrix whose last columns are the SN's own offsets and the data, to one over the shared offsets.
+
+        Args:
+            matrix: Shape (curves, rows, columns).
+            which: Each curve's SN within the group, shape (curves,).
+        """
+        if not self._has_own_offsets:
+            return matrix
+        knots, by_channel = self.offsets.knot_patterns, self.offsets.by_channel(self.model.channel)
+        assert by_channel is not None
+        bands = matrix.shape[-1] - 1 - self.bands
+        first = bands - (0 if knots is None else len(knots))
+        shared = matrix[..., bands:-1] @ by_channel[self._channels[which]].to(matrix)
+        if knots is not None:
+            shared += matrix[..., first:bands] @ knots.to(matrix)
+        return torch.cat([matrix[..., :first], shared.div_(_OWN_UNIT), matrix[..., -1:]], -1)
 
     def linearise(self, which: Tensor, parameters: Tensor, shared: bool = False) -> tuple[Tensor, Tensor]:
         """FLUXCAL of shape (curves, points), and its Jacobian of shape (curves, points, columns).
@@ -83,7 +110,7 @@ class Group:
         Args:
             which: Each curve's SN within the group, shape (curves,).
             parameters: Shape (curves, parameters).
-            shared: Whether the Jacobian also has columns for the shared offsets.
+            shared: Whether the Jacobian also has columns for the SN's own offsets.
         """
         model, coordinates, basis = self.model, self.coordinates, self.basis[which]
         (phases, wavelengths), nodes = model.knot_shape, model.weights.shape[1]
@@ -120,12 +147,20 @@ class Group:
         jacobian[..., coordinates.nuisances] = by_magnitude * slopes
         jacobian[..., coordinates.column("delta_M")] = by_magnitude[..., 0]
         jacobian[..., dust_columns] = by_series @ by_dust
-        if shared:
+        if shared and self._has_own_offsets:
+            jacobian[..., -1 - self.bands : -1].scatter_(-1, self.band[which, :, None], _OWN_UNIT * by_magnitude)
+        elif shared:
             jacobian[..., coordinates.shared] += by_magnitude * self.offsets.patterns[self.points[which]]
         if self._at_fixed_phases is None:
             by_phase = (in_phase_rate @ knots * by_wavelength).sum(-1) + (factors * weights_rate).sum(-1)
             jacobian[..., coordinates.column("delta_t")] = -by_phase
         return flux, jacobian
+
+
+def own_offset_count(model: ForwardModel, offsets: SharedOffsets, bands: int) -> int:
+    """How many offsets the Jacobian of an SN with this many bands needs."""
+    count = bands + (0 if offsets.knot_patterns is None else len(offsets.knot_patterns))
+    return count if count < offsets.size and offsets.by_channel(model.channel) is not None else offsets.size
 
 
 def coordinates_of(model: ForwardModel, offsets: SharedOffsets, delta_t: float | None) -> Coordinates:

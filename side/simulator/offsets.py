@@ -23,6 +23,8 @@ from side.priors.parameters import LOCALS
 
 _TOLERANCE = 1e-4
 """Patterns that move the points by less than this, mag rms, are left out."""
+_ROUNDING = 1e-6
+"""Patterns that differ by less than this, mag, are the same but for rounding."""
 _SPARE_DRAWS = 48
 """Prior draws from which the patterns are found, beyond two for each global. They bound the number of patterns."""
 
@@ -54,11 +56,23 @@ class SharedOffsets:
         patterns = self._linear_patterns() if self.linear else self._spanning_patterns()
         self.patterns = patterns[:points]
         self.knot_patterns = None if knots is None else patterns[points:] / self._knot_weight
+        self._by_channel: tuple[Tensor, Tensor | None] | None = None
 
     @property
     def size(self) -> int:
         """How many offsets there are."""
         return self.patterns.shape[1]
+
+    def by_channel(self, channel: Tensor) -> Tensor | None:
+        """The patterns of each SN's bands, shape (channels, offsets), or None if they vary within a band.
+
+        Args:
+            channel: Each point's number among the pairs of an SN and a band, shape (points,).
+        """
+        if self._by_channel is None or self._by_channel[0] is not channel:
+            found = self.patterns.new_zeros(int(channel.max()) + 1, self.size).index_copy_(0, channel, self.patterns)
+            self._by_channel = channel, found if found[channel].allclose(self.patterns, atol=_ROUNDING) else None
+        return self._by_channel[1]
 
     def values(self, free: Mapping[str, Tensor], draws: int | None = None) -> dict[str, Tensor]:
         """Some free globals together with the fixed ones, in shape (draws,), as the effects take them."""

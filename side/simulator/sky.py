@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -45,6 +46,8 @@ class View(NamedTuple):
     peak: bool
 
 
+_PEAKS: WeakKeyDictionary[SurveySimulator, dict[tuple[str, int], View]] = WeakKeyDictionary()
+"""Each simulator's views of the true peaks. They are slow to make, and do not depend on the offsets."""
 Light = Callable[[View, Values], Tensor]
 """A kind of transient. It gives FLUXCAL of shape (..., SNe, slots), before δM and the effects on fluxes."""
 
@@ -86,7 +89,7 @@ class Sky:
         self.counts = torch.from_numpy(np.bincount(survey.owner))
         self.starts = self.counts.cumsum(0) - self.counts
         self.mjd = torch.from_numpy(survey.points("mjd"))
-        self._views: dict[tuple[str, int | None], View] = {}
+        self._views: dict[str, View] = {}
         self._facts: dict[str, Tensor] = {}
 
     @cached_property
@@ -125,24 +128,25 @@ class Sky:
 
     def view(self, band: str, rows: Tensor) -> View:
         """The observed points of some SNe in one band."""
-        if (band, None) not in self._views:
+        if band not in self._views:
             model, own = self.simulator.flux, torch.from_numpy(np.flatnonzero(self.survey.points("band") == band))
             counts = torch.bincount(model.owner[own], minlength=len(self.counts))[:, None]
             slots = torch.arange(int(counts.max()))
             places = (counts.cumsum(0) - counts + slots.minimum(counts - 1)).clamp(min=0)
             points = own[places].where(counts > 0, self.starts[:, None])
             table = (model.channel[points[:, 0]], points, slots < counts, model.phase[points])
-            self._views[band, None] = View(band, model, torch.arange(len(counts)), *table, peak=False)
-        whole = self._views[band, None]
+            self._views[band] = View(band, model, torch.arange(len(counts)), *table, peak=False)
+        whole = self._views[band]
         most = max(int(whole.real[rows].sum(1).max()), 1)
         cut = {name: getattr(whole, name)[rows, :most] for name in ("points", "real", "phase")}
         return whole._replace(rows=rows, channel=whole.channel[rows], **cut)
 
     def peak_view(self, band: str, sample: Sample, rows: Tensor) -> View:
         """One point for each of some SNe, at its true peak. An SN need not have been observed in the band."""
-        if (key := (band, int(sample.rows[0]))) not in self._views:
-            self._views[key] = self._peaks(band, sample)
-        whole, own = self._views[key], torch.searchsorted(sample.rows, rows.contiguous())
+        known = _PEAKS.setdefault(self.simulator, {})
+        if (key := (band, int(sample.rows[0]))) not in known:
+            known[key] = self._peaks(band, sample)
+        whole, own = known[key], torch.searchsorted(sample.rows, rows.contiguous())
         return whole._replace(**{k: getattr(whole, k)[own] for k in ("rows", "channel", "points", "real", "phase")})
 
     def _peaks(self, band: str, sample: Sample) -> View:

@@ -3,11 +3,16 @@
 Each point's variance is linear in two numbers for each sample: the square of its scale, and that of its floor. Let δ be
 their distance from the values at which the summary was made. With each SN's own parameters integrated out,
 
-    ln L(δ, x) ≈ δ·score(x) - δ·fisher·δ / 2,      score_k(x) = (|V_k^½ P (y - J x)|² - trace(V_k P)) / 2
+    ln L(δ, x) ≈ Σ_k δ_k [squares_k(x) / (1 + ρ_k) - traces_k ln(1 + ρ_k) / ρ_k] / 2
+
+    squares_k(x) = |V_k^½ P (y - J x)|²,      traces_k = trace(V_k P),      ρ_k = 2 (fisher δ)_k / traces_k
 
 Here y are the whitened data, J is their Jacobian by the shared offsets x, V_k holds each point's relative change of
 variance for a unit of δ_k, and P projects out what the SN's own parameters can fit. The coordinates u have a flat prior
 in P. That is restricted maximum likelihood (Patterson & Thompson 1971), whose score has no bias for any population.
+
+ρ_k is the mean relative change of the variances that δ_k acts on. This form has the exact score and Fisher matrix at
+δ = 0, and is exact for any δ that scales all variances alike. So no error, however large, rewards a bad x.
 
 The residuals fix δ to a few per cent, so the SNe's own normals are left at the held errors.
 """
@@ -24,6 +29,11 @@ from side.simulator.derivatives import Group
 from side.summaries.summariser import Summariser
 from side.tensors import Tensors
 
+_TINY = 1e-9
+"""Keeps ρ away from 0 and from -1, where the formula would divide by zero."""
+_POOR = 2.0
+"""An object is fitted poorly if its residuals are this many times those of its sample's median object."""
+
 
 @dataclass(frozen=True)
 class ErrorTerms(Tensors):
@@ -39,18 +49,21 @@ class ErrorTerms(Tensors):
     traces: Tensor
     fisher: Tensor
 
-    def score(self, offsets: Tensor) -> Tensor:
-        """Shape (surveys, draws, K), for x of shape (surveys, draws, X)."""
+    def _squares(self, offsets: Tensor) -> Tensor:
         x = torch.nn.functional.pad(offsets, (0, 1), value=-1)
-        return (torch.einsum("bkni,bni->bnk", x[:, None] @ self.squares, x) - self.traces[:, None]) / 2
+        return ((x @ self.squares.flatten(1, 2).mT).unflatten(-1, (-1, x.shape[-1])) * x[:, :, None]).sum(-1)
+
+    def score(self, offsets: Tensor) -> Tensor:
+        """The gradient by δ at δ = 0, shape (surveys, draws, K), for x of shape (surveys, draws, X)."""
+        return (self._squares(offsets) - self.traces[:, None]) / 2
 
     def log_likelihood(self, change: Tensor, offsets: Tensor) -> Tensor:
-        """Shape (surveys, draws), for δ of shape (surveys, draws, K)."""
-        # The score grows as x², so a δ that doubled the variances would outweigh the SNe's own terms in x.
-        relative = change * (2 * self.fisher.diagonal(dim1=1, dim2=2) / self.traces.clamp(min=1e-30))[:, None]
-        bounded = change * (1 + (2 * relative).square()).rsqrt()
-        moved = self.score(offsets) - (held := self.score(0 * offsets[:, :1].detach()))
-        return (bounded * moved + change * (held - change @ self.fisher / 2)).sum(-1)
+        """ln L, shape (surveys, draws), for δ of shape (surveys, draws, K)."""
+        relative = 2 * change @ self.fisher / self.traces.clamp(min=1e-30)[:, None]
+        relative = relative.clamp(min=_TINY - 1).where(relative.abs() > _TINY, _TINY)
+        return (
+            change * (self._squares(offsets) / (1 + relative) - self.traces[:, None] * relative.log1p() / relative)
+        ).sum(-1) / 2
 
 
 def variances(errors: ErrorModel) -> Tensor:
@@ -59,11 +72,11 @@ def variances(errors: ErrorModel) -> Tensor:
 
 
 @torch.no_grad()
-def error_terms(summariser: Summariser, effect: FluxErrors, flux: Tensor, best: Tensor, counted: Tensor) -> ErrorTerms:
+def error_terms(summariser: Summariser, effect: FluxErrors, flux: Tensor, best: Tensor, weight: Tensor) -> ErrorTerms:
     """The terms of some surveys' FLUXCAL, shape (surveys, points), whose best fits are `best`.
 
     Args:
-        counted: Marks the objects whose residuals count, shape (surveys, SNe). A contaminant's would not be noise.
+        weight: How much each object's residuals count, shape (surveys, SNe). A contaminant's, which are not noise, get 0.
     """
     coordinates, samples = summariser.coordinates, len(effect.pairs)
     error, reported = summariser.errors(flux), summariser.simulator.noise.variance(flux).expand_as(flux)
@@ -71,8 +84,8 @@ def error_terms(summariser: Summariser, effect: FluxErrors, flux: Tensor, best: 
 
     def work(group: Group, surveys: slice, which: Tensor) -> None:
         data, sigma, base = (part[surveys][:, group.points].flatten(0, 1) for part in (flux, error, reported))
-        at, kept = (part[surveys][:, group.supernovae].flatten(0, 1) for part in (best, counted))
-        at, real = at.where(kept[:, None], summariser.mean.float()), group.real[which] & kept[:, None]
+        at, counts = (part[surveys][:, group.supernovae].flatten(0, 1) for part in (best, weight.double()[..., None]))
+        at, real = at.where(counts > 0, summariser.mean.float()), group.real[which] & (counts > 0)
         model, design = group.linearise(which, at, shared=True)
         design[..., -1] = data - model
         design = (design / sigma[..., None]).double().where(real[..., None], 0.0)
@@ -83,21 +96,27 @@ def error_terms(summariser: Summariser, effect: FluxErrors, flux: Tensor, best: 
         fitted = torch.linalg.solve_triangular(lower, own.mT, upper=False).mT  # so that P = 1 - fitted fittedᵀ
         residual, leverage = rest - fitted @ (fitted.mT @ rest), fitted.square().sum(-1)
 
-        size, sample = surveys.stop - surveys.start, effect.sample[group.points[which]]
+        # An SN has points of only a few samples, so each light curve has its own short list of places in δ.
+        size, sample = surveys.stop - surveys.start, effect.sample[group.points]
+        seen = torch.zeros(len(sample), samples).scatter_(1, sample, 1.0)
+        present = seen.topk(int(seen.sum(1).max())).indices[which]
         relative = torch.stack([base, data.square()], 1).double() / sigma.double().square()[:, None]
-        present = sample.unique()
-        weights = relative[:, :, None] * ((sample[:, None] == present[:, None]) & real[:, None])[:, None]
-        weights, places = weights.flatten(1, 2), torch.cat([present, present + samples])
-        overlaps = torch.stack([(fitted * v[..., None]).mT @ fitted for v in weights.unbind(1)], 1).flatten(2)
+        weights = relative[:, :, None] * ((sample[which, None] == present[..., None]) & real[:, None])[:, None]
+        weights, places = weights.flatten(1, 2), torch.cat([present, present + samples], 1)
+        fitted = fitted.float()
+        overlaps = torch.stack([(fitted * v[..., None]).mT @ fitted for v in weights.float().unbind(1)], 1).flatten(2)
         fisher = (weights * (1 - 2 * leverage)[:, None]) @ weights.mT + overlaps @ overlaps.mT
         traces = (weights * (1 - leverage)[:, None]).sum(-1)
-        rows = residual.view(size, -1, residual.shape[-1])
-        squares = [_weighted_gram(rows, v.reshape(size, -1)) for v in weights.unbind(1)]
 
         found = _zeros(size, 2 * samples, coordinates.shared_size)
-        found.squares[:, places] = torch.stack(squares, 1)
-        found.traces[:, places] = traces.unflatten(0, (size, -1)).sum(1)
-        found.fisher[:, places[:, None], places] = fisher.unflatten(0, (size, -1)).sum(1) / 2
+        survey = torch.arange(size).repeat_interleave(len(sample))[:, None]
+        found.traces.index_put_((survey, places), counts * traces, accumulate=True)
+        pairs = (survey[..., None], places[..., None], places[:, None])
+        found.fisher.index_put_(pairs, counts[..., None] * fisher / 2, accumulate=True)
+        rows = group.in_shared(residual.float(), which).view(size, -1, coordinates.shared_size + 1)
+        for place in places[weights.any(-1)].unique():
+            by_point = counts * (weights * (places == place)[..., None]).sum(1)
+            found.squares[:, place] = _weighted_gram(rows, by_point.float().view(size, -1))
         parts[surveys.start, int(group.supernovae[0])] = surveys, found
 
     summariser.each_batch(len(flux), work, "Measuring the flux errors")
@@ -110,8 +129,9 @@ def error_terms(summariser: Summariser, effect: FluxErrors, flux: Tensor, best: 
 
 def _weighted_gram(rows: Tensor, weight: Tensor) -> Tensor:
     """rowsᵀ diag(weight) rows for each survey. Most rows belong to other samples, and have no weight."""
-    used = weight.any(0)
-    return (rows[:, used] * weight[:, used, None]).mT @ rows[:, used]
+    used = weight.any(0).nonzero()[:, 0]
+    scaled = rows.index_select(1, used).mul_(weight[:, used, None].sqrt())
+    return scaled.mT @ scaled
 
 
 def _zeros(surveys: int, size: int, offsets: int) -> ErrorTerms:
@@ -126,7 +146,3 @@ def well_fitted(summariser: Summariser, rms_residual: Tensor) -> Tensor:
         own = rms_residual[:, sample.rows].nan_to_num(np.inf)
         found[:, sample.rows] = own <= _POOR * own.median(1, keepdim=True).values
     return found
-
-
-_POOR = 2.0
-"""An object is fitted poorly if its residuals are this many times those of its sample's median object."""

@@ -79,9 +79,9 @@ class GaussNewton:
         return found
 
     def likelihood(self, group: Group, which: Tensor, data: Tensor, error: Tensor, found: Solution) -> Tensor:
-        """The matrix that `NormalLikelihood.split` takes, about zero and without the reference prior of u.
+        """The likelihood about zero, without the reference prior of u, as one upper triangular matrix.
 
-        It is NaN for a fit that failed.
+        Its columns are the nuisances, u, the SN's own offsets and the data. It is NaN for a fit that failed.
         """
         coordinates, first, corner = self.coordinates, self.coordinates.epsilon_size, found.corner
         if coordinates.shared_size:  # the search does without these columns, which may be most of them

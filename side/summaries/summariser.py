@@ -12,7 +12,7 @@ from side.priors.distributions import centre_and_spread
 from side.priors.parameters import PARAMETERS
 from side.simulator import SurveySimulator
 from side.simulator.coordinates import COLOUR
-from side.simulator.derivatives import Group, coordinates_of
+from side.simulator.derivatives import Group, coordinates_of, own_offset_count
 from side.simulator.offsets import SharedOffsets
 from side.simulator.simulator import rebound
 from side.simulator.sky import Sky
@@ -66,6 +66,8 @@ class Summariser:
         self.mean, self.width = torch.tensor(pairs, dtype=torch.float64).T
         self.fitter = GaussNewton(self.coordinates, self.mean, self.width)
         self.counts = np.bincount(survey.owner)
+        channel, starts = simulator.flux.channel.numpy(), self.counts.cumsum() - self.counts
+        self._most_bands = int((np.maximum.reduceat(channel, starts) - np.minimum.reduceat(channel, starts)).max()) + 1
         self._facts = torch.tensor(np.log([1 + survey.each("z"), self.counts]).T, dtype=torch.float32)
         self._last: tuple[Tensor, Summary] | None = None
 
@@ -121,8 +123,9 @@ class Summariser:
     def __call__(self, flux: Tensor, steps: int | None = None) -> Summary:
         """Summarise FLUXCAL of shape (surveys, points). `steps` cuts each fit short, and starts none again."""
         error, shape = self.errors(flux), (len(flux), len(self.counts))
-        size = self.coordinates.shared.stop - self.coordinates.epsilon_size
-        factor = torch.empty(*shape, size, size + 1)
+        own_size = self.coordinates.parameter_count - self.coordinates.epsilon_size
+        rows = own_size + own_offset_count(self.simulator.flux, self.offsets, self._most_bands)
+        factor, diagonal = torch.zeros(*shape, rows, own_size + self.offsets.size + 1), torch.zeros(*shape, rows)
         residuals = torch.empty(*shape, 3)
         best = torch.empty(*shape, len(self.mean))
         signal, log_height = torch.empty(2, *shape)
@@ -133,7 +136,9 @@ class Summariser:
 
             data, sigma = (part[surveys][:, group.points].flatten(0, 1) for part in (flux, error))
             found = self.fitter.solve(group, which, data, sigma, steps)
-            store(factor, matrix := self.fitter.likelihood(group, which, data, sigma, found))
+            matrix = self.fitter.likelihood(group, which, data, sigma, found)
+            store(factor[:, :, : matrix.shape[1]], group.in_shared(matrix.float(), which))
+            store(diagonal[:, :, : matrix.shape[1]], matrix.diagonal(dim1=1, dim2=2))
             store(log_height, self.fitter.log_height(found, matrix))
             store(residuals, found.residuals)
             store(best, found.best)
@@ -141,4 +146,4 @@ class Summariser:
 
         self.each_batch(len(flux), work, "Fitting light curves")
         facts = torch.cat([self._facts.expand(*shape, -1), signal[..., None]], -1)
-        return Summary(NormalLikelihood.split(factor, self.coordinates), facts, residuals, best, log_height)
+        return Summary(NormalLikelihood.split(factor, diagonal, self.coordinates), facts, residuals, best, log_height)

@@ -4,11 +4,11 @@ With the coordinates u, the shared offsets x, and ε integrated out,
 
     ln L(u, x) ≈ -|design u + coupling x - target|² / 2 - |shared.design x - shared.target|² / 2
 
-Both design matrices are upper triangular and whitened, so each row is one measurement with unit normal noise. The
+Both design matrices are whitened, so each row is one measurement with unit normal noise. The
 summary is a function of the data alone. The network learns how the true likelihood departs from it.
 
-Every tensor's shape starts with (surveys, SNe), or with (curves,). D counts the coordinates, X the shared offsets, and
-N the nuisances.
+Every tensor's shape starts with (surveys, SNe), or with (curves,). D counts the coordinates, X the shared offsets, N
+the nuisances, and R the measurements that one light curve can make of the offsets.
 """
 
 from dataclasses import dataclass, replace
@@ -26,13 +26,15 @@ class SharedPart(Tensors):
 
     Attributes:
         coupling: How the offsets move the measurements of u, shape (..., D, X).
-        design: The measurements of the offsets that no change of u can absorb, shape (..., X, X).
-        target: The values that those measurements found, shape (..., X).
+        design: The measurements of the offsets that no change of u can absorb, shape (..., R, X).
+        target: The values that those measurements found, shape (..., R).
+        sharpness: The inverse error of each measurement, given the later ones. It is about 0 for a row that is empty.
     """
 
     coupling: Tensor
     design: Tensor
     target: Tensor
+    sharpness: Tensor
 
 
 @dataclass(frozen=True)
@@ -67,13 +69,13 @@ class NormalLikelihood(Tensors):
     nuisances: NuisancePart | None = None
 
     @classmethod
-    def split(cls, factor: Tensor, coordinates: Coordinates) -> "NormalLikelihood":
-        """From one triangular matrix over the nuisances, u and x, which has the data as a further column."""
+    def split(cls, factor: Tensor, diagonal: Tensor, coordinates: Coordinates) -> "NormalLikelihood":
+        """Split one matrix whose columns are the nuisances, u, x and the data. `diagonal` gives `sharpness`."""
         n = slice(0, coordinates.nuisance_size)
         u = slice(n.stop, n.stop + len(coordinates))
         x = slice(u.stop, u.stop + coordinates.shared_size)
         matrix, data = factor[..., :-1], factor[..., -1]
-        shared = SharedPart(matrix[..., u, x], matrix[..., x, x], data[..., x])
+        shared = SharedPart(matrix[..., u, x], matrix[..., x, x], data[..., x], diagonal[..., x])
         nuisances = NuisancePart(matrix[..., n, n], matrix[..., n, u.start :], data[..., n])
         return cls(
             matrix[..., u, u],

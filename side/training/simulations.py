@@ -19,13 +19,13 @@ from side.summaries.summariser import Summariser
 from side.training.proposal import Proposal
 from side.training.store import Shard, Store, fingerprint
 
-_RECIPE = 1
+_RECIPE = 2
 """Part of the store's key. Raise it when the summary or the content of a shard changes."""
 _STORED_NAMES = ("features", "rows", "truth", "proposal", "least_r_v", "shared", "plain")
 """What a stored shard calls each column of a `Batch`."""
 _SHARD_CURVES = 2**15
 """Light curves in one shard."""
-_SHARD_NUMBERS = 2**25
+_SHARD_NUMBERS = 2**26
 """With many shared offsets a shard has fewer, so that their summaries hold at most about this many numbers."""
 _MEASURED = 0.1
 """A light curve measures a shared offset if its error on that offset is below 1 / this, in the prior's deviations."""
@@ -75,7 +75,7 @@ def draw(summariser: Summariser, proposal: Proposal, surveys: int) -> Batch:
     normal, zeros = summary.normal, torch.zeros(surveys, population.size)
     shared = torch.zeros(*zeros.shape, 2)
     if normal.shared is not None:
-        measured = normal.shared.design.diagonal(dim1=-2, dim2=-1) > _MEASURED
+        measured = normal.shared.sharpness > _MEASURED
         shared = torch.stack([measured.sum(-1), (normal.shared.target.square() * measured).sum(-1)], -1)
     batch = Batch(
         features=features,
