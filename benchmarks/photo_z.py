@@ -243,7 +243,7 @@ def pulls(counts: list[str], options: list[str]) -> None:
     run = side.load_run(
         trained("pulls", ["experiment=lsst_photometric", "survey.size=80", "logger=disabled", *options])
     )
-    estimator, found, classes, sizes = run.estimator.boxed(), dict[str, list[Pulls]](), [], []
+    estimator, found, classes, sizes = run.estimator.truncated(), dict[str, list[Pulls]](), [], []
     with seeded("benchmark"):
         for number, (data, unit, local) in enumerate(estimator.trials(run.simulator, int(counts[0]), 1), 1):
             draws, truth = _weighted(estimator, data), estimator.population.from_unit(unit)

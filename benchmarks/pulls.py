@@ -36,7 +36,7 @@ def _balanced(run: Run, trained: Integrated, count: int) -> Iterator[Trial]:
 
 
 def _from_box(run: Run, whole: Integrated, count: int) -> Iterator[Trial]:
-    trained, done = whole.boxed(), 0
+    trained, done = whole.truncated(), 0
     population, summariser, plain = trained.population, trained.summariser, is_plain(run.survey, whole.population)
     mocks = None if plain else Surveys(summariser, population)
     for unit in progress(torch.rand(count, len(population.globals)).split(max(4096 // population.size, 1)), "Mocks"):

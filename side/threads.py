@@ -41,6 +41,12 @@ def one_core() -> Iterator[None]:
         _held.cores = before
 
 
+def keep_to_one_core() -> None:
+    """For a worker process, whose fellows use the other cores."""
+    torch.set_num_threads(1)
+    _held.cores = 1
+
+
 def in_threads(work: Callable[[Item], Result], items: Sequence[Item], label: str = "") -> list[Result]:
     """The work on each item, shared between the cores, without gradients. A label shows progress if it is slow."""
     run = map if len(items) == 1 or cores() == 1 else _pool(cores(), os.getpid()).map

@@ -9,7 +9,7 @@ from side.errors import listing
 from side.inference.integrated import Integrated
 from side.inference.posterior import Posterior
 from side.simulator.coordinates import PIVOT_R_V
-from side.summaries.kept import LEAST_CHANCE, log_kept
+from side.summaries.measures import LEAST_CHANCE, log_kept
 from side.survey import Survey
 from side.training.preflight import UNLIKELY
 
@@ -59,10 +59,10 @@ def trend_warnings(survey: Survey, seen: dict[str, np.ndarray], normal: np.ndarr
 def chances(estimator: Integrated, flux: np.ndarray, posterior: Posterior) -> np.ndarray:
     """The probability that the rules keep each observed light curve."""
     free = {name: torch.tensor([found["median"]]) for name, found in posterior.summary().items()}
-    kept = estimator.observe(flux).kept
-    if kept is None:  # the estimator ignores the rules
+    rules = estimator.observe(flux).rules
+    if rules is None:  # the estimator ignores the rules
         return np.ones(len(posterior.snids))
-    return log_kept(estimator.summariser.sky, kept.measures[0], free).exp().clamp(max=1).numpy()
+    return log_kept(estimator.summariser.sky, rules.measures[0], free).exp().clamp(max=1).numpy()
 
 
 def unlikely_warnings(snids: list[str], chance: np.ndarray) -> list[str]:

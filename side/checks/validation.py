@@ -66,7 +66,7 @@ class Validator:
     """Tests an estimator with its prior cut to the box that it was trained in."""
 
     def __init__(self, estimator: RatioEstimator, simulator: SurveySimulator, seed: int = 0) -> None:
-        self.estimator, self.simulator, self.seed = estimator.boxed(), simulator, seed
+        self.estimator, self.simulator, self.seed = estimator.truncated(), simulator, seed
 
     @property
     def groups(self) -> dict[str, list[int]]:

@@ -26,9 +26,9 @@ from side.runs.folder import claim, finish, record
 from side.runs.run import Run, load_run
 from side.simulator import bind
 from side.survey import Source, Survey
-from side.training.bias import score_bias
 from side.training.classifier import with_classifier
 from side.training.diagnostics import Diagnostics
+from side.training.mean_score import measure_mean_score
 from side.training.preflight import check_model
 from side.training.ratio_file import open_ratio
 from side.training.schedule import Schedule
@@ -146,10 +146,15 @@ def run_job(composed: DictConfig, command: str = "refit") -> None:
         estimator = with_errors(estimator, flux)
         estimator = _with_classifier(run, estimator, folder, config)
         estimator = centred(estimator, flux, seed)
+        # The mean score depends on the priors and the SNe, so it is measured again. The run's warnings stand.
+        rough, curves = (
+            estimator.posterior(flux, 4096, 0, seed, rough=True),
+            _schedule(run).score_curves(population.size),
+        )
+        slopes, bias = measure_mean_score(estimator, rough, seed, curves)
+        estimator = replace(estimator, mean_score=slopes)
         posterior = estimator.posterior(flux, 16384, seed=seed)
-        # The network's bias depends on the priors and the SNe, so it is measured again. The run's warnings stand.
-        bias = score_bias(estimator, posterior, seed, _schedule(run).bias_curves(population.size))
-        diagnostics = Diagnostics.of(bias, run.diagnostics.warnings)
+        diagnostics = Diagnostics.of_mean_score(bias, run.diagnostics.warnings)
         posterior.warnings.extend(result_warnings(estimator, diagnostics, flux, posterior))
         save_model(folder, simulator)
         record(folder, command, config, overrides())

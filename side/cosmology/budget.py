@@ -64,7 +64,7 @@ def covariance_parts(covariance: Tensor, wanted: list[int], groups: dict[str, li
 def posterior_parts(estimator: Integrated, posterior: Posterior, names: list[str], seed: int) -> dict[str, np.ndarray]:
     """The parts of some globals' posterior covariance, in their own units. They add up to that of the draws."""
     population, survey = estimator.population, estimator.summariser.simulator.survey
-    target = estimator.likelihood(estimator.observe(survey.points("flux"))).target()
+    target = estimator.target(estimator.observe(survey.points("flux")))
     with seeded(seed, "budget"):
         unit = estimator.resampled(posterior, max(_DRAWS_A_GLOBAL * target.size, _FEWEST_DRAWS))
     x = ndtri(unit.double()).clamp(-EDGE, EDGE)

@@ -15,11 +15,10 @@ from torch.special import ndtr
 from side.effects.by_survey import SurveyOffsets
 from side.errors import listing
 from side.inference.integrated import Integrated
-from side.inference.likelihood import Likelihood
 from side.inference.posterior import Posterior
-from side.progress import progress
+from side.processes import in_processes
 from side.sampling.laplace import laplace
-from side.sampling.target import Gaussian
+from side.sampling.target import Gaussian, Target
 
 _AS_LIKELY = 4.0
 """Another survey is named as well if an offset in it explains the disagreement to within this much χ²."""
@@ -33,13 +32,21 @@ def can_compare(estimator: Integrated) -> bool:
     return len(set(labels)) > 1 and "delta_M" not in (*population.whole, *population.fixed)
 
 
-def grey_offsets(likelihood: Likelihood, whole: Gaussian) -> tuple[np.ndarray, np.ndarray]:
+def _target(estimator: Integrated, counted: np.ndarray) -> Target:
+    """The posterior from the marked SNe. The residuals of all still measure the flux errors, but not the offsets."""
+    data = estimator.observe(estimator.summariser.simulator.survey.points("flux"))
+    errors = data.errors and data.errors.at_held_offsets()
+    return estimator.target(replace(data, errors=errors, weight=torch.from_numpy(counted).float()[None]))
+
+
+def grey_offsets(estimator: Integrated, whole: Gaussian) -> tuple[np.ndarray, np.ndarray]:
     """The normal likelihood of the surveys' offsets with all else marginalised: its gradient at 0, and its
     precision."""
-    effect = SurveyOffsets().bind(likelihood.summariser.simulator.survey)
+    survey = estimator.summariser.simulator.survey
+    effect = SurveyOffsets().bind(survey)
     count, width = len(effect.surveys), effect.widths["grey_offset"]
     factor = torch.from_numpy(block_diag(whole.factor[0], 0.05 * np.eye(count)))[None]
-    target = replace(likelihood, population=likelihood.population.extended(effect)).target()
+    target = _target(replace(estimator, prior=estimator.prior.extended(effect)), np.ones(len(survey), dtype=bool))
     mean, factor = laplace(target, Gaussian(torch.nn.functional.pad(whole.mean, (0, count)), factor))
     precision = np.linalg.inv((factor @ factor.mT)[0, -count:, -count:].numpy())
     # The probits are in units of the prior's width, and that prior is divided out.
@@ -75,24 +82,24 @@ def compare_surveys(
 ) -> tuple[dict[str, dict[str, Any]], list[str]]:
     """For each survey, its grey offset and some globals' posterior without its SNe. Also any warnings."""
     survey, population = estimator.summariser.simulator.survey, estimator.population
-    likelihood, summary = estimator.likelihood(estimator.observe(survey.points("flux"))), posterior.summary()
-    labels = list(dict.fromkeys(survey.first_samples.tolist()))
-    likelihood = replace(likelihood, counted=torch.ones(len(survey), dtype=torch.bool))
-    whole = laplace(likelihood.target(), estimator.first_guess)
+    labels, summary = list(dict.fromkeys(survey.first_samples.tolist())), posterior.summary()
+    whole = laplace(_target(estimator, np.ones(len(survey), dtype=bool)), estimator.first_guess)
 
     def centres_and_widths(normal: Gaussian) -> dict[str, tuple[float, float]]:
         x = normal.mean[0] + normal.factor[0].norm(dim=-1) * torch.tensor([[-1.0], [0.0], [1.0]])
         return {k: (float(v[1]), float(v[2] - v[0]) / 2) for k, v in population.from_unit(ndtr(x)).items()}
 
-    (pull, precision), usual, table = grey_offsets(likelihood, whole), centres_and_widths(whole), {}
-    for place, label in enumerate(progress(labels, "Leaving out each survey")):
-        own, without = survey.first_samples == label, {}
-        if names:
-            rest = replace(likelihood, counted=torch.from_numpy(~own)).target()
-            found = centres_and_widths(laplace(rest, whole, near=True))
-            for name in names:  # the mode's change is applied to the sampled posterior
-                mean = summary[name]["mean"] + found[name][0] - usual[name][0]
-                without[name] = {"mean": mean, "std": summary[name]["std"] * found[name][1] / usual[name][1]}
+    (pull, precision), usual, table = grey_offsets(estimator, whole), centres_and_widths(whole), {}
+
+    def leaving_out(label: str) -> dict[str, dict[str, float]]:
+        """The mode's change is applied to the sampled posterior."""
+        found = centres_and_widths(laplace(_target(estimator, survey.first_samples != label), whole, near=True))
+        means = {name: summary[name]["mean"] + found[name][0] - usual[name][0] for name in names}
+        return {k: {"mean": means[k], "std": summary[k]["std"] * found[k][1] / usual[k][1]} for k in names}
+
+    each = in_processes(leaving_out, labels, "Leaving out each survey") if names else [{} for _ in labels]
+    for place, (label, without) in enumerate(zip(labels, each, strict=True)):
+        own = survey.first_samples == label
         weight = float(precision[place, place])
         offset = {"mean": float(pull[place]) / weight, "std": weight**-0.5} if weight > 1 else None
         table[label] = {"supernovae": int(own.sum()), "offset": offset, "without": without}

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from side.effects.populations import check_population
 from side.errors import SideError, number
+from side.priors.columns import weighted_sum
 from side.priors.effect import Effect, Index, Restriction
 from side.priors.parameters import HIERARCHICAL
 from side.survey import Survey
@@ -19,14 +20,15 @@ class BySurvey(Effect):
 
     Attributes:
         widths: For each kind, the deviation of its globals' priors. A kind with 0 has none.
+        member: 1 where an SN belongs to a survey, shape (SNe, surveys).
     """
 
     widths: dict[str, float]
-    place: Tensor
+    member: Tensor
 
     def prepare(self, survey: Survey) -> None:
         self.surveys = list(dict.fromkeys(labels := survey.first_samples.tolist()))
-        self.keep(place=np.array([self.surveys.index(label) for label in labels]))
+        self.keep(member=np.equal.outer(labels, self.surveys).astype(float))
         self.nuisance_globals = tuple(name for kind in self.widths for name in self.names(kind))
 
     def names(self, kind: str) -> list[str]:
@@ -39,11 +41,10 @@ class BySurvey(Effect):
         """Each SN's value of one kind of global."""
         if not self.widths[kind]:
             return torch.zeros(())
-        values = torch.stack([given[name] for name in self.names(kind)], -1)
-        return (values * (self.place[index, None] == torch.arange(len(self.surveys)))).sum(-1)
+        return weighted_sum(given, self.names(kind), self.member[index])
 
     def covariates(self) -> list[Tensor]:
-        return [(self.place == i).float() for i in range(1, len(self.surveys))]
+        return list(self.member.T[1:])
 
 
 class SurveyPopulations(BySurvey):

@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 from side.errors import SideError, is_number
+from side.priors.columns import weighted_sum
 from side.priors.effect import Effect, Index
 from side.survey import Survey
 
@@ -69,5 +69,5 @@ class DistanceNodes(Effect):
         return dict.fromkeys(self.names, f"Normal(0, {PRIOR_WIDTH})")
 
     def population(self, given: Mapping[str, Tensor], index: Index) -> dict[str, Tensor]:
-        change = (torch.stack([given[name] for name in self.names], -1) * self.basis[index]).sum(-1)
+        change = weighted_sum(given, self.names, self.basis[index])
         return {"offset": given["offset"] + change, "distance": given["distance"] + change}

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from side.errors import is_number, number
 from side.priors import Population
+from side.priors.columns import stack
 from side.priors.effect import Effect, ErrorModel
 from side.survey import Survey
 from side.survey.lightcurve import FLUX_PER_MAG
@@ -51,7 +51,7 @@ class FluxErrors(Effect):
 
     def by_sample(self, values: Mapping[str, Tensor]) -> ErrorModel:
         """Each sample's scale, and its floor as a share of the flux. Both have shape (..., samples)."""
-        scale, floor = (torch.stack([values[name] for name in names], -1) for names in zip(*self.pairs, strict=True))
+        scale, floor = (stack(values, names) for names in zip(*self.pairs, strict=True))
         return ErrorModel(scale, FLUX_PER_MAG * floor)
 
     def errors(self, values: Mapping[str, Tensor]) -> ErrorModel:

@@ -19,6 +19,7 @@ from torch import Tensor
 from side.effects.beyond_model import BEYOND_MODEL, beyond_model_slopes
 from side.errors import SideError, integer, interval, is_number, number
 from side.priors import Population
+from side.priors.columns import stack
 from side.priors.effect import Effect, Knots
 from side.survey import LightCurve, Survey
 from side.survey.hosts import NEAREST, host_moments
@@ -174,7 +175,7 @@ class PhotoZ(Effect):
         """ln n of some surveys at some redshifts, both of shape (points,), for globals of shape (..., 1)."""
         (cells, widths), ramps, found = self.cells, self._ramps(z), torch.zeros(())
         for survey, names in enumerate(self.density_names):
-            changes = _STEEP * (torch.cat([values[name] for name in names], -1).float() / _STEEP).sinh()
+            changes = _STEEP * (stack(values, names)[..., 0, :].float() / _STEEP).sinh()
             log_total = (changes @ self._ramps(cells).T + widths.log()).logsumexp(-1, keepdim=True)
             found = (changes @ ramps.T - log_total).where(place == survey, found)
         return found

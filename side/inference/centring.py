@@ -39,7 +39,7 @@ _NEGLIGIBLE = {"R_V": 0.3, "theta1": 0.03, "delta_M": 0.03, "A_V": 0.03, "delta_
 
 def mode(estimator: Integrated, flux: np.ndarray) -> dict[str, tuple[float, float]]:
     """Each global's value at the posterior's mode, and its deviation in the Laplace approximation."""
-    mean, factor = laplace(estimator.likelihood(estimator.observe(flux)).target(), estimator.first_guess, "Centring")
+    mean, factor = laplace(estimator.target(estimator.observe(flux)), estimator.first_guess, "Centring")
     ends = estimator.population.from_unit(ndtr(mean[0] + factor[0].norm(dim=-1) * torch.tensor([[-1.0], [0.0], [1.0]])))
     return {name: (float(middle), float(high - low) / 2) for name, (low, middle, high) in ends.items()}
 
@@ -134,7 +134,7 @@ def with_errors(estimator: Integrated, flux: np.ndarray) -> Integrated:
         if (root.T @ step).norm() < _NEAR_ENOUGH:
             break
         held = {name: float(summariser.offsets.at[name]) for name in population.direct}
-        estimator = estimator.about(
+        estimator = estimator.linearised_at(
             held | {names[p]: float(v) for p, v in zip(free, (now + step).sqrt() / units[free], strict=True)}
         )
     return estimator
@@ -146,4 +146,4 @@ def centred(estimator: Integrated, flux: np.ndarray, seed: int) -> Integrated:
     if not (held := estimator.population.held_globals):
         return estimator
     found = mode(estimator, flux)
-    return estimator.about({name: found[name][0] for name in held})
+    return estimator.linearised_at({name: found[name][0] for name in held})

@@ -9,16 +9,21 @@ import torch
 from torch import Tensor
 from torch.special import ndtri
 
+from side.effects.contaminants import contaminants_of
 from side.effects.flux_errors import flux_errors_of
 from side.errors import SideError, listing
+from side.inference.contaminants import Contaminant
+from side.inference.extrapolation import network_warnings, prior_warnings, selection_warnings
 from side.inference.interface import RatioEstimator
-from side.inference.likelihood import Likelihood
+from side.inference.likelihood import Likelihood, Rows
 from side.inference.nested import nested_models
+from side.inference.normal_ia import NormalIa
 from side.inference.posterior import Posterior
 from side.inference.ratios import Ratios
-from side.inference.reach import network_warnings, prior_warnings, selection_warnings
 from side.inference.replicas import replicas, twins
+from side.inference.selection.observed import Observed
 from side.inference.selection.term import Selection
+from side.inference.shared_terms import errors_term, mean_score_term, offsets_term, other_data_term
 from side.inference.supernovae import draw_supernovae
 from side.integrals.normal import as_normal
 from side.mocks.surveys import Surveys, is_plain
@@ -29,11 +34,11 @@ from side.priors.population import Box
 from side.sampling.importance import weighted_draws
 from side.sampling.laplace import laplace
 from side.sampling.sampler import FULL, ROUGH, sample, sketch
-from side.sampling.target import EDGE, Draws, resample
+from side.sampling.target import EDGE, Draws, Target, resample
 from side.seeds import seeded
 from side.simulator import SurveySimulator
 from side.summaries.errors import error_terms
-from side.summaries.kept import examine
+from side.summaries.measures import apply_rules
 from side.summaries.summariser import Summariser
 from side.summaries.summary import Summary
 
@@ -63,6 +68,7 @@ class Integrated(RatioEstimator):
         box: The globals' range in training. It does not cut the posterior.
         selection: Without it, the survey's rules are ignored.
         classifier: Without it, every object is taken for a normal Ia.
+        mean_score: The gradient by each global that is taken out of ln r. `side.training.mean_score` measures it.
     """
 
     precision = torch.float64
@@ -73,6 +79,7 @@ class Integrated(RatioEstimator):
     box: Box = field(default_factory=dict)
     selection: Selection | None = None
     classifier: Classifier | None = None
+    mean_score: Mapping[str, float] = field(default_factory=dict)
     _observed: list[tuple[Tensor, Ratios]] = field(default_factory=list, init=False, repr=False, compare=False)
 
     @property
@@ -82,10 +89,10 @@ class Integrated(RatioEstimator):
     def with_known_redshifts(self) -> "Integrated":
         return self
 
-    def boxed(self) -> "Integrated":
+    def truncated(self) -> "Integrated":
         return replace(self, prior=self.prior.truncated(self.box))
 
-    def about(self, held: Mapping[str, float]) -> "Integrated":
+    def linearised_at(self, held: Mapping[str, float]) -> "Integrated":
         """The same estimator, with the globals that act on fluxes linearised at these values."""
         old = self.summariser
         return replace(self, summariser=Summariser(old.simulator, self.prior, old.timing, held)) if held else self
@@ -94,13 +101,14 @@ class Integrated(RatioEstimator):
         """The last result is remembered, since a survey's checks and posteriors all start from it."""
         data = torch.atleast_2d(torch.as_tensor(flux, dtype=torch.float32))
         if not (self._observed and self._observed[0][0].equal(data)):
-            ratios = self._ratios(data, self.summariser.remembered(data))
+            ratios = self.ratios_of(data, self.summariser.remembered(data))
             self._observed[:] = [(data.clone(), replace(ratios, real=torch.ones(len(data), dtype=torch.bool)))]
         return self._observed[0][1]
 
-    def _ratios(self, flux: Tensor, summary: Summary) -> Ratios:
+    def ratios_of(self, flux: Tensor, summary: Summary, weight: Tensor | None = None) -> Ratios:
+        """The ratios of some surveys' FLUXCAL, from their summary. `weight` is as in `Ratios`."""
         summariser, failed = self.summariser, summary.failed
-        if failed.any() and self.classifier is None:
+        if failed.any() and self.classifier is None and weight is None:
             names = [summariser.simulator.survey.snids[s] for s in np.flatnonzero(failed.any(0))]
             raise SideError(
                 f"No fit was found for {listing(names)}. Check their fluxes, or put them in survey.exclude. If they"
@@ -108,21 +116,50 @@ class Integrated(RatioEstimator):
             )
         ratios = Ratios.of(summary.blanked(failed) if failed.any() else summary, summariser, self.network)
         if self.selection is not None:
-            ratios = replace(ratios, kept=examine(summariser, flux, summary.best, self.selection.expansion.at))
-        counted = ~failed
+            ratios = replace(ratios, rules=apply_rules(summariser, flux, summary.best, self.selection.expansion.at))
+        as_ia = ~failed
         if self.classifier is not None:
             ratios = ratios.classified(self.classifier, summariser, summary)
-            counted &= self.classifier(summariser, summary) > 0
+            as_ia &= self.classifier(summariser, summary) > 0
+        elif weight is not None:
+            weight = weight * as_ia  # a real SN whose fit fails must be left out, so a simulated one is too
         if (effect := flux_errors_of(self.prior)) is not None:
-            ratios = replace(ratios, errors=error_terms(summariser, effect, flux, summary.best, counted))
-        return ratios
+            counts = as_ia if weight is None else as_ia * weight
+            ratios = replace(ratios, errors=error_terms(summariser, effect, flux, summary.best, counts))
+        return replace(ratios, weight=weight)
 
-    def observe_fresh(self, flux: Tensor) -> Ratios:
-        """`observe` for simulations, which are not remembered."""
-        return self._ratios(flux, self.summariser(flux))
+    def normal_ia(self, data: Ratios) -> NormalIa:
+        """The hypothesis that each object is a normal Ia, as if there were no other."""
+        return NormalIa(data, self.summariser, self.prior, self.selection and self.selection.prepared())
+
+    def _contaminant(self, data: Ratios) -> Contaminant | None:
+        if data.log_odds is None or (effect := contaminants_of(self.prior)) is None:
+            return None
+        return Contaminant(data, effect, Observed(self.summariser.sky), self.selection and self.selection.of_others)
+
+    def table(self, data: Ratios) -> tuple[Rows, ...]:
+        """The rows of each hypothesis."""
+        normal_ia = self.normal_ia(data := data.without_hopeless())
+        if (other := self._contaminant(data)) is None:
+            return (Rows(normal_ia),)
+        return Rows(other.beside(replace(normal_ia, log_constant=data.log_odds))), Rows(other)
 
     def likelihood(self, data: Ratios) -> Likelihood:
-        return Likelihood(data.without_hopeless(), self.summariser, self.prior, self.selection)
+        (first, *others), offsets = self.table(data), self.summariser.offsets
+        terms = [errors_term(data, self.prior, offsets), other_data_term(data, self.prior)]
+        if not others and first.owner is None:
+            first = Rows(replace(self.normal_ia(data), with_offsets=False))
+            terms.append(offsets_term(data))
+        terms.append(mean_score_term(self.mean_score))
+        return Likelihood(self.prior, offsets, (first, *others), tuple(filter(None, terms)), data.weight)
+
+    def target(self, data: Ratios) -> Target:
+        """The posteriors of some surveys, as the sampler takes them."""
+        # A limit's posterior has a long tail, since a far brighter one tilts the sample in much the same way.
+        limits = [name for own in self.summariser.sky.free for name in own.values()]
+        normal = torch.tensor([as_normal(p) is not None and k not in limits for k, p in self.prior.globals.items()])
+        found = self.likelihood(data)
+        return Target(found, len(data), len(normal), found.with_slope, lambda rows: self.target(data[rows]), normal)
 
     def trials(
         self, simulator: SurveySimulator, surveys: int | Tensor, block: int = 1
@@ -139,7 +176,7 @@ class Integrated(RatioEstimator):
                 _, flux, values = mocks(population.from_unit(unit), len(unit))
             local = [values[name] for name in population.local_names]
             truth = torch.stack(local, -1) if local else torch.empty(len(unit), population.size, 0)
-            yield self.observe_fresh(flux), unit, truth
+            yield self.ratios_of(flux, self.summariser(flux)), unit, truth
 
     @property
     def first_guess(self) -> Tensor:
@@ -156,10 +193,10 @@ class Integrated(RatioEstimator):
         return self.likelihood(data)
 
     def global_draws(self, data: Ratios, draws: int) -> Draws:
-        return sample(self.likelihood(data).target(), draws, ROUGH, self.first_guess)
+        return sample(self.target(data), draws, ROUGH, self.first_guess)
 
     def log_density(self, data: Ratios, unit: Tensor) -> Tensor:
-        target = self.likelihood(data).target()
+        target = self.target(data)
         log_mean = weighted_draws(target, _NORMALISING_DRAWS, laplace(target, self.first_guess)).log_mean
         return target.log_ratio(unit[:, None])[:, 0] - log_mean
 
@@ -170,13 +207,13 @@ class Integrated(RatioEstimator):
         return self.likelihood(data).normal_chance(draws.unit.gather(1, chosen))
 
     def shares(self, data: Ratios, unit: Tensor) -> Iterator[Tensor]:
-        return self.likelihood(data).shares(unit[None])
+        return Likelihood(self.prior, self.summariser.offsets, self.table(data)).shares(unit[None])
 
     def draw(
         self, data: Ratios, unit: Tensor, index: Tensor | None = None, distances: bool = False
     ) -> dict[str, Tensor]:
         """`draw_supernovae` for one survey. Each object's locals are those that it would have as a Ia."""
-        return draw_supernovae(Likelihood(data, self.summariser, self.prior), unit, index, distances)
+        return draw_supernovae(self.normal_ia(data), unit, index, distances)
 
     def local_draws(self, data: Ratios, unit: Tensor, index: Tensor | None = None) -> Tensor:
         found = self.draw(data, unit, index)
@@ -205,29 +242,31 @@ class Integrated(RatioEstimator):
         """The mean of each SN's photometric distance, over `count` replicas of it that its survey keeps."""
         with seeded("expected distances"):
             unit = self.resampled(posterior, 16)
-            others = twins(self.likelihood(self.observe(flux)), unit, count)
+            others = twins(self.normal_ia(self.observe(flux).without_hopeless()), self.selection, unit, count)
             found = [self.draw(other, unit, distances=True)["mu"] for other in others]
         return torch.cat(found).double().mean(0).numpy()
 
     def replicas(self, simulator: SurveySimulator, posterior: Posterior, count: int) -> tuple[list[str], Tensor]:
         data, unit = self.observe(simulator.survey.points("flux")), self.resampled(posterior, count)
-        found = self.summariser.coordinates.named_locals(replicas(self.likelihood(data), unit))
+        found = self.summariser.coordinates.named_locals(
+            replicas(self.normal_ia(data.without_hopeless()), self.selection, unit)
+        )
         free = [name for name in self.prior.local_names if name != "delta_t"]
         return free, torch.stack([found[name] for name in free], -1) if free else found["A_V"][..., None][..., :0]
 
     def range_warnings(self, flux: np.ndarray, posterior: Posterior) -> list[str]:
-        likelihood = Likelihood(self.observe(flux), self.summariser, self.prior, self.selection)
+        normal_ia = self.normal_ia(self.observe(flux))
         with seeded("range"):
             unit = self.resampled(posterior, 4096)
-            found = [] if self.network is None else network_warnings(self.network, likelihood, posterior, unit)
-        return (
-            found + selection_warnings(likelihood, unit[:64]) + prior_warnings(self.prior, self.summariser.coordinates)
-        )
+            found = [] if self.network is None else network_warnings(self.network, normal_ia, posterior, unit)
+        if self.selection is not None:
+            found += selection_warnings(self.selection, normal_ia.tile(unit[None, :64]))
+        return found + prior_warnings(self.prior, self.summariser.coordinates)
 
     def nested_models(self, flux: np.ndarray | Tensor, seed: int = 0) -> dict[str, dict[str, Any]]:
         if not self.prior.restrictions:
             return {}
-        target = self.likelihood(self.observe(flux)).target()
+        target = self.target(self.observe(flux))
         with seeded(seed, "nested"):
             return nested_models(
                 target, self.prior, min(max(_GLOBAL_PAIRS // self.cost, _FEWEST_NESTED), 4096), self.first_guess
@@ -239,7 +278,7 @@ class Integrated(RatioEstimator):
         """A `rough` posterior only steers the training. It may be a normal approximation, and has no distances."""
         data, population, survey = self.observe(flux), self.prior, self.summariser.simulator.survey
         with seeded(seed, "posterior"):
-            target, count = self.likelihood(data).target(), self._global_count(draws)
+            target, count = self.target(data), self._global_count(draws)
             if rough:
                 found = sketch(target, count, self.first_guess, "Scouting")
             else:

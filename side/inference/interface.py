@@ -29,7 +29,7 @@ class RatioEstimator(ABC):
         """The prior of its posteriors."""
 
     @abstractmethod
-    def boxed(self) -> "RatioEstimator":
+    def truncated(self) -> "RatioEstimator":
         """The same estimator, with the prior cut to the box that it was trained in."""
 
     @abstractmethod

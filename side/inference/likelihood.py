@@ -1,35 +1,74 @@
-"""The log ratio of the globals Θ: one sum over the objects, each of which sums over its hypotheses h.
+"""The log ratio of the globals Θ, from a table that has one row for each object and hypothesis h:
 
-    ln r(Θ) = Σ_objects ln [ S(Θ) Σ_h π_h(Θ) Z_h(Θ) / P_h(Θ) ]
+    ln r(Θ) = Σ_objects ln Σ_h π_h(Θ) Z_h(Θ) / P_h(Θ)  +  terms that all objects share
 
-`side.inference.hypotheses` explains π, Z and P. S is the probability that the rules keep the observed light curve,
-which depends on Θ only if a rule has a free parameter. If the flux errors are inferred, `side.summaries.errors` adds
-one more term.
+π is the share of the analysed objects for which the hypothesis holds. Z is the evidence of the light curve, and of the
+survey's keeping it. P is the probability that the survey keeps any such object. A plain survey has one row for each SN,
+with π = P = 1. Contaminants add a row to each object, and an inferred redshift adds one for each of its nodes.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
+from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from side.effects.contaminants import contaminants_of
-from side.effects.flux_errors import flux_errors_of
-from side.inference.hypotheses import Contaminant, Hypothesis, NormalIa
-from side.inference.ratios import Ratios
-from side.inference.selection.term import Selection
-from side.inference.tiles import PAIRS, Point, Tile, cuts
-from side.integrals.normal import as_normal
+from side.inference.tiles import PAIRS, Tile, cuts
 from side.priors import Population
-from side.priors.effect import Index, overrides
-from side.sampling.target import Target
-from side.summaries.errors import variances
-from side.summaries.kept import log_kept
-from side.summaries.summariser import Summariser
+from side.priors.effect import Index
+from side.processes import Repeated
+from side.simulator.offsets import SharedOffsets
 from side.threads import in_threads
 
-_EVERY = slice(None)
+SharedTerm = Callable[[Tile], Tensor]
+"""Gives a term of ln r that belongs to no single object, shape (surveys, draws)."""
+
+
+class Hypothesis(Protocol):
+    def log_terms(self, tile: Tile) -> Tensor:
+        """ln(π Z / P) of the rows that a tile names, in a shape that broadcasts to (surveys, draws, rows)."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows that one hypothesis adds to the table.
+
+    Attributes:
+        owner: Each row's object, in rising order. Every object has at least one. By default, each has exactly one.
+        places: Each row's number within the hypothesis, if these are not all of its rows.
+    """
+
+    hypothesis: Hypothesis
+    owner: Tensor | None = None
+    places: Tensor | None = None
+
+    @cached_property
+    def _starts(self) -> Tensor:
+        assert self.owner is not None
+        return torch.searchsorted(self.owner, torch.arange(int(self.owner[-1]) + 2))
+
+    def of(self, objects: Index) -> tuple[Index, Tensor]:
+        """The rows of some objects, and each row's place among those objects."""
+        first, counts = self._starts[:-1][objects], self._starts.diff()[objects]
+        place = torch.arange(len(first)).repeat_interleave(counts)
+        if isinstance(objects, slice):
+            return slice(int(first[0]), int(first[0]) + len(place)), place
+        return torch.arange(len(place)) + (first - counts.cumsum(0) + counts)[place], place
+
+    def log_each(self, tile: Tile) -> tuple[Tensor, Tensor, Tensor]:
+        """The terms of the rows of a tile's objects, ln of each object's sum of them, and each row's place in that."""
+        rows, place = self.of(tile.supernovae)
+        terms = self.hypothesis.log_terms(tile.part(rows if self.places is None else self.places[rows]))
+        empty = terms.new_zeros(*terms.shape[:-1], int(place[-1]) + 1)
+        top = empty.scatter_reduce(-1, place.expand_as(terms), terms.detach(), "amax", include_self=False)
+        return terms, top + empty.index_add(-1, place, (terms - top[..., place]).clamp(min=-60).exp()).log(), place
+
+    def log_sums(self, tile: Tile) -> Tensor:
+        """ln of the sum of each object's terms."""
+        return self.hypothesis.log_terms(tile) if self.owner is None else self.log_each(tile)[1]
 
 
 @dataclass(frozen=True)
@@ -37,159 +76,77 @@ class Likelihood:
     """ln r of several surveys. Each method takes unit coordinates of shape (surveys, draws, globals).
 
     Attributes:
-        counted: Marks the SNe that take part, shape (SNe,). By default, all do. If it is given, the residuals of all
-            SNe still measure the flux errors, but at the held offsets, of which they then say nothing.
+        table: Its first rows are those in which an object is a normal Ia.
+        weight: How much each object counts, shape (surveys, objects). By default, each counts once.
     """
 
-    ratios: Ratios
-    summariser: Summariser
     population: Population
-    selection: Selection | None = None
-    counted: Tensor | None = None
+    offsets: SharedOffsets
+    table: tuple[Rows, ...]
+    shared_terms: tuple[SharedTerm, ...] = ()
+    weight: Tensor | None = None
+    _on_all_cores: Repeated = field(default_factory=Repeated, init=False, repr=False, compare=False)
 
-    @cached_property
-    def normal_ia(self) -> NormalIa:
-        contaminants = None if self.ratios.log_odds is None else contaminants_of(self.population)
-        return NormalIa(self.ratios, self.summariser.coordinates, self.population, self.selection, contaminants)
+    def tiles(self, unit: Tensor) -> Iterator[tuple[slice, Tile]]:
+        """Each tile, with the draws that it holds."""
+        for surveys, draws, objects in self._cuts(unit):
+            yield draws, self._tile(unit[surveys, draws], surveys, objects)
 
-    @cached_property
-    def hypotheses(self) -> list[Hypothesis]:
-        """The first is always that the object is a normal Ia."""
-        if (effect := self.normal_ia.contaminants) is None:
-            return [self.normal_ia]
-        return [self.normal_ia, Contaminant(self.ratios, self.population, effect, self.selection)]
+    def _cuts(self, unit: Tensor) -> list[tuple[slice, slice, slice]]:
+        owner = self.table[0].owner
+        return cuts(unit.shape[:2], torch.arange(self.population.size) if owner is None else owner)
 
-    def target(self) -> Target:
-        """The posteriors, as the sampler takes them."""
-
-        def subset(rows: Tensor) -> Target:
-            return replace(self, ratios=self.ratios[rows]).target()
-
-        # A limit's posterior has a long tail, since a far brighter one tilts the sample in much the same way.
-        limits = [name for own in self.summariser.sky.free for name in own.values()]
-        normal = torch.tensor(
-            [as_normal(p) is not None and k not in limits for k, p in self.population.globals.items()]
-        )
-        return Target(self, len(self.ratios), len(normal), self.with_slope, subset, normal)
-
-    def point(self, unit: Tensor) -> Point:
-        """The globals, and what follows from them for all SNe alike."""
-        values = self.population.stacked(unit)
-        free = dict(zip(self.population.globals, values.unbind(-1), strict=True))
-        shared = self.summariser.offsets(free) if self.summariser.offsets.size else None
-        probed = None if self.selection is None else self.selection.prepared().expansion.coordinates(free)
-        return Point(values, shared, probed)
-
-    def tile(self, point: Point, supernovae: Index = _EVERY, surveys: slice = _EVERY) -> Tile:
-        return Tile(tuple(self.population.globals), point, supernovae, surveys)
-
-    def _cuts(self, shape: torch.Size) -> list[tuple[slice, slice, slice]]:
-        return cuts(shape, self.population.size)
-
-    def log_hypotheses(self, tile: Tile) -> list[Tensor]:
-        """Each object's term as a normal Ia, and then as a contaminant if it may be one."""
-        return [hypothesis.log_term(tile) for hypothesis in self.hypotheses]
+    def _tile(self, unit: Tensor, surveys: slice, objects: Index) -> Tile:
+        whole = Tile.at(self.population, self.offsets, unit)
+        return Tile(self.population, whole.free, whole.shared, objects, surveys)
 
     def log_terms(self, tile: Tile) -> Tensor:
-        """Each object's term of ln r, but for what `_log_common` adds. Shape (surveys, draws, SNe)."""
-        found = reduce(torch.logaddexp, self.log_hypotheses(tile))
-        if self.selection is not None and self.selection.expansion.names and self.ratios.kept is not None:
-            measures, spread = tile.of(self.ratios.kept.measures), tile.of(self.ratios.kept.spread)
-            found = found + log_kept(self.summariser.sky, measures, tile.free, only_free=True, spread=spread)
-        if self.counted is not None:
-            found = found * self.counted[tile.supernovae]
-        return found.expand(*tile.point.values.shape[:2], -1)
+        """Each object's term of ln r, shape (surveys, draws, objects)."""
+        found = reduce(torch.logaddexp, [rows.log_sums(tile) for rows in self.table]).expand(*tile.shape, -1)
+        return found if self.weight is None else found * tile.of(self.weight)
 
-    @cached_property
-    def _offset_normal_equations(self) -> tuple[Tensor, Tensor] | None:
-        """If every object is a Ia, their measurements of the shared offsets add up to one precision and one pull."""
-        if (shared := self.ratios.normal.shared) is None or len(self.hypotheses) > 1:
-            return None
-        shared = shared if self.counted is None else shared[:, self.counted]
-        design = shared.design.flatten(1, 2).double()
-        return design.mT @ design, shared.target.flatten(1)[:, None].double() @ design
+    def _of_tile(self, job: tuple[np.ndarray, slice, slice, bool]) -> np.ndarray:
+        """One tile's part of ln r, and then of its gradient if that is wanted, along the last axis."""
+        values, surveys, objects, with_slope = job
+        with torch.set_grad_enabled(with_slope):
+            unit = torch.tensor(values, requires_grad=with_slope)
+            tile = self._tile(unit, surveys, objects)
+            shared = (term(tile) for term in self.shared_terms if objects.start == 0)
+            found = sum(shared, self.log_terms(tile).sum(-1))
+            slope = torch.autograd.grad(found.sum() + 0 * unit.sum(), unit) if with_slope else ()
+        return torch.cat([found.detach()[..., None].double(), *slope], -1).numpy()
 
-    def _log_offsets(self, point: Point) -> Tensor:
-        """The sum of `NormalIa.log_offsets` over the SNe, where `log_terms` leaves it out."""
-        if self._offset_normal_equations is None or point.shared is None:
-            return torch.zeros(())
-        precision, pull = self._offset_normal_equations
-        return ((pull - point.shared @ precision / 2) * point.shared).sum(-1)
+    def _summed(self, unit: Tensor, with_slope: bool) -> Tensor:
+        """Each tile is differentiated alone, so memory does not grow with the survey."""
+        places, values = self._cuts(unit), unit.detach().double().numpy()
+        jobs = [(values[surveys, draws], surveys, objects, with_slope) for surveys, draws, objects in places]
+        total = np.zeros((*unit.shape[:2], 1 + with_slope * unit.shape[2]))
+        for (surveys, draws, _), part in zip(places, self._on_all_cores(self._of_tile, jobs), strict=True):
+            total[surveys, draws] += part
+        return torch.from_numpy(total)
 
-    def _log_errors(self, point: Point) -> Tensor:
-        """What the residuals say of the flux errors."""
-        if self.ratios.errors is None or (effect := flux_errors_of(self.population)) is None:
-            return torch.zeros(())
-        shape, offsets = point.values.shape[:2], self.summariser.offsets
-        fixed = {name: torch.tensor(value).double().expand(shape) for name, value in self.population.fixed.items()}
-        values = fixed | dict(zip(self.population.globals, point.values.unbind(-1), strict=True))
-        change = variances(effect.by_sample(values)) - variances(effect.by_sample(offsets.values(offsets.at)))
-        shared = change[..., :0] if point.shared is None else point.shared
-        return self.ratios.errors.log_likelihood(change, shared if self.counted is None else 0 * shared)
-
-    def _log_common(self, point: Point) -> Tensor:
-        """The terms that are summed over the SNe in advance, and the likelihood of any other data."""
-        found = self._log_offsets(point) + self._log_errors(point)
-        if self.ratios.real is None or not overrides(self.population.effects, "log_likelihood"):
-            return found
-        free = dict(zip(self.population.globals, point.values.split(1, -1), strict=True))
-        return found + self.population.log_external(free) * self.ratios.real[:, None]
-
-    def _summed(self, point: Point, work: Callable[[Tile], list[Tensor]], totals: list[Tensor]) -> list[Tensor]:
-        """Add what `work` gives for each tile to the totals, whose shapes start with (surveys, draws)."""
-        places = self._cuts(point.values.shape[:2])
-        tiles = [self.tile(point.part(surveys, draws), rows, surveys) for surveys, draws, rows in places]
-        for (surveys, draws, _), parts in zip(places, in_threads(work, tiles), strict=True):
-            for total, part in zip(totals, parts, strict=True):
-                total[surveys, draws] += part
-        return totals
-
-    @torch.no_grad()
     def __call__(self, unit: Tensor) -> Tensor:
         """ln r, shape (surveys, draws)."""
-        point, zero = self.point(unit), torch.zeros(unit.shape[:2], dtype=torch.float64)
-        return self._summed(point, lambda tile: [self.log_terms(tile).sum(-1)], [zero])[0] + self._log_common(point)
+        return self._summed(unit, False)[..., 0]
 
-    @torch.enable_grad()
     def with_slope(self, unit: Tensor) -> tuple[Tensor, Tensor]:
-        """ln r and its gradient. Each tile is differentiated alone, so memory does not grow with the survey."""
-
-        @torch.enable_grad()
-        def work(tile: Tile) -> list[Tensor]:
-            own = Point._make(None if part is None else part.detach().requires_grad_() for part in tile.point)
-            found = self.log_terms(replace(tile, point=own)).sum(-1)
-            leaves = [part for part in own if part is not None]
-            return [found.detach(), *torch.autograd.grad(found.sum(), leaves, materialize_grads=True)]
-
-        unit = unit.detach().requires_grad_()
-        point = self.point(unit)
-        parts = [part for part in point if part is not None]
-        zeros = [torch.zeros(unit.shape[:2], dtype=torch.float64), *map(torch.zeros_like, parts)]
-        total, *slopes = self._summed(point, work, zeros)
-        common = self._log_common(point)
-        chained = common.sum() + sum((part * slope).sum() for part, slope in zip(parts, slopes, strict=True))
+        """ln r and its gradient."""
+        found = self._summed(unit, True)
         # The gradient only proposes moves, which ln r then accepts or rejects. So one that overflows may be zero.
-        return total + common.detach(), torch.autograd.grad(chained, unit)[0].nan_to_num(0, 0, 0)
+        return found[..., 0], found[..., 1:].nan_to_num(0, 0, 0)
 
     @torch.no_grad()
     def normal_chance(self, unit: Tensor) -> Tensor:
-        """Each object's probability of being a normal Ia, over equally weighted draws. Shape (surveys, SNe)."""
-        point, found = self.point(unit), torch.zeros(len(unit), self.population.size, dtype=torch.float64)
-        for surveys, draws, rows in self._cuts(unit.shape[:2]):
-            tile = self.tile(point.part(surveys, draws), rows, surveys)
-            terms = torch.stack(torch.broadcast_tensors(*self.log_hypotheses(tile)))
-            found[surveys, rows] += terms.softmax(0)[0].sum(1) / unit.shape[1]
+        """Each object's probability of being a normal Ia, over equally weighted draws. Shape (surveys, objects)."""
+        found = torch.zeros(len(unit), self.population.size, dtype=torch.float64)
+        for _, tile in self.tiles(unit):
+            terms = torch.stack(torch.broadcast_tensors(*(rows.log_sums(tile) for rows in self.table)))
+            found[tile.surveys, tile.supernovae] += terms.softmax(0)[0].sum(1) / unit.shape[1]
         return found.clamp(0, 1)
 
     @torch.no_grad()
     def shares(self, unit: Tensor) -> Iterator[Tensor]:
-        """Each SN's whole term of one survey's ln r, in parts of shape (SNe, draws)."""
-        point, step = self.point(unit), max(PAIRS // unit.shape[1], 1)
-
-        def share(rows: Tensor) -> Tensor:
-            tile = self.tile(point, rows)
-            offsets = 0.0 if self._offset_normal_equations is None else self.normal_ia.log_offsets(tile)
-            return (self.log_terms(tile) + offsets)[0].T
-
+        """Each object's term of one survey's ln r, in parts of shape (objects, draws)."""
+        tile, step = Tile.at(self.population, self.offsets, unit), max(PAIRS // unit.shape[1], 1)
         for many in torch.arange(self.population.size).split(64 * step):
-            yield torch.cat(in_threads(share, many.split(step)))
+            yield torch.cat(in_threads(lambda objects: self.log_terms(tile.part(objects))[0].T, many.split(step)))

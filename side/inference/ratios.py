@@ -9,7 +9,7 @@ from side.networks.classifier import HOPELESS, Classifier, log_reference
 from side.networks.ratio import LocalRatio
 from side.summaries.errors import ErrorTerms
 from side.summaries.estimates import Estimates, estimate
-from side.summaries.kept import Kept
+from side.summaries.measures import RuleMeasures
 from side.summaries.summariser import Summariser
 from side.summaries.summary import NormalLikelihood, Summary, zero_where
 from side.tensors import Tensors
@@ -29,23 +29,25 @@ class Ratios(Tensors):
         normal: The normal part of each ratio, after the network's correction.
         tilt: The coefficients of the ratio's own term in R_V, shape (..., 2). None for the plain normal.
         estimates: The plain normal's estimates of the coordinates.
-        kept: What the rules of selection say. None if the selection is not modelled.
+        rules: What the rules of selection measure. None if the selection is not modelled.
         log_odds: ln p(d | Ia, Θ) - ln p(d | other), less the SN's ln Z(Θ). None if there are no contaminants.
         families: ln of the evidence of each family of contaminants, over that of the mix which `log_odds` has as
             "other". Shape (..., families).
         errors: The likelihood of the flux errors, whose shapes have no axis of SNe. None if they are not inferred.
         real: Marks the surveys that go with the effects' other data, such as BAO. Shape (surveys,). None for
             simulations.
+        weight: How much each object counts, shape (surveys, SNe). None if each counts once.
     """
 
     normal: NormalLikelihood
     tilt: Tensor | None
     estimates: Estimates
-    kept: Kept | None = None
+    rules: RuleMeasures | None = None
     log_odds: Tensor | None = None
     families: Tensor | None = None
     errors: ErrorTerms | None = None
     real: Tensor | None = None
+    weight: Tensor | None = None
 
     @classmethod
     @torch.no_grad()
@@ -83,8 +85,10 @@ class Ratios(Tensors):
             return self
         estimates = self.estimates.map(lambda tensor: zero_where(hopeless, tensor))
         estimates = replace(estimates, error=estimates.error.where(~hopeless[..., None], 1.0))
-        kept = self.kept
-        if kept is not None and kept.slope is not None:
-            kept = replace(kept, slope=zero_where(hopeless, kept.slope))
+        rules = self.rules and replace(
+            self.rules.map(lambda tensor: zero_where(hopeless, tensor)),
+            measures=self.rules.measures,
+            spread=self.rules.spread,
+        )
         tilt = None if self.tilt is None else zero_where(hopeless, self.tilt)
-        return replace(self, normal=self.normal.blanked(hopeless), tilt=tilt, estimates=estimates, kept=kept)
+        return replace(self, normal=self.normal.blanked(hopeless), tilt=tilt, estimates=estimates, rules=rules)

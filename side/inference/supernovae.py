@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Normal
 from torch.special import ndtri
 
-from side.inference.likelihood import Likelihood
+from side.inference.normal_ia import NormalIa
 from side.inference.tiles import Tile
 from side.integrals.draws import draw_locals
 from side.integrals.normal import Factor
@@ -18,7 +18,7 @@ _FLAT = 10.0
 
 
 def draw_supernovae(
-    likelihood: Likelihood, unit: Tensor, index: Tensor | None = None, distances: bool = False
+    normal_ia: NormalIa, unit: Tensor, index: Tensor | None = None, distances: bool = False
 ) -> dict[str, Tensor]:
     """Draw every local of one survey's SNe, and the effects' named locals. Each has shape (draws, SNe).
 
@@ -27,24 +27,24 @@ def draw_supernovae(
         index: Which SNe. By default, all.
         distances: Give only the photometric distance modulus `mu`, for which δM has a flat prior.
     """
-    coordinates, population = likelihood.summariser.coordinates, likelihood.population
-    point, seed = likelihood.point(unit[None]), int(torch.randint(2**31, ()))
+    coordinates, population = normal_ia.summariser.coordinates, normal_ia.population
+    whole, seed = normal_ia.tile(unit[None]), int(torch.randint(2**31, ()))
     counts = [2 * len(coordinates), coordinates.nuisance_size, 1]
 
     def part(rows: Tensor) -> dict[str, Tensor]:
-        tile, random = likelihood.tile(point, rows), torch.Generator().manual_seed(seed + int(rows[0]))
+        tile, random = whole.part(rows), torch.Generator().manual_seed(seed + int(rows[0]))
         uniform = torch.rand((sum(counts), 1, len(unit), len(rows)), generator=random, dtype=torch.float64)
         for_locals, for_nuisances, for_scatter = uniform.clamp(min=1e-12).split(counts)
-        integrand = likelihood.normal_ia.integrand(tile)
+        integrand = normal_ia.integrand(tile)
         if distances:
             factors = {**integrand.factors, "delta_M": Factor(torch.zeros(()), torch.tensor(_FLAT**2))}
             integrand = integrand._replace(factors=factors, priors={**integrand.priors, "delta_M": Normal(0.0, _FLAT)})
         found = draw_locals(integrand, for_locals)
-        nuisances = _nuisances(likelihood, tile, found, ndtri(for_nuisances).movedim(0, -1))
+        nuisances = _nuisances(normal_ia, tile, found, ndtri(for_nuisances).movedim(0, -1))
         if distances:
-            grey = found["delta_M"] + (nuisances * likelihood.summariser.grey_slopes[rows]).sum(-1)
-            modulus = torch.from_numpy(likelihood.summariser.simulator.fiducial_modulus)[rows]
-            found = {"mu": modulus + grey - _intrinsic(likelihood, tile, for_scatter[0])}
+            grey = found["delta_M"] + (nuisances * normal_ia.summariser.grey_slopes[rows]).sum(-1)
+            modulus = torch.from_numpy(normal_ia.summariser.simulator.fiducial_modulus)[rows]
+            found = {"mu": modulus + grey - _intrinsic(normal_ia, tile, for_scatter[0])}
         else:
             found |= {name: nuisances[..., place] for name, place in population.added_locals.items()}
         return {name: draws[0].float().where(draws[0].float().isfinite(), torch.nan) for name, draws in found.items()}
@@ -54,22 +54,21 @@ def draw_supernovae(
     return {name: torch.cat([own[name] for own in parts], 1) for name in parts[0]}
 
 
-def _nuisances(likelihood: Likelihood, tile: Tile, found: dict[str, Tensor], noise: Tensor) -> Tensor:
+def _nuisances(normal_ia: NormalIa, tile: Tile, found: dict[str, Tensor], noise: Tensor) -> Tensor:
     """Draw the effects' unit normals given the locals, from unit normal noise of shape (1, draws, SNe, nuisances)."""
-    if (part := likelihood.ratios.normal.nuisances) is None:
+    if (part := normal_ia.ratios.normal.nuisances) is None:
         return noise
-    known = likelihood.summariser.coordinates.from_locals(found)
-    if tile.point.shared is not None:
-        known = torch.cat([known, tile.point.shared[:, :, None].expand(-1, -1, known.shape[2], -1)], -1)
+    known = normal_ia.summariser.coordinates.from_locals(found)
+    known = torch.cat([known, tile.shared[:, :, None].expand(-1, -1, known.shape[2], -1)], -1)
     target = noise + tile.of(part.target) - (tile.of(part.coupling) * known[..., None, :]).sum(-1)
     return torch.linalg.solve_triangular(tile.of(part.design), target[..., None], upper=True)[..., 0]
 
 
-def _intrinsic(likelihood: Likelihood, tile: Tile, uniform: Tensor) -> Tensor | float:
+def _intrinsic(normal_ia: NormalIa, tile: Tile, uniform: Tensor) -> Tensor | float:
     """Draw the part of δM that is the SN's own brightness, and not its distance."""
-    population = likelihood.population
+    population = normal_ia.population
     if "delta_M" in population.whole or "delta_M" in population.fixed:  # the user's prior is all of it
-        prior = population.local_priors(tile.free, tile.supernovae)["delta_M"]
+        prior = tile.priors["delta_M"]
         return quantile(prior, uniform) if isinstance(prior, Distribution) else prior
     given = population.given(tile.free, tile.supernovae)
     return given["offset"] - given["distance"] + given["sigma_0"] * ndtri(uniform)

@@ -1,38 +1,27 @@
-"""The likelihood is worked out one tile at a time: some SNe, at some values of the globals, in some surveys."""
+"""The likelihood is worked out one tile at a time: some objects, at some values of the globals, in some surveys."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from side.integrals.normal import Prior
+from side.priors import Population
+from side.priors.columns import Columns
 from side.priors.effect import Index
+from side.priors.population import EVERY
+from side.simulator.offsets import SharedOffsets
 from side.threads import cores
 
 PAIRS = 2**13
-"""Pairs of an SN and a value of the globals in one tile. Their quadrature nodes then stay in the processor's cache."""
-_FEWEST_PAIRS = 2**12
+"""Pairs of a row and a value of the globals in one tile. Their quadrature nodes then stay in the processor's cache."""
+_FEWEST_PAIRS = 2**11
 """A small piece of work is shared between the cores if that leaves each about so many pairs."""
-
-
-class Point(NamedTuple):
-    """Values of the globals, and what follows from them for all SNe alike. Shapes start with (surveys, draws).
-
-    Attributes:
-        values: The free globals in the population's order, shape (..., globals).
-        shared: The shared offsets x, shape (..., offsets). None if there are none.
-        probed: The selection's own coordinates y. None if it has none.
-    """
-
-    values: Tensor
-    shared: Tensor | None = None
-    probed: Tensor | None = None
-
-    def part(self, surveys: slice, draws: slice) -> "Point":
-        shared, probed = (None if part is None else part[surveys, draws] for part in (self.shared, self.probed))
-        return Point(self.values[surveys, draws], shared, probed)
+_DRAWS_TOGETHER = 16
+"""Draws in one tile, which share each pass over its rows' large matrices."""
 
 
 @dataclass(frozen=True)
@@ -40,36 +29,60 @@ class Tile:
     """One piece of the likelihood. Whatever is worked out for it has shape (surveys, draws, SNe).
 
     Attributes:
-        names: The names of the free globals.
-        point: The globals of this tile alone.
-        supernovae: Which SNe it holds.
+        free: The free globals by name, shape (surveys, draws, 1).
+        shared: The shared offsets x that they give, shape (surveys, draws, offsets).
+        supernovae: Which of the population's SNe it holds.
         surveys: Which surveys it holds.
     """
 
-    names: tuple[str, ...]
-    point: Point
+    population: Population
+    free: Columns
+    shared: Tensor
     supernovae: Index
     surveys: slice
 
+    @classmethod
+    def at(cls, population: Population, offsets: SharedOffsets, unit: Tensor) -> "Tile":
+        """All of the SNe, at unit coordinates of shape (surveys, draws, globals)."""
+        free = population.columns(population.stacked(unit).float()[..., None, :])
+        shared = offsets(free)[..., 0, :] if offsets.size else unit.new_zeros(*unit.shape[:2], 0).double()
+        return cls(population, free, shared, EVERY, EVERY)
+
+    def part(self, supernovae: Index) -> "Tile":
+        return replace(self, supernovae=supernovae)
+
+    @property
+    def shape(self) -> torch.Size:
+        """The numbers of surveys and of draws."""
+        return self.shared.shape[:2]
+
     @cached_property
-    def free(self) -> dict[str, Tensor]:
-        """The free globals by name, shape (surveys, draws, 1)."""
-        return dict(zip(self.names, self.point.values.float()[..., None, :].unbind(-1), strict=True))
+    def priors(self) -> Mapping[str, Prior]:
+        """The prior of each local, for these SNe at these globals."""
+        return self.population.local_priors(self.free, self.supernovae)
 
     def of(self, data: Tensor) -> Tensor:
         """This tile's part of data of shape (surveys, SNe, ...), with an axis of length 1 for the draws."""
         return data[self.surveys, None, self.supernovae]
 
+    def of_last(self, data: Tensor) -> Tensor:
+        """The same for data of shape (..., surveys, SNe)."""
+        return data[..., self.surveys, None, self.supernovae]
 
-def cuts(shape: Sequence[int], supernovae: int) -> list[tuple[slice, slice, slice]]:
-    """The surveys, draws and SNe of each tile. `shape` is (surveys, draws).
 
-    A tile takes as many SNe as it can, then draws, and then surveys.
+def cuts(shape: Sequence[int], owner: Tensor) -> list[tuple[slice, slice, slice]]:
+    """The surveys, draws and objects of each tile.
+
+    Args:
+        shape: The numbers of surveys and of draws.
+        owner: The object of each row that takes an integral, in rising order.
     """
-    room = min(max(math.prod(shape) * supernovae // cores(), _FEWEST_PAIRS), PAIRS)
-    slices: list[list[slice]] = []
-    for size in (supernovae, *reversed(shape)):
-        step = -(-size // max(round(size / room), 1))
+    room = min(max(math.prod(shape) * len(owner) // cores(), _FEWEST_PAIRS), PAIRS)
+    parts = max(round(len(owner) * min(math.ceil(shape[1] / cores()), _DRAWS_TOGETHER) / room), 1)
+    edges = [*owner[torch.arange(parts) * len(owner) // parts].unique().tolist(), int(owner[-1]) + 1]
+    slices, room = [[slice(*ends) for ends in zip(edges, edges[1:], strict=False)]], max(room * parts // len(owner), 1)
+    for size in reversed(shape):
+        step = math.ceil(size / max(round(size / room), 1))
         slices.insert(0, [slice(start, start + step) for start in range(0, size, step)])
         room = max(room // step, 1)
     return [(a, b, c) for a in slices[0] for b in slices[1] for c in slices[2]]

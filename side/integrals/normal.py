@@ -48,12 +48,25 @@ class Quadratic(NamedTuple):
         """-|design u - target|² / 2, for shapes (..., rows, D) and (..., rows)."""
         design, target = design.double(), target.double()
         precision = (design.mT @ design).movedim((-2, -1), (0, 1)).contiguous()
-        design, target = design.movedim((-2, -1), (0, 1)), target.movedim(-1, 0)
+        return cls.of_terms(names, precision, design.movedim((-2, -1), (0, 1)), target.movedim(-1, 0))
+
+    @classmethod
+    def of_terms(cls, names: tuple[str, ...], precision: Tensor, design: Tensor, target: Tensor) -> "Quadratic":
+        """The same if the precision is known, for shapes (D, D, ...), (rows, D, ...) and (rows, ...)."""
         return cls(names, precision, (design * target[:, None]).sum(0), -target.square().sum(0) / 2)
 
-    def plus_linear(self, slope: Tensor, origin: Tensor) -> "Quadratic":
-        """With slope·(u - origin) added. Both have shape (..., D)."""
-        return self._replace(pull=self.pull + slope.movedim(-1, 0), constant=self.constant - (slope * origin).sum(-1))
+    def plus_along(self, direction: Tensor, origin: Tensor, slope: Tensor, curvature: Tensor | None) -> "Quadratic":
+        """With slope y - curvature y² / 2 added, for y = direction·(u - origin). Those two have shape (D, ...)."""
+        start = (direction * origin).sum(0)
+        if curvature is None:
+            return self._replace(pull=self.pull + slope * direction, constant=self.constant - slope * start)
+        pull = torch.addcmul(slope, curvature, start)
+        return Quadratic(
+            self.names,
+            torch.addcmul(self.precision, direction[:, None] * direction, curvature),
+            torch.addcmul(self.pull, direction, pull),
+            torch.addcmul(self.constant, start, slope + pull, value=-0.5),
+        )
 
     def plus(self, name: str, pull: Tensor, precision: Tensor) -> "Quadratic":
         """With pull x - precision x² / 2 added, where x is one coordinate."""

@@ -42,7 +42,7 @@ class Estimator(RatioEstimator):
     def population(self) -> Population:
         return self.network.layout.population
 
-    def boxed(self) -> "Estimator":
+    def truncated(self) -> "Estimator":
         return self
 
     def observe(self, flux: Tensor | np.ndarray) -> Observation:

@@ -25,18 +25,29 @@ def even_uniforms(summariser: Summariser, surveys: int, size: int) -> Tensor:
 
 
 @torch.no_grad()
-def simulate(summariser: Summariser, values: dict[str, Tensor], uniform: Tensor) -> Tensor:
-    """Measured FLUXCAL of shape (surveys, points), for every parameter but ε.
+def simulate(
+    summariser: Summariser, values: dict[str, Tensor], uniform: Tensor, opposed: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Measured FLUXCAL of shape (surveys, points), given every parameter but ε. Also returns the ε that it drew.
 
     Args:
         uniform: Sets how far the summary falls from the truth, shape (surveys, SNe, coordinates). Only normal noise
             can be steered so. Any other instrument draws its own.
+        opposed: Each second survey has the opposite of all the other random numbers of the one before it. Whatever is
+            linear in those, such as what the light curves say of a zero point, then cancels between the two.
     """
+
+    def normals(*shape: int) -> Tensor:
+        if not opposed:
+            return torch.randn(len(uniform), *shape)
+        half = torch.randn((len(uniform) + 1) // 2, *shape)
+        return torch.stack([half, -half], 1).flatten(0, 1)[: len(uniform)]
+
     simulator, coordinates = summariser.simulator, summariser.coordinates
-    epsilon = torch.randn(*uniform.shape[:2], coordinates.unit_normals.stop)
+    epsilon = normals(uniform.shape[1], coordinates.unit_normals.stop)
     if not summariser.noise.exact_likelihood:
-        return simulator.check_finite(summariser.noise(simulator.noiseless(values | {"epsilon": epsilon})))
-    noise, truth = torch.randn(len(uniform), len(simulator.survey.owner)), coordinates.from_locals(values)
+        return simulator.check_finite(summariser.noise(simulator.noiseless(values | {"epsilon": epsilon}))), epsilon
+    noise, truth = normals(len(simulator.survey.owner)), coordinates.from_locals(values)
     error = summariser.errors(torch.tensor(simulator.survey.points("flux"), dtype=torch.float32))
 
     def steer(group: Group, surveys: slice, which: Tensor) -> None:
@@ -56,4 +67,5 @@ def simulate(summariser: Summariser, values: dict[str, Tensor], uniform: Tensor)
 
     summariser.each_batch(len(uniform), steer, "Simulating light curves")
     flux = simulator.noiseless(values | {"epsilon": epsilon})
-    return simulator.check_finite(summariser.noise.mean(flux) + summariser.noise.variance(flux).sqrt() * noise)
+    measured = summariser.noise.mean(flux) + summariser.noise.variance(flux).sqrt() * noise
+    return simulator.check_finite(measured), epsilon

@@ -126,6 +126,34 @@ def fill_with_few_tries(
     return share
 
 
+@torch.no_grad()
+def chance_of_keeping(
+    summariser: Summariser, free: Mapping[str, Tensor], values: Values, flux: Tensor, fitted: Tensor
+) -> Tensor:
+    """The rules' probability of keeping some simulated normal Ia, shape (surveys, SNe).
+
+    Args:
+        free: The globals, shape (surveys,).
+        values: Each local and `epsilon`, in shapes that start with (surveys, SNe).
+        flux: The measured FLUXCAL, shape (surveys, points).
+        fitted: The fitted stretch and colour, shape (surveys, SNe, 2).
+    """
+    sky, found = summariser.sky, torch.ones(fitted.shape[:2])
+    effects, sed = sky.offsets.magnitudes(free).expand(len(flux), -1), sky.offsets.knots(free)
+    for sample in (sample for sample in sky.samples if sample.rules):
+        for pairs in torch.cartesian_prod(sample.rows, torch.arange(len(flux))).split(_TRIES_AT_ONCE):
+            rows, surveys = pairs.T
+            own = {name: values[name][surveys, rows] for name in (*LOCALS, "epsilon")}
+            own |= {} if sed is None else {SED: sed[surveys]}
+            curves = Curves(
+                sky, sample, rows, own, effects, surveys, lambda at: fitted[at.surveys, at.rows], observed=flux
+            )
+            for number, rule in sample.rules.items():
+                parameters = {key: free[name][surveys].float() for key, name in sky.free[number].items()}
+                found[surveys, rows] *= chance(rule, curves.measure(number), parameters)
+    return found
+
+
 def _kept(curves: Curves, free: Mapping[str, Tensor]) -> Tensor:
     """Decide at random which curves the rules keep. Cuts come last, so that only the survivors need a fit."""
     level, left = torch.rand(curves.shape), torch.ones(())

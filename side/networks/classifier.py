@@ -101,10 +101,12 @@ class ChiSquare(NamedTuple):
         return cls(summary.rms_residual.square() * points, of_epsilon, (points - len(coordinates) + 1).clamp(min=1))
 
 
-def class_inputs(summariser: Summariser, summary: Summary, excess: Tensor) -> ClassInputs:
+def class_inputs(summariser: Summariser, summary: Summary, excess: Tensor, add_excess: bool = False) -> ClassInputs:
     """The inputs for some surveys' summaries, given each SN's `Classifier.excess`."""
     of_points, of_epsilon, degrees = ChiSquare.of(summariser, summary)
     level, spread = excess.T
+    if add_excess:
+        of_points, of_epsilon = of_points * level.exp(), of_epsilon * level.exp()
     cube_root = ((of_points + of_epsilon) / degrees / level.exp()) ** (1 / 3)  # nearly normal (Wilson & Hilferty 1931)
     deviate = (cube_root - 1 + 2 / (9 * degrees)) / (2 / (9 * degrees) + spread.square() / 9).sqrt()
 
@@ -172,12 +174,14 @@ class Classifier:
         temperature: The factor on the network's C that calibrates it on simulations which it was not trained on.
         log_kept: Roughly ln of the share of each family that the survey keeps, shape (families, `ROOTS`). It spans many
             nats, so it is a known part of C, and the network compares a Ia with the contaminants that are kept.
+        of_simulations: The light curves follow the model exactly, so their χ² lacks the excess that it expects.
     """
 
     network: ClassRatio
     excess: Tensor
     temperature: float = 1.0
     log_kept: Tensor | None = None
+    of_simulations: bool = False
 
     @torch.no_grad()
     def parts(self, summariser: Summariser, summary: Summary, z: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -186,7 +190,8 @@ class Classifier:
         Also ln of each family's evidence over that mix's, shape (surveys, SNe, families, redshifts). The first redshift
         is the object's own, and the rest are `z`.
         """
-        own, (features, known) = summariser.sky.fact("z").float(), class_inputs(summariser, summary, self.excess)
+        own = summariser.sky.fact("z").float()
+        features, known = class_inputs(summariser, summary, self.excess, self.of_simulations)
         roots = torch.cat([own[:, None], (own[:0] if z is None else z).expand(len(own), -1)], 1).sqrt()
         log_evidence = -self.temperature * self.network(features, roots - roots[:, :1])
         if self.log_kept is not None:

@@ -115,20 +115,47 @@ class Truncated(dist.TorchDistribution):
         return (self.base.log_prob(value) - self.mass.clamp(min=1e-30).log()).masked_fill(outside, -math.inf)
 
 
-NORMAL_FAMILIES = (dist.Normal, dist.LogNormal, dist.HalfNormal)
+class Quantiles:
+    """The inverse CDFs of many priors at once. Each takes one place along the last axis.
 
+    The normal, log-normal, half-normal and uniform ones share a few operations, however many there are.
+    """
 
-def normal_quantiles(priors: Sequence[Truncated], probability: Tensor) -> Tensor:
-    """The inverse CDFs of several priors of the `NORMAL_FAMILIES` at once. Each takes one place along the last axis."""
+    def __init__(self, priors: Sequence[Truncated]) -> None:
+        rows = [self._row(prior) for prior in priors]
+        self._others = {place: prior for place, prior in enumerate(priors) if rows[place] is None}
+        self._table = (
+            torch.tensor(
+                [[*(row or (0, 1, 0, 1)), float(p.low), float(p.high)] for row, p in zip(rows, priors, strict=True)],
+                dtype=torch.float64,
+            )
+            .view(-1, 6)
+            .T.contiguous()
+        )
+        self._uniform, self._logarithmic = (
+            torch.tensor([isinstance(prior.base, family) for prior in priors], dtype=torch.bool)
+            for family in (dist.Uniform, dist.LogNormal)
+        )
 
-    def row(prior: Truncated) -> list[float]:
+    @staticmethod
+    def _row(prior: Truncated) -> tuple[float, ...] | None:
+        """The location and scale, and the standard distribution's mass below and within the bounds."""
         base, below, mass = prior.base, float(prior.below), float(prior.mass)
+        if isinstance(base, dist.Uniform):
+            return float(base.low), float(base.high - base.low), below, mass
         if isinstance(base, dist.HalfNormal):
-            below, mass = (1 + below) / 2, mass / 2
-        return [float(getattr(base, "loc", 0)), float(base.scale), below, mass, float(prior.low), float(prior.high)]  # type: ignore[attr-defined]
+            return 0.0, float(base.scale), (1 + below) / 2, mass / 2
+        return (
+            (float(base.loc), float(base.scale), below, mass)
+            if isinstance(base, dist.Normal | dist.LogNormal)
+            else None
+        )
 
-    mean, deviation, below, mass, low, high = torch.tensor([*map(row, priors)], dtype=probability.dtype).T
-    tiny = torch.finfo(probability.dtype).eps
-    found = mean + deviation * torch.special.ndtri((below + mass * probability).clamp(tiny, 1 - tiny))
-    logarithms = torch.tensor([isinstance(prior.base, dist.LogNormal) for prior in priors])
-    return (found * logarithms).exp().where(logarithms, found).clamp(low, high)
+    def __call__(self, probability: Tensor) -> Tensor:
+        (location, scale, below, mass, low, high), tiny = self._table, torch.finfo(torch.float64).eps
+        standard = torch.addcmul(below, mass, probability.double()).clamp(tiny, 1 - tiny)
+        found = torch.addcmul(location, scale, standard.where(self._uniform, torch.special.ndtri(standard)))
+        found = (found * self._logarithmic).exp().where(self._logarithmic, found).clamp(low, high)
+        for place, prior in self._others.items():
+            found = found.select_scatter(prior.icdf(probability[..., place].double()), -1, place)
+        return found

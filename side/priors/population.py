@@ -19,7 +19,8 @@ from pyro import poutine
 from torch import Tensor
 from torch.distributions import Distribution
 
-from side.priors.distributions import NORMAL_FAMILIES, Truncated, limits, normal_quantiles, parse, quantile
+from side.priors.columns import Columns
+from side.priors.distributions import Quantiles, Truncated, limits, parse, quantile
 from side.priors.effect import Effect, Index, Restriction
 from side.priors.parameters import GLOBALS, LOCALS
 from side.survey import Survey
@@ -46,6 +47,7 @@ class Population:
 
     _rows: Tensor | None = None
     """In a part, the indices by which the effects know its SNe."""
+    _made_for: object = None
 
     def __init__(
         self,
@@ -149,9 +151,10 @@ class Population:
         other.windows = None if self.windows is None else self.windows[:, :1].expand(2, len(survey))
         return other
 
-    def with_fixed(self, free: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    def with_fixed(self, free: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
         """Some free globals by name, together with the fixed parameters."""
-        return {name: torch.tensor([value]) for name, value in self.fixed.items()} | dict(free)
+        fixed = {name: torch.tensor([value]) for name, value in self.fixed.items() if name not in free}
+        return free | fixed if isinstance(free, Columns) else fixed | dict(free)
 
     def part(self, supernovae: slice) -> Population:
         """The same model for some of the SNe."""
@@ -167,23 +170,26 @@ class Population:
 
     def stacked(self, unit: Tensor) -> Tensor:
         """`from_unit` as one tensor of shape (..., globals). It takes most priors at once, for speed."""
-        priors = list(self.globals.values())
-        normal = [i for i, prior in enumerate(priors) if isinstance(prior.base, NORMAL_FAMILIES)]
-        others = [i for i in range(len(priors)) if i not in normal]
-        columns = unit.double().split(1, -1) if others else ()
-        parts = [priors[i].icdf(columns[i]) for i in others]
-        if normal:
-            parts.append(normal_quantiles([priors[i] for i in normal], unit[..., normal].double()))
-        order = torch.tensor(others + normal).argsort()
-        return torch.cat(parts, -1)[..., order] if parts else unit.double()
+        return self._tables()[1](unit)
+
+    def columns(self, values: Tensor) -> Columns:
+        """The free globals by name, from one tensor of shape (..., globals)."""
+        return Columns(self._tables()[0], values)
+
+    def _tables(self) -> tuple[dict[str, int], Quantiles]:
+        if self._made_for is not self.globals:  # a copy with other priors has another dictionary of them
+            places = {name: place for place, name in enumerate(self.globals)}
+            self._made, self._made_for = (places, Quantiles(list(self.globals.values()))), self.globals
+        return self._made
 
     def to_unit(self, values: Mapping[str, Tensor], dtype: torch.dtype = torch.float32) -> Tensor:
         """Single precision reaches only five deviations into a prior's upper tail."""
         return torch.stack([prior.cdf(values[name].double()) for name, prior in self.globals.items()], -1).to(dtype)
 
-    def given(self, free: Mapping[str, Tensor], index: Index = EVERY) -> dict[str, Tensor]:
+    def given(self, free: Mapping[str, Tensor], index: Index = EVERY) -> Mapping[str, Tensor]:
         """What the population of some SNe depends on, after every effect, for free globals of shape (..., 1)."""
-        given = {name: torch.as_tensor(value).float() for name, value in {**self.fixed, **free}.items()}
+        given = free if isinstance(free, Columns) else {k: torch.as_tensor(v).float() for k, v in free.items()}
+        given = given | {name: torch.tensor(value) for name, value in self.fixed.items() if name not in free}
         given |= {"offset": torch.zeros(()), "distance": torch.zeros(()), "sigma_mu": self.sigma_mu[index]}
         for effect in self.effects:
             given |= effect.population(given, index if self._rows is None else self._rows[index])

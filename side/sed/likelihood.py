@@ -8,14 +8,13 @@ that θ1 and ε span, so any values of them give each SN's plain normal by one s
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.distributions import Normal
 
 from side.inference.integrated import Integrated
-from side.inference.likelihood import Likelihood
 from side.inference.selection.table import Priors
 from side.inference.selection.term import Selection
 from side.inference.tiles import Tile
@@ -113,18 +112,15 @@ class ModelLikelihood:
     def __call__(self, unit: Tensor, shape: Shape) -> Tensor:
         """ln of each SN's likelihood, shape (SNe,), at the globals' unit coordinates of shape (globals,)."""
         estimator = self.estimator
-        usual = estimator.likelihood(estimator.observe(self._flux))
-        point = usual.point(unit[None, None])
-        assert point.shared is not None
-        normal, peak = self._normals(shape, point.shared[0, 0])
-        selection: Any = estimator.selection
-        if selection is not None:
+        usual = estimator.normal_ia(estimator.observe(self._flux))
+        tile = usual.tile(unit[None, None])
+        normal, peak = self._normals(shape, tile.shared[0, 0])
+        reshaped = replace(usual, ratios=replace(usual.ratios, normal=normal))
+        if (selection := estimator.selection) is not None:
             by_knot = selection.by_offsets.double() @ self._to_offsets
-            selection = _Reshaped(
-                selection, *(Shape(*(by_knot @ part for part in each)) for each in (self.shape, shape))
-            )
-        likelihood = Likelihood(replace(usual.ratios, normal=normal), usual.summariser, usual.population, selection)
-        return likelihood.log_terms(likelihood.tile(point))[0, 0] + peak
+            old, new = (Shape(*(by_knot @ part for part in each)) for each in (self.shape, shape))
+            reshaped = replace(reshaped, selection=_Reshaped(selection, old, new))
+        return reshaped.log_terms(tile)[0, 0] + peak
 
 
 @dataclass(frozen=True)
@@ -140,11 +136,7 @@ class _Reshaped:
     old: Shape
     new: Shape
 
-    @property
-    def expansion(self) -> Any:
-        return self.selection.expansion
-
-    def log_chance(self, priors: Priors, tile: Tile) -> Tensor | float:
+    def log_chance(self, tile: Tile, priors: Priors) -> Tensor:
         grey, stretch = as_normal(priors["delta_M"]), as_normal(priors["theta1"])
         assert grey is not None and stretch is not None
         old, new = (
@@ -152,4 +144,4 @@ class _Reshaped:
         )
         mean = grey.mean + (self.new.w1 - self.old.w1) * stretch.mean
         deviation = (grey.variance + new - old).clamp(min=_LEAST_VARIANCE).sqrt()
-        return self.selection.log_chance({**priors, "delta_M": Normal(mean, deviation, validate_args=False)}, tile)
+        return self.selection.log_chance(tile, {**priors, "delta_M": Normal(mean, deviation, validate_args=False)})

@@ -160,7 +160,7 @@ def _maximise(estimator: Integrated, parts: _Parts) -> Centre:
     """Move `parts` to the joint mode, and return the globals there. The flux errors stay where they are held."""
     population, likelihood = estimator.population, ModelLikelihood(estimator)
     ratios = estimator.observe(estimator.summariser.simulator.survey.points("flux"))
-    (mean,), (factor,) = laplace(estimator.likelihood(ratios).target(), estimator.first_guess)
+    (mean,), (factor,) = laplace(estimator.target(ratios), estimator.first_guess)
     whitened = torch.zeros(len(factor), dtype=torch.float64, requires_grad=True)
     optimiser = torch.optim.LBFGS(
         [whitened, *parts.numbers], max_iter=_MOST_STEPS, tolerance_change=1e-4, line_search_fn="strong_wolfe"

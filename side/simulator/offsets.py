@@ -17,6 +17,7 @@ from scipy.linalg import qr
 from torch import Tensor
 
 from side.priors import Population
+from side.priors.columns import stack
 from side.priors.distributions import centre_and_spread
 from side.priors.effect import ErrorModel, error_model, knot_changes
 from side.priors.parameters import LOCALS
@@ -148,7 +149,7 @@ class SharedOffsets:
     def __call__(self, free: Mapping[str, Tensor]) -> Tensor:
         """x of shape (..., offsets), for globals of shape (...)."""
         if self.linear:
-            return (torch.stack([free[name] for name in self.population.direct], -1) - self._origin) / self._steps
+            return (stack(free, self.population.direct) - self._origin) / self._steps
         shape = next(iter(free.values())).shape
         changes = self._changes({name: value.flatten() for name, value in free.items()})[:, self._probes]
         return (changes.double() @ self._from_probes).view(*shape, -1)

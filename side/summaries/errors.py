@@ -17,7 +17,7 @@ in P. That is restricted maximum likelihood (Patterson & Thompson 1971), whose s
 The residuals fix δ to a few per cent, so the SNe's own normals are left at the held errors.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -51,7 +51,15 @@ class ErrorTerms(Tensors):
 
     def _squares(self, offsets: Tensor) -> Tensor:
         x = torch.nn.functional.pad(offsets, (0, 1), value=-1)
-        return ((x @ self.squares.flatten(1, 2).mT).unflatten(-1, (-1, x.shape[-1])) * x[:, :, None]).sum(-1)
+        # The matrices are symmetric, so the gradient needs no second pass over them.
+        half_slope = (x.detach() @ self.squares.flatten(1, 2).mT).unflatten(-1, (-1, x.shape[-1]))
+        return (half_slope @ (2 * x - x.detach())[..., None])[..., 0]
+
+    def at_held_offsets(self) -> "ErrorTerms":
+        """The same terms with x = 0, so that they say nothing of the offsets."""
+        squares = torch.zeros_like(self.squares)
+        squares[..., -1, -1] = self.squares[..., -1, -1]
+        return replace(self, squares=squares)
 
     def score(self, offsets: Tensor) -> Tensor:
         """The gradient by δ at δ = 0, shape (surveys, draws, K), for x of shape (surveys, draws, X)."""
@@ -76,7 +84,7 @@ def error_terms(summariser: Summariser, effect: FluxErrors, flux: Tensor, best: 
     """The terms of some surveys' FLUXCAL, shape (surveys, points), whose best fits are `best`.
 
     Args:
-        weight: How much each object's residuals count, shape (surveys, SNe). A contaminant's, which are not noise, get 0.
+        weight: How much each object's residuals count, shape (surveys, SNe). A contaminant's are not noise.
     """
     coordinates, samples = summariser.coordinates, len(effect.pairs)
     error, reported = summariser.errors(flux), summariser.simulator.noise.variance(flux).expand_as(flux)

@@ -5,14 +5,18 @@ from pathlib import Path
 
 from scipy import stats
 
+from side.errors import listing
 from side.files import read_json, reading, write_json
 
 HARMLESS_BIAS = 0.1
 """A bias below this many deviations of the posterior is not reported. It moves a 68 % interval's coverage by a
 quarter of a point."""
 _FALSE_ALARM = 0.01
+_LARGE_SHIFT = 1.0
+"""A mean score that moves a global by more than this many deviations is reported."""
 Bias = dict[str, dict[str, float]]
-"""For each global, the `mean` pull, its `error`, and the `degrees` of freedom of that error."""
+"""For each global, the `mean` pull, its `error`, and the `degrees` of freedom of that error. If the estimator takes
+out its mean score, the first two are from before that, and `removed` is the part that it takes out."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,18 @@ class Diagnostics:
         ]
         return cls(bias, warnings + biased)
 
+    @classmethod
+    def of_mean_score(cls, bias: Bias, warnings: list[str]) -> "Diagnostics":
+        """With one further warning if the mean score that was taken out is large."""
+        shifts = sorted(((found["removed"], name) for name, found in bias.items()), key=lambda pair: -abs(pair[0]))
+        large = [f"{name} ({shift:+.1f} σ)" for shift, name in shifts if abs(shift) > _LARGE_SHIFT]
+        warning = (
+            f"On its own simulations the estimator was biased in {listing(large)}. That has been taken out, but so large"
+            " a bias means that the posterior's widths may be wrong too. Check them with side.validate, and train with"
+            " a larger training.budget."
+        )
+        return cls(bias, warnings + [warning] * bool(large and not any("was biased in" in old for old in warnings)))
+
     def save(self, folder: Path) -> None:
         write_json(folder / "diagnostics.json", vars(self))
 
@@ -46,6 +62,7 @@ class Diagnostics:
             failures = [*read_json(validated).get("failures", [])] if validated.exists() else []
         with reading(own):
             bias = {
-                name: {key: float(found[key]) for key in ("mean", "error")} for name, found in stored["bias"].items()
+                name: {key: float(found[key]) for key in ("mean", "error", *{"removed"} & found.keys())}
+                for name, found in stored["bias"].items()
             }
             return cls(bias, stored["warnings"] + failures)

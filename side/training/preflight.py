@@ -13,7 +13,7 @@ from side.priors.distributions import limits
 from side.priors.effect import overrides
 from side.simulator import SurveySimulator
 from side.simulator.spectra import spectra_of
-from side.summaries.kept import examine, log_kept
+from side.summaries.measures import apply_rules, log_kept
 from side.summaries.summariser import Summariser
 from side.survey.selection.rules import KEY
 
@@ -70,7 +70,7 @@ def _check_rules(summariser: Summariser, prior: Population) -> None:
     """Raise if a survey's rules could not have made it, whatever their parameters."""
     sky = summariser.sky
     flux = torch.tensor(sky.survey.points("flux"), dtype=torch.float32)[None]
-    measures = examine(summariser, flux, summariser(flux, _QUICK_STEPS).best, None).measures[0]
+    measures = apply_rules(summariser, flux, summariser(flux, _QUICK_STEPS).best, None).measures[0]
     unit = torch.quasirandom.SobolEngine(len(prior.globals), scramble=True, seed=0).draw(64)
     found = log_kept(sky, measures, prior.from_unit(unit[:, None])).expand(64, -1)
     for sample in sky.samples:

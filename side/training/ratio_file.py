@@ -28,7 +28,8 @@ def save_ratio(
     box: Any,
     held: Mapping[str, float],
     bounds: Box,
-    selection: Selection | None = None,
+    selection: Selection | None,
+    mean_score: Mapping[str, float],
 ) -> None:
     """Store a final round's network.
 
@@ -36,10 +37,14 @@ def save_ratio(
         box: As in rounds.json.
         held: Where the globals that act on fluxes were linearised.
         bounds: The user's own, which also cut the posterior.
+        mean_score: As in `Integrated`. A file without one is of an estimator that takes none out.
     """
     weights = {key: tensor.numpy() for key, tensor in network.state_dict().items()}
-    more = {"selection": {key: getattr(selection, key) for key in ("centre", "seed", "settled")}} if selection else {}
-    write_arrays(folder / "network.safetensors", weights, box=box, held=held, bounds=box_to_json(bounds), **more)
+    more: dict[str, Any] = (
+        {"selection": {key: getattr(selection, key) for key in ("centre", "seed", "settled")}} if selection else {}
+    )
+    more |= {"mean_score": dict(mean_score), "bounds": box_to_json(bounds)}
+    write_arrays(folder / "network.safetensors", weights, box=box, held=held, **more)
 
 
 def open_ratio(
@@ -52,8 +57,8 @@ def open_ratio(
     """The stored network, under any priors.
 
     Args:
-        trained: The priors that it was trained with, if those are others. The selection and the classes are
-            then left to the caller.
+        trained: The priors that it was trained with, if those are others. The selection, the classes and the mean
+            score are then left to the caller.
     """
     path = folder / "network.safetensors"
     weights, facts = read_arrays(path)
@@ -69,4 +74,6 @@ def open_ratio(
         return integrated(summariser, prior, network.eval())
     selection = Selection(summariser, prior, **facts["selection"]) if simulator.survey.rules else None
     classifier = None if contaminants_of(prior) is None else Classifier.open(folder, simulator.survey)
-    return integrated(summariser, prior, network.eval(), box_of(facts), selection, classifier)
+    return integrated(
+        summariser, prior, network.eval(), box_of(facts), selection, classifier, facts.get("mean_score", {})
+    )

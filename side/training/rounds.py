@@ -31,11 +31,11 @@ from side.priors.population import Box
 from side.seeds import seeded
 from side.simulator import SurveySimulator
 from side.summaries.summariser import Summariser
-from side.training.bias import score_bias
 from side.training.classifier import with_classifier
 from side.training.diagnostics import Diagnostics
 from side.training.learner import RatioLearner
 from side.training.loop import Row, fit
+from side.training.mean_score import measure_mean_score
 from side.training.preflight import check_model
 from side.training.proposal import Proposal
 from side.training.ratio_file import open_ratio, save_ratio
@@ -99,8 +99,8 @@ class Rounds:
         """Simulate and train as planned. Then store either the network, or the regions of the next round."""
         label, started = f"Round {number}", time.perf_counter()
         # The effects on fluxes are linearised where the last posterior put them.
-        plain = replace(start, box=box_of(plan)).about(plan["held"])
-        population = plain.boxed().population
+        plain = replace(start, box=box_of(plan)).linearised_at(plan["held"])
+        population = plain.truncated().population
         log.info("%s (%s): %s", label, "final" if plan["final"] else "scouting", self._ranges(population.box, "g"))
 
         regions = {k: torch.from_numpy(v) for k, v in read_arrays(folder / f"round-{number}.regions")[0].items()}
@@ -125,7 +125,11 @@ class Rounds:
             log.info("The plain normal is nearly exact for this survey, so the final round is shortened.")
             following["share"] = _SHORTENED
         if following is None:
-            save_ratio(folder, learner.network, plan["box"], plan["held"], self.truncation.given, start.selection)
+            slopes, record["bias"] = measure_mean_score(
+                trained, posterior, self.seed, self.training.score_curves(self.population.size)
+            )
+            stored = (plan["box"], plan["held"], self.truncation.given, start.selection, slopes)
+            save_ratio(folder, learner.network, *stored)
         else:
             self._truncate_locals(folder, number + 1, posterior)
         seconds = {"simulating": simulated - started, "training": time.perf_counter() - simulated}
@@ -223,10 +227,9 @@ class Rounds:
 
     def diagnose(self, estimator: Integrated, posterior: Posterior, records: list[Record]) -> Diagnostics:
         """How far the final network can be trusted."""
-        moving = not self.truncation.holds(estimator.boxed().population, posterior)
+        moving = not self.truncation.holds(estimator.truncated().population, posterior)
         warnings = ["The posterior was still moving in the last round. Raise truncation.max_rounds."] * moving
-        curves = self.training.bias_curves(self.population.size, records[-1]["share"])
-        return Diagnostics.of(score_bias(estimator, posterior, self.seed, curves), warnings)
+        return Diagnostics.of_mean_score(records[-1].get("bias", {}), warnings)
 
     def nested_models(self, estimator: Integrated, records: list[Record]) -> dict[str, dict[str, Any]]:
         return estimator.nested_models(self.simulator.survey.points("flux"), self.seed)

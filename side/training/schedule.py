@@ -10,7 +10,7 @@ from side.errors import choice, integer, number
 _LEAST_SURVEYS, _MOST_CURVES = 32, 1_000_000
 """Each SN is simulated at least so many times, up to so many light curves in all. A large survey needs that many,
 because an error of the network that all SNe share grows against the posterior's width."""
-_BIAS_CURVES = (500, 6000)
+_SCORE_SHARE = 1.0
 
 
 @dataclass(frozen=True)
@@ -50,9 +50,9 @@ class Schedule:
         curves = max(self.light_curves, min(_LEAST_SURVEYS * supernovae, _MOST_CURVES))
         return self.budget * (self.surveys or curves / supernovae)
 
-    def bias_curves(self, supernovae: int, share: float = 1.0) -> int:
-        """How many light curves measure a network's bias: a quarter of the final round's, within limits."""
-        return int(min(max(share * self.final_surveys(supernovae) * supernovae / 4, _BIAS_CURVES[0]), _BIAS_CURVES[1]))
+    def score_curves(self, supernovae: int) -> float:
+        """The most light curves that measure the mean score: as many as the final round has."""
+        return _SCORE_SHARE * self.final_surveys(supernovae) * supernovae
 
     def rate(self, step: int, steps_per_epoch: int, epochs: int) -> float:
         """The learning rate at a step."""

@@ -60,7 +60,7 @@ def draw(summariser: Summariser, proposal: Proposal, surveys: int) -> Batch:
     values, described = proposal.draw(for_locals, coordinates.local_names)
     # The globals that act on fluxes stay where the summary is linearised, so every shared offset is truly zero.
     values |= {name: summariser.offsets.at[name].expand(surveys) for name in population.held_globals}
-    summary = summariser(simulate(summariser, values, for_noise))
+    summary = summariser(simulate(summariser, values, for_noise)[0])
     if failed := int(summary.failed.sum()):
         raise SideError(
             f"{failed} simulated light curves could not be fitted, and dropping them would bias the ratio. Narrow the"

@@ -28,7 +28,7 @@ class Known:
     bias: float = 0.0
     width: float = 1.0
 
-    def boxed(self):
+    def truncated(self):
         return self
 
     def resampled(self, posterior, count):

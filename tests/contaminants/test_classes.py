@@ -213,7 +213,7 @@ def test_both_classes_are_judged_at_the_same_zero_points(trained):
         factor = np.where(survey.points("band") == "V_CSP", 10 ** (-0.4 * offset), 1)
         fainter = survey.with_points(**{name: survey.points(name) * factor for name in ("flux", "flux_err")})
         own = replace(plain_normal(*bind(Simulator(), priors, fainter)), classifier=estimator.classifier)
-        return own.about({"zp_V": offset}).observe(fainter.points("flux")).log_odds[0].numpy()
+        return own.linearised_at({"zp_V": offset}).observe(fainter.points("flux")).log_odds[0].numpy()
 
     normal = np.isfinite(survey.truth["theta1"])
     assert log_odds(0.4)[normal] == pytest.approx(log_odds(0.0)[normal], abs=0.05)

@@ -56,7 +56,7 @@ def test_the_offsets_are_the_change_that_another_w0_makes():
 
     expected = locals_of(plain_normal(changed, plain), {})
     for held in ({}, knots):
-        found = locals_of(plain_normal(simulator, population).about(held), knots)
+        found = locals_of(plain_normal(simulator, population).linearised_at(held), knots)
         assert ((found.mean(0) - expected.mean(0)) / expected.std(0)).square().mean().sqrt() < (0.06 if held else 0.2)
 
 
@@ -117,7 +117,7 @@ def test_plain_and_selected_mocks_have_the_true_errors():
 def test_the_errors_term_is_the_restricted_likelihood_of_the_linear_model():
     simulator, population = noisy(30, truth={"zp_V": 0.02}, zero=Calibration(0, {"V": 0.03}))
     survey, held = simulator.survey, {"error_scale": 2.0, "error_floor": 0.03, "zp_V": 0.0}
-    estimator = plain_normal(simulator, population).about(held)
+    estimator = plain_normal(simulator, population).linearised_at(held)
     summariser, flux = estimator.summariser, survey.points("flux")
     fit, normals = best_fits(summariser), summariser.coordinates.unit_normals
 

@@ -127,7 +127,7 @@ def test_balanced_simulations_are_draws_of_the_simulator():
     simulator, population = mock_model(2)
     summariser, count = Summariser(simulator, population), 4096
     values = {name: value.expand(count, *value.shape[1:]) for name, value in population.sample(1, TABLE_1).items()}
-    balanced = simulate(summariser, values, even_uniforms(summariser, count, 4))
+    balanced = simulate(summariser, values, even_uniforms(summariser, count, 4))[0]
     plain = simulator(values | {"epsilon": torch.randn(count, 2, 42)})
     for rows in simulator.survey.slices:
         whiten = torch.linalg.cholesky(plain[:, rows].T.cov().double()).inverse()

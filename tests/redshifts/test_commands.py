@@ -52,7 +52,7 @@ def test_distances_and_refits_sum_over_the_redshifts_too(run, tmp_path):
 
 def test_validation_draws_new_redshifts_and_hosts(run):
     opened = load_run(run)
-    ((data, _, local),) = opened.estimator.boxed().trials(opened.simulator, 1)
+    ((data, _, local),) = opened.estimator.truncated().trials(opened.simulator, 1)
     new, old = data.home.summariser.simulator.survey, opened.survey
     assert (new.truth["z"] != old.truth["z"]).tolist() == old.photometric.tolist() and local.shape == (1, 20, 4)
     assert np.nanmedian(np.abs(new.each("photo_z") - new.truth["z"])) < 0.08

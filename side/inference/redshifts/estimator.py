@@ -1,7 +1,13 @@
-"""The default estimator, for a survey in which some redshifts are inferred.
+"""The default estimator, for a survey in which some redshifts are inferred. Each node z_k is one row of the table:
 
-Its own simulator holds each object at its likeliest redshift. That serves the training, the classifier and the flux
-errors. The posterior sums over a second survey, whose SNe are the objects' nodes.
+    π_k = p(z_k, host) Δz_k (1 - f(z_k))
+
+`side.effects.photo_z` gives p, and f is the share of contaminants. Each node has its own fit, ratio and selection, just
+as a plain SN has. An object with a spectrum has one node, and p Δz = 1. The unit of all of an object's rows is a
+contaminant's evidence at the redshift at which the object is likeliest as a Ia.
+
+The estimator's own simulator holds each object at that redshift, which serves the training, the classifier and the flux
+errors. The nodes are the SNe of a second survey.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,25 +22,28 @@ from torch import Tensor
 from side.effects.photo_z import photo_z_of
 from side.errors import SideError
 from side.inference.integrated import Integrated
-from side.inference.likelihood import Likelihood
+from side.inference.likelihood import Likelihood, Rows
+from side.inference.normal_ia import NormalIa
 from side.inference.posterior import Posterior, Redshifts
 from side.inference.ratios import NEVER, Ratios
-from side.inference.redshifts.likelihood import Nodes, RedshiftLikelihood
+from side.inference.redshifts.others import ContaminantAnywhere
 from side.inference.redshifts.search import located
 from side.inference.selection.term import Selection
 from side.inference.supernovae import draw_supernovae
+from side.inference.tiles import Tile
 from side.mocks.redshifts import redshift_mock
 from side.networks.classifier import log_reference
 from side.priors import Population
 from side.seeds import seeded
 from side.simulator import SurveySimulator
 from side.simulator.simulator import rebound
-from side.summaries.kept import Kept
 from side.summaries.summariser import Summariser
 from side.survey import Survey
 
 _WEIGHT_DRAWS = 64
 """Draws of the globals over which each object's distribution of redshift is averaged."""
+_SURELY_OTHER = -10.0
+"""Below these log odds from the classifier, no population makes an object a Ia with a probability of even 0.001."""
 
 
 @dataclass(frozen=True)
@@ -72,14 +81,16 @@ class WithRedshifts(Integrated):
         return {name: float(self.summariser.offsets.at[name]) for name in self.prior.held_globals}
 
     @cached_property
-    def _nodes(self) -> Nodes:
+    def _nodes(self) -> tuple[NormalIa, Tensor]:
+        """The hypothesis of a normal Ia at each node, and each node's object."""
         survey, summariser = self._survey, self.summariser
         if not summariser.offsets.linear:
             raise SideError("effects=[photo_z] needs every effect on fluxes to name its globals in pure_shifts.")
         each = [np.array(c.z_nodes if c.photometric else [c.z], dtype=float) for c in survey.curves]
         owner, z = np.arange(len(survey)).repeat([len(own) for own in each]), np.concatenate(each)
         simulator = self._cached("simulator", survey, lambda: summariser.simulator.on(survey.at_redshifts(owner, z)))
-        population = self.prior.on(simulator.survey, simulator.effects)
+        added = [effect.bind(simulator.survey) for effect in self.prior.effects[len(simulator.effects) :]]
+        population = self.prior.on(simulator.survey, [*simulator.effects, *added])
         of_nodes = self._cached(
             "fits", summariser, lambda: Summariser(simulator, population, summariser.timing, self._held)
         )
@@ -104,20 +115,28 @@ class WithRedshifts(Integrated):
             self.selection,
             lambda: Selection(of_nodes, population, self.selection.centre, self.selection.seed, with_others=False),  # type: ignore[union-attr]
         )
-        if objects.kept is not None and objects.kept.slope is not None:
-            nothing = torch.zeros(1, len(owner), 0)  # the light curve fixes its peak, whatever its redshift
-            ratios = replace(ratios, kept=Kept(nothing, objects.kept.slope[:, owner], nothing))
-        if (shared := ratios.normal.shared) is not None:  # these are most of what is read at each step of the sampler
-            shared = replace(shared, design=shared.design.float(), target=shared.target.float())
-            ratios = replace(ratios, normal=replace(ratios.normal, shared=shared))
-        likelihood = Likelihood(ratios, of_nodes, population, selection and selection.prepared())
-        return Nodes(likelihood, torch.from_numpy(owner), torch.from_numpy(z).float(), log_constant)
+        if objects.rules is not None:  # the light curve fixes its peak, whatever its redshift
+            ratios = replace(ratios, rules=objects.without_hopeless().rules.map(lambda part: part[:, owner]))  # type: ignore[union-attr]
+        if (shared := ratios.normal.shared) is not None:  # these are read at each step of the sampler
+            ratios = replace(ratios, normal=replace(ratios.normal, shared=shared.map(Tensor.contiguous)))
+        photo_z, photometric = photo_z_of(population), torch.from_numpy(simulator.survey.photometric)
+        places, redshifts = torch.arange(len(z)), torch.from_numpy(z).float()
+
+        def log_prior(tile: Tile) -> Tensor:
+            assert photo_z is not None
+            values, rows = population.with_fixed(tile.free), places[tile.supernovae]
+            found = photo_z.log_density(values, photo_z.place[rows], redshifts[rows])
+            return (found + photo_z.log_host(values, rows, redshifts[rows])).where(photometric[rows], 0.0)
+
+        selection = selection and selection.prepared()
+        return NormalIa(ratios, of_nodes, population, selection, (log_prior,), log_constant[None]), torch.from_numpy(
+            owner
+        )
 
     @cached_property
-    def _log_others(self) -> Tensor | None:
+    def _log_others(self) -> Tensor:
         effect, summariser = photo_z_of(self.prior), self.summariser
-        if self.classifier is None or effect is None:
-            return None
+        assert self.classifier is not None and effect is not None
         summary = summariser.remembered(torch.tensor(self._survey.points("flux"), dtype=torch.float32)[None])
         return self.classifier.parts(summariser, summary, effect.cells[0])[1][0, ..., 1:]
 
@@ -137,19 +156,47 @@ class WithRedshifts(Integrated):
             return self.on(self._survey.with_points(flux=data.double().numpy())).observe(data)
         return Located(**vars(super().observe(data)), home=self)
 
-    def likelihood(self, data: Ratios) -> Likelihood:
-        if not isinstance(data, Located) or (home := data.home) is None:
-            return super().likelihood(data)
-        parts = (data.without_hopeless(), home.summariser, home.prior, home.selection)
-        return RedshiftLikelihood(*parts, nodes=home._nodes, log_others=home._log_others)
+    def _ia_rows(self, data: Ratios) -> tuple[NormalIa, Rows]:
+        """The hypothesis of a normal Ia at each node of one survey, and all of its rows."""
+        assert isinstance(data, Located) and data.home is not None
+        normal_ia, owner = data.home._nodes
+        other = data.home._contaminant(data)
+        return normal_ia, Rows(normal_ia if other is None else other.beside(normal_ia), owner)
 
-    def _summed(self, data: Ratios) -> RedshiftLikelihood:
-        found = self.likelihood(data)
-        assert isinstance(found, RedshiftLikelihood)
+    def table(self, data: Ratios) -> tuple[Rows, ...]:
+        """An object that is surely a contaminant keeps one node, since its term as a Ia is negligible at any."""
+        if not isinstance(data, Located) or (home := data.home) is None:
+            return super().table(data)
+        (normal_ia, rows), other, photo_z = self._ia_rows(data), home._contaminant(data), photo_z_of(home.prior)
+        if other is None or data.log_odds is None or rows.owner is None or photo_z is None:
+            return (rows,)
+        known = data.without_hopeless()
+        log_odds = (data.log_odds + log_reference(home.summariser, known.normal, known.tilt))[0]
+        likeliest = normal_ia.summariser.sky.fact("z") == home.summariser.sky.fact("z")[rows.owner]
+        used = (~(log_odds < _SURELY_OTHER)[rows.owner] | likeliest).nonzero()[:, 0]
+        photometric, selection = torch.from_numpy(home._survey.photometric), home.selection
+        anywhere = ContaminantAnywhere(
+            other, photo_z, home._log_others, photometric, selection and selection.of_others_by_redshift
+        )
+        return Rows(rows.hypothesis, rows.owner[used], used), Rows(anywhere)
+
+    def likelihood(self, data: Ratios) -> Likelihood:
+        home = data.home if isinstance(data, Located) and data.home is not None else self
+        return Integrated.likelihood(home, data)
+
+    @torch.no_grad()
+    def _node_weights(self, data: Ratios, unit: Tensor) -> Tensor:
+        """Each node's share of its object's term as a Ia, shape (draws, nodes), at draws of shape (draws, globals)."""
+        normal_ia, rows = self._ia_rows(data)
+        found = torch.empty(len(unit), normal_ia.population.size)
+        for draws, tile in Likelihood(self.prior, self.summariser.offsets, (rows,)).tiles(unit[None]):
+            terms, sums, place = rows.log_each(tile)
+            found[draws, rows.of(tile.supernovae)[0]] = (terms - sums[..., place]).exp()[0].float()
         return found
 
     def with_known_redshifts(self) -> Integrated:
-        return Integrated(self.summariser, self.prior, self.network, self.box, self.selection, self.classifier)
+        parts = (self.network, self.box, self.selection, self.classifier, self.mean_score)
+        return Integrated(self.summariser, self.prior, *parts)
 
     @property
     def cost(self) -> int:
@@ -171,23 +218,23 @@ class WithRedshifts(Integrated):
         self, data: Ratios, unit: Tensor, index: Tensor | None = None, distances: bool = False
     ) -> dict[str, Tensor]:
         """Each draw first picks one of its object's nodes."""
-        likelihood = self._summed(data)
-        rows, place = likelihood.nodes.of(torch.arange(self.prior.size) if index is None else index)
+        normal_ia, every = self._ia_rows(data)
+        rows, place = every.of(torch.arange(self.prior.size) if index is None else index)
         assert isinstance(rows, Tensor)
-        race = likelihood.node_weights(unit)[:, rows] / -torch.rand(len(unit), len(rows)).clamp(min=1e-30).log()
+        race = self._node_weights(data, unit)[:, rows] / -torch.rand(len(unit), len(rows)).clamp(min=1e-30).log()
         shape, owners = (len(unit), int(place[-1]) + 1), place.expand_as(race)
         best = race.new_zeros(shape).scatter_reduce(1, owners, race.nan_to_num(0.0), "amax")
         winners = torch.arange(len(rows)) * (race.nan_to_num(0.0) == best[:, place])
         chosen = owners.new_zeros(shape).scatter_reduce(1, owners, winners, "amax")
         used, chosen = chosen.unique(return_inverse=True)
-        found = draw_supernovae(likelihood.nodes.likelihood, unit, rows[used], distances)
+        found = draw_supernovae(normal_ia, unit, rows[used], distances)
         return {name: draws.gather(1, chosen) for name, draws in found.items()}
 
     def redshifts(self, data: Ratios, unit: Tensor) -> Redshifts:
         """Each object's distribution of redshift as a Ia, over equally weighted draws of the globals."""
-        likelihood = self._summed(data)
-        nodes, weight = likelihood.nodes, likelihood.node_weights(unit).double().mean(0)
-        return Redshifts(nodes.owner.numpy(), nodes.likelihood.summariser.simulator.survey.each("z"), weight.numpy())
+        (normal_ia, rows), weight = self._ia_rows(data), self._node_weights(data, unit).double().mean(0)
+        assert rows.owner is not None
+        return Redshifts(rows.owner.numpy(), normal_ia.summariser.simulator.survey.each("z"), weight.numpy())
 
     def posterior(
         self, flux: np.ndarray, draws: int = 32768, local_draws: int = 2000, seed: int = 0, rough: bool = False

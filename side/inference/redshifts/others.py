@@ -17,7 +17,8 @@ from torch import Tensor
 
 from side.effects.contaminants import Contaminants
 from side.effects.photo_z import PhotoZ
-from side.inference.hypotheses import Contaminant
+from side.inference.contaminants import Contaminant
+from side.inference.selection.term import Chance
 from side.inference.tiles import Tile
 
 
@@ -29,12 +30,14 @@ class ContaminantAnywhere:
         known: The same hypothesis for the objects that have a spectrum.
         log_evidence: ln Z_other in the unit of `Ratios.log_odds`, shape (objects, families, cells).
         photometric: Marks the objects that have no spectrum.
+        selection: Gives P. Its rows are the cells of each survey in turn.
     """
 
     known: Contaminant
     photo_z: PhotoZ
     log_evidence: Tensor
     photometric: Tensor
+    selection: Chance | None
 
     @property
     def _effect(self) -> Contaminants:
@@ -56,25 +59,27 @@ class ContaminantAnywhere:
 
     def _by_globals(self, tile: Tile, examples: Tensor) -> Tensor:
         """n f / P times each family's share, shape (1, draws, examples, families, cells)."""
-        population, effect, selection = self.known.population, self._effect, self.known.selection
+        population, effect = tile.population, self._effect
         cells = self.photo_z.cells[0]
         objects, z = examples.repeat_interleave(len(cells)), cells.repeat(len(examples))
         place = self.photo_z.place[objects]
         found = self.photo_z.log_density(population.with_fixed(tile.free), place, z).double()
         log_share = (-effect.normal_share(population, tile.free, objects, z)).log1p()
         found = found + log_share.where(effect.given[objects].isnan(), 0.0)
-        if selection is not None and (chance := selection.of_others_by_redshift) is not None:
+        if self.selection is not None:
             rows = place * len(cells) + torch.arange(len(cells)).repeat(len(examples))
-            found = found - chance.log_chance(effect, tile, rows)
+            found = found - self.selection.log_chance(tile.part(rows), {})
         return (found.unflatten(-1, (len(examples), 1, -1)) + effect.log_mix(tile.free)[..., None]).exp()
 
-    def log_term(self, tile: Tile) -> Tensor:
+    def log_terms(self, tile: Tile) -> Tensor:
         (group, examples), objects = self._groups, torch.arange(len(self.photometric))[tile.supernovae]
         by_globals, by_object = self._by_globals(tile, examples), self._by_object[tile.supernovae]
         sums = torch.einsum("sdgfc,nkfc->ksdgn", by_globals, by_object)
         near, anywhere = sums[..., group[objects], torch.arange(len(objects))]
-        outliers = self.known.population.with_fixed(tile.free)["photo_z_outliers"]
+        outliers = tile.population.with_fixed(tile.free)["photo_z_outliers"]
         found = (1 - outliers) * near + self.photo_z.outlier_likelihood(outliers, objects) * anywhere
         log_own_share = (-self._effect.given[objects]).log1p().nan_to_num(0.0)
-        found = found.clamp(min=1e-200).log() + log_own_share
-        return found.where(self.photometric[objects], self.known.log_term(tile))
+        found = found.clamp(min=1e-200).log() + log_own_share + self.known.log_observed(tile)
+        if (photometric := self.photometric[objects]).all():
+            return found
+        return found.where(photometric, self.known.log_terms(tile))

@@ -18,63 +18,67 @@ from side.survey.selection.steps import Steps
 
 FLOOR = 1e-12
 """The least probability, which keeps its logarithm finite."""
-_MOST_Z, _MOST_RATE = 12.0, 20.0
-"""Φ(z) is held constant beyond this size of z, and r is held below this value. Both keep D within double precision."""
+_MOST_Z, _MOST_RATE = 8.0, 50.0
+"""Φ(z) is held constant beyond this size of z, and r is held below this value. Both suit single precision."""
+_FAR_TAIL = 10.0
+"""Beyond this r - z, the two factors of D would overflow and underflow. Their product takes its asymptotic form."""
+_LOG2_E = 1 / math.log(2)
 
 
-class _Kept(torch.autograd.Function):
+def _mills(t: Tensor) -> Tensor:
+    """Φ(-t) / φ(t) for a large t, from its continued fraction."""
+    squared = t.square().add_(2)
+    return squared.div_(torch.addcmul(t, squared, t))
+
+
+class _Mean(torch.autograd.Function):
     """K, and its third derivative by z. Its gradient is written out, since it reuses the same error functions."""
 
     @staticmethod
     def forward(context: Any, z: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
         gap, near = rate - z, z.clamp(max=_MOST_Z)
-        dimmed = (gap - z).mul_(rate).mul_(0.5 / math.log(2)).sub_(1).clamp_(min=-200).exp2_()
-        dimmed *= erfc((gap * math.sqrt(0.5)).clamp_(min=-_MOST_Z))
-        density = near.square().mul_(-0.5 / math.log(2)).exp2_().div_(math.sqrt(2 * math.pi))
+        held = rate.minimum(z + _FAR_TAIL)
+        dimmed = torch.sub(held, z, alpha=2).mul_(held).mul_(_LOG2_E / 2).clamp_(min=-50).exp2_()
+        dimmed *= erfc(gap.clamp(-_MOST_Z, _FAR_TAIL).mul_(math.sqrt(0.5)))
+        dimmed.mul_(_mills(gap.clamp(min=_FAR_TAIL))).div_(2 * _mills(torch.tensor(_FAR_TAIL, dtype=z.dtype)))
+        density = near.square().mul_(-_LOG2_E / 2).exp2_().div_(math.sqrt(2 * math.pi))
         by_z = rate * dimmed
         third = (by_z * rate).addcmul_(rate + z, density, value=-1).mul_(rate)
-        context.save_for_backward(z, rate, density, dimmed, by_z, third)
-        return erfc(near * -math.sqrt(0.5)).div_(2) - dimmed, third
+        context.save_for_backward(z, rate, gap, density, dimmed, by_z, third)
+        return erfc(near.mul_(-math.sqrt(0.5))).div_(2).sub_(dimmed), third
 
     @staticmethod
     def backward(context: Any, slope: Tensor, of_third: Tensor) -> tuple[Tensor, Tensor]:
-        z, rate, density, dimmed, by_z, third = context.saved_tensors
-        by_rate = torch.addcmul(density, rate - z, dimmed, value=-1)
-        along_z, along_rate = slope * by_z, slope * by_rate
-        if of_third.any():  # third = r³ D - r (r + z) φ
-            along_z.addcmul_(of_third * rate, (z.square() - 1) * density - third)
-            squared = rate.square()
-            along_rate.addcmul_(
-                of_third,
-                (3 * dimmed).addcmul_(rate, by_rate, value=-1).mul_(squared).addcmul_(2 * rate + z, density, value=-1),
-            )
-        return along_z.sum(0), along_rate
+        z, rate, gap, density, dimmed, by_z, third = context.saved_tensors
+        by_rate = torch.addcmul(density, gap, dimmed, value=-1)
+        # third = r³ D - r (r + z) φ
+        third_by_z = z.square().sub_(1).mul_(density).sub_(third).mul_(rate)
+        third_by_rate = (3 * dimmed).addcmul_(rate, by_rate, value=-1).mul_(rate.square())
+        third_by_rate.addcmul_(torch.add(z, rate, alpha=2), density, value=-1)
+        return third_by_z.mul_(of_third).addcmul_(slope, by_z), third_by_rate.mul_(of_third).addcmul_(slope, by_rate)
 
 
 def below(z: Tensor, rate: Tensor) -> Tensor:
-    """K for z of shape (...), and several r along a further first axis."""
-    return _Kept.apply(z.double().clamp(min=-_MOST_Z), rate.double().clamp(max=_MOST_RATE))[0]
+    """K in double precision. The shapes of z and r broadcast."""
+    z, rate = torch.broadcast_tensors(z.double().clamp(min=-_MOST_Z), rate.double().clamp(max=_MOST_RATE))
+    return _Mean.apply(z, rate)[0]
 
 
-def mean_efficiency(steps: Steps, cumulants: Tensor, dust: Tensor, first_weight: Tensor) -> Tensor:
-    """The mean of a rule's steps, shape (surveys, draws, SNe).
+def mean_efficiency(steps: Steps, mean: Tensor, variance: Tensor, third: Tensor, dust: Tensor, share: Tensor) -> Tensor:
+    """The mean of a rule's steps over a sum of several such populations, shape (surveys, draws, SNe).
 
     Args:
-        cumulants: The mean, variance and third cumulant of the normal, which may be slightly skewed.
-        dust: Two values of the exponential's mean, along the first axis.
-        first_weight: The share of the SNe that have the first of those.
+        steps: As `Limits` gives them.
+        mean: That of each population's normal, shape (populations, surveys, draws, SNe).
+        variance: That of all the normals, shape (surveys, draws, SNe).
+        third: Their third cumulant, which must be small.
+        dust: The mean of each population's exponential, in the shape of `mean`.
+        share: The weight of each population, in that shape too. It may be negative.
     """
-    place, blur, drop = (part.view(*[1] * (4 - part.ndim), *part.shape).movedim(-1, 0).double() for part in steps[:3])
-    mean, variance, third = cumulants
-    deviation = (variance + blur.contiguous().square()).sqrt()
-    z = ((place.contiguous() - mean) / deviation).clamp(min=-_MOST_Z)
-    rate = (deviation * dust.double().reciprocal()[:, None]).clamp(max=_MOST_RATE)
-    kept, third_derivative = _Kept.apply(z, rate)
-
-    def summed(terms: Tensor, factor: Tensor) -> Tensor:
-        first, second = (terms * factor).sum(1)
-        return torch.lerp(second, first, first_weight.double())
-
-    total = (steps.faint + summed(kept, drop)).clamp(min=FLOOR)
-    change = -third / 6 * summed(third_derivative, drop / deviation**3) / total
-    return total * change.asinh().exp()  # which is 1 + change where that is small, and never negative
+    deviation = torch.addcmul(variance, steps.blur, steps.blur).sqrt()[:, None]
+    sharpness = deviation.reciprocal()
+    z = ((steps.place[:, None] - mean) * sharpness).clamp(min=-_MOST_Z)
+    kept, third_derivative = _Mean.apply(z, (deviation * dust.reciprocal()).clamp(max=_MOST_RATE))
+    total = ((steps.faint + torch.tensordot(steps.drop, kept, 1)) * share).sum(0).clamp(min=FLOOR)
+    skewed = (torch.tensordot(steps.drop, third_derivative * sharpness**3, 1) * share).sum(0)
+    return total * (-third / 6 * skewed / total).asinh().exp()  # which is Edgeworth's term if small, and is positive

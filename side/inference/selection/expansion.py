@@ -11,6 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from side.inference.tiles import Tile
 from side.seeds import seeded
 from side.simulator.curves import Curves
 from side.simulator.sky import Light, Sample, Sky, Values, View
@@ -83,11 +84,11 @@ class Expansion:
     def size(self) -> int:
         return len(self.names) + self.sky.offsets.size
 
-    def coordinates(self, free: Mapping[str, Tensor]) -> Tensor | None:
-        """y of shape (..., size), for globals of shape (...). None if there is no such coordinate."""
-        parts = [((free[name] - self.centre[name][0]) / self.centre[name][1])[..., None] for name in self.names]
-        parts += [self.sky.offsets(free)] if self.sky.offsets.size else []
-        return torch.cat(parts, -1) if parts else None
+    def coordinates(self, tile: Tile) -> Tensor:
+        """y at a tile's globals, shape (surveys, draws, size)."""
+        parts = [((tile.free[name] - self.centre[name][0]) / self.centre[name][1]) for name in self.names]
+        parts += [self.sky.offsets(tile.free)[..., 0, :].float()] if self.sky.offsets.size else []
+        return torch.cat([torch.zeros(*tile.shape, 0), *parts], -1)
 
     def chance(self, sample: Sample, measures: Mapping[int, Tensor], moved: str = "", steps: float = 0.0) -> Tensor:
         """The probability that a sample's rules keep some light curves, with one parameter `moved` from the centre."""

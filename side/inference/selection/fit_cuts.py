@@ -1,12 +1,13 @@
 """What cuts on the fitted stretch and colour do to the closed form of a magnitude limit.
 
-The fitted colour is nearly a normal plus a multiple of A_V. An exponential has no memory, so the SNe that are too red
-are the whole population again, behind the dust that it takes to reach the cut:
+The fitted colour is nearly a normal plus a multiple of A_V, so its cuts keep the SNe between two values of A_V. An
+exponential has no memory. The SNe beyond either value are therefore the whole population again, behind that much dust:
 
-    P = passing × (1 - too_blue) × [K(m) - too_red K(m + dimming)]
+    P = passing × [redder_1 K(m + dimming_1) - redder_2 K(m + dimming_2)]
 
-`passing` is the chance of passing the cuts on stretch, and K is the limit's own probability for the SNe that do. The
-blue cut loses very few SNe, and is taken to be independent of the limit.
+`passing` is the chance of passing the cuts on stretch, K is the limit's own probability for the SNe that do, and
+`redder` is the share of the SNe that are redder than the blue cut or the red one. The bracket is an integral of the
+efficiency between the two values, so it stays positive and right however few SNe the cuts leave.
 """
 
 import math
@@ -15,9 +16,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.special import ndtr
+from torch.special import erfc
 
-from side.inference.selection.closed_form import below
+from side.inference.selection.closed_form import FLOOR, below
 from side.integrals.normal import Factor
 from side.simulator.coordinates import COLOUR, PIVOT_R_V
 from side.simulator.sky import Sample
@@ -26,22 +27,14 @@ from side.summaries.summariser import Summariser
 from side.survey.selection.rules import Cuts
 from side.tensors import Tensors
 
-FEWEST_LEFT = 1e-4
-"""Cuts are taken to leave at least this share of a population, which keeps ln P finite at absurd globals."""
-
 _OPEN = 50.0
 """Stands for the end of a cut that has none."""
 _FAR = 8.0
 """A cut that lies this many deviations away loses nothing."""
+_FARTHEST = 6.0
+"""A population that lies further beyond a cut on stretch is taken to lie this many deviations beyond it. That makes P
+too large, and so can only lower the posterior there."""
 _SUPERNOVAE_AT_ONCE = 256
-
-
-class Losses(NamedTuple):
-    """The terms of the cuts on colour. Each broadcasts to (surveys, draws, SNe). `dimming` is in mag."""
-
-    too_red: Tensor
-    dimming: Tensor
-    too_blue: Tensor
 
 
 class Passing(NamedTuple):
@@ -87,32 +80,28 @@ class FitCuts(Tensors):
 
     def passing(self, stretch: Factor) -> Passing:
         """For a normal population of θ1. The fitted value is then a truncated normal."""
-        spread = (self.variance[:, 0] + self.by_stretch.square() * stretch.variance).sqrt()
-        ends = torch.stack([(end - self.by_stretch * stretch.mean) / spread for end in self.ends[:, 0].T])
-        ends = ends.clamp(-_FAR, _FAR)
-        share = ndtr(ends).diff(dim=0)[0].clamp(min=FEWEST_LEFT)
-        density = (-ends.square() / 2).exp() / (math.sqrt(2 * math.pi) * share)
-        first, second, third = (-(density * term).diff(dim=0)[0] for term in (1, ends, ends.square() - 1))
-        lever = self.by_stretch * stretch.variance / spread  # θ1 for one deviation of the fitted value
+        mean, variance = stretch.mean.float(), stretch.variance.float()
+        spread = torch.addcmul(self.variance[:, 0], self.by_stretch.square(), variance).sqrt()
+        low, high = ((end - self.by_stretch * mean) / spread for end in self.ends[:, 0].T)
+        beyond = (low - _FARTHEST).clamp(min=0) + (high + _FARTHEST).clamp(max=0)
+        side = torch.where(low + high > 0, -1.0, 1.0)  # the normal CDF keeps its digits only in the lower tail
+        ends = torch.stack([low - beyond, high - beyond]).clamp(-_FAR, _FAR)
+        share = (erfc(ends * (side * -math.sqrt(0.5))).diff(dim=0)[0] * (side / 2)).clamp(min=FLOOR)
+        density = (-ends.square() / 2).exp() / (-math.sqrt(2 * math.pi) * share)
+        first, second, third = (density * torch.stack([torch.ones_like(ends), ends, ends.square() - 1])).diff(dim=1)[
+            :, 0
+        ]
+        lever = self.by_stretch * variance / spread  # θ1 for one deviation of the fitted value
         return Passing(
             share,
-            stretch.mean + lever * first,
-            stretch.variance + lever.square() * (second - first.square()).clamp(min=-1),
-            lever**3 * (third - 3 * first * second + 2 * first**3),
+            mean + lever * (first + beyond),
+            variance + lever.square() * (second - first.square()).clamp(min=-1),
+            lever**3 * (third - first * (3 * second - 2 * first.square())),
         )
 
-    def losses(self, tau: Tensor, r_v: Tensor, weights: Tensor, slopes: Tensor) -> Losses:
-        """The losses under one population.
-
-        Args:
-            r_v: Nodes of R_V along the first axis, which have these `weights`.
-            slopes: The dimming of the peak for a unit of A_V, at each node.
-        """
-        deviation, (bluest, reddest) = self.variance[:, 1].sqrt(), self.ends[:, 1].T
-        reddening = (self.by_dust[:, 0] + self.by_dust[:, 1] * (1 / r_v - 1 / PIVOT_R_V)).clamp(min=1e-3)
-        rate = deviation / (reddening * tau)
-        too_red = weights * (1 - below(reddest / deviation, rate)).float().clamp(min=1e-12)
-        too_blue = below(bluest / deviation, rate[len(rate) // 2, None])[0]
-        reach = (reddest - deviation * rate).clamp(0, _OPEN / 10) / reddening  # the A_V at the cut, allowing for noise
-        total = too_red.sum(0)
-        return Losses(total, (too_red * slopes * reach).sum(0) / total, too_blue)
+    def redder(self, tau: Tensor, r_v: Tensor) -> Tensor:
+        """The share of the SNe beyond each cut on colour at some R_V, shape (2, nodes, surveys, draws, SNe)."""
+        deviation = self.variance[:, 1].sqrt()
+        reddening = torch.addcmul(self.by_dust[:, 0], self.by_dust[:, 1], 1 / r_v - 1 / PIVOT_R_V).clamp(min=1e-3)
+        ends = (self.ends[:, 1].T / deviation)[:, None, None, None]
+        return (1 - below(ends, deviation / (reddening * tau))).clamp(min=FLOOR).float()

@@ -13,15 +13,15 @@ from torch import Tensor
 from side.effects.contaminants import Contaminants
 from side.effects.photo_z import PhotoZ
 from side.inference.selection.expansion import Expansion
+from side.inference.selection.table import Priors
 from side.inference.tiles import Tile
-from side.priors.effect import Index
 from side.progress import progress
 from side.seeds import seeded
 from side.simulator.curves import Curves
 from side.simulator.sky import Sample
 from side.simulator.transients import BRIGHTEST, FAINTEST, Transients
 from side.summaries.cuts import full_fit
-from side.tensors import Tensors, interpolate
+from side.tensors import interpolate
 
 _TRANSIENTS, _BRIGHTNESSES = 192, 16
 """So many contaminants are simulated for each object, and each of them at so many brightnesses."""
@@ -33,12 +33,14 @@ _REDSHIFTS, _CADENCES = 16, 16
 
 
 @dataclass(frozen=True)
-class OthersChance(Tensors):
+class OthersChance:
     """Each family's ln P = usual + linear·y + quadratic·y², in the coordinates y of an `Expansion`.
 
     Shapes are (rows, families) and (rows, families, y). The rows are a survey's objects, unless they are `by_redshift`.
     """
 
+    expansion: Expansion
+    effect: Contaminants
     usual: Tensor
     linear: Tensor
     quadratic: Tensor
@@ -48,7 +50,7 @@ class OthersChance(Tensors):
     def simulate(cls, expansion: Expansion, effect: Contaminants, wanted: Tensor) -> "OthersChance":
         """For the objects that `wanted` marks. The rest get P = 1."""
         sky, parameters, shape = expansion.sky, len(expansion.names), (len(wanted), len(effect.families))
-        found = cls(torch.zeros(shape), *torch.zeros(2, *shape, expansion.size))
+        found = cls(expansion, effect, torch.zeros(shape), *torch.zeros(2, *shape, expansion.size))
         for family in range(len(effect.families)):
             transients = Transients(effect, sky, family)
             for sample in (sample for sample in sky.samples if sample.rules and wanted[sample.rows].any()):
@@ -79,19 +81,20 @@ class OthersChance(Tensors):
         z = torch.cat([expansion.sky.fact("z"), roots.square().repeat(len(chosen))])
         moved = Expansion(expansion.summariser.at_redshifts(objects.numpy(), z.numpy()), expansion.centre)
         each = cls.simulate(moved, effect, torch.arange(len(z)) >= len(survey))
-        each = each.map(lambda part: part[len(survey) :].unflatten(0, (len(groups), _CADENCES, _REDSHIFTS)))
-        weight = each.usual.softmax(1)[..., None]
-        pooled = cls(each.usual.exp().mean(1).log(), (weight * each.linear).sum(1), (weight * each.quadratic).sum(1))
-        return pooled.map(lambda part: interpolate(roots, part.movedim(1, -1), cells).movedim(-1, 1).flatten(0, 1))
+        usual, *slopes = (
+            part[len(survey) :].unflatten(0, (len(groups), _CADENCES, _REDSHIFTS))
+            for part in (each.usual, each.linear, each.quadratic)
+        )
+        pooled = [usual.exp().mean(1).log(), *((usual.softmax(1)[..., None] * part).sum(1) for part in slopes)]
+        at_cells = (interpolate(roots, part.movedim(1, -1), cells).movedim(-1, 1).flatten(0, 1) for part in pooled)
+        return cls(expansion, effect, *at_cells)
 
-    def log_chance(self, effect: Contaminants, tile: Tile, rows: Index) -> Tensor:
-        """ln P of the families' mix, in a shape that broadcasts to (surveys, draws, rows)."""
-        found = self.usual[rows]
-        if tile.point.probed is not None:
-            y = tile.point.probed.float()
-            change = y @ self.linear[rows].flatten(0, 1).T + y.square() @ self.quadratic[rows].flatten(0, 1).T
-            found = (found + change.unflatten(-1, found.shape)).clamp(max=0)
-        return (found + effect.log_mix(tile.free)).logsumexp(-1)
+    def log_chance(self, tile: Tile, priors: Priors) -> Tensor:
+        """ln P of the families' mix, shape (surveys, draws, rows). The priors of a Ia's locals play no part."""
+        y, usual = self.expansion.coordinates(tile), self.usual[tile.supernovae]
+        linear, quadratic = (part[tile.supernovae].flatten(0, 1).T for part in (self.linear, self.quadratic))
+        found = (usual + (y @ linear + y.square() @ quadratic).unflatten(-1, usual.shape)).clamp(max=0)
+        return (found + self.effect.log_mix(tile.free)).logsumexp(-1)
 
 
 @dataclass

@@ -9,8 +9,7 @@ functions. The small term in θ1² skews the normal, which one term of an Edgewo
 so the result holds for any values of the globals. `side.inference.selection.fit_cuts` adds cuts on the fit.
 """
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,8 +19,9 @@ from torch.distributions import Exponential
 
 from side.inference.selection.closed_form import FLOOR, mean_efficiency
 from side.inference.selection.expansion import Expansion
-from side.inference.selection.fit_cuts import FEWEST_LEFT, FitCuts, Passing
+from side.inference.selection.fit_cuts import FitCuts, Passing
 from side.inference.selection.grid import quantiles
+from side.inference.selection.limits import Limits
 from side.inference.selection.table import Priors
 from side.inference.tiles import Tile
 from side.integrals.dust import R_V_RANGE
@@ -29,13 +29,12 @@ from side.integrals.normal import Factor, Prior, as_normal
 from side.priors.parameters import PARAMETERS
 from side.simulator.propagation import DUST_POWERS
 from side.simulator.sky import Sample, Sky, View, normal_light
-from side.summaries.kept import LEAST_CHANCE
-from side.survey.selection.rules import Cuts, Logistic, PeakRule, chance, magnitude, parameters_of
-from side.survey.selection.steps import Steps
+from side.survey.selection.rules import Cuts, PeakRule, chance, magnitude
 from side.tensors import Tensors
 
 _R_V_DEVIATES, _R_V_WEIGHTS = (torch.tensor(part) for part in np.polynomial.hermite_e.hermegauss(7))
 _R_V_SHARES = (_R_V_WEIGHTS / _R_V_WEIGHTS.sum()).float().view(-1, 1, 1, 1)
+_BLUE_LESS_RED = torch.tensor([1.0, -1.0]).view(2, 1, 1, 1, 1)
 _NORMAL_NODES, _DUST_NODES = torch.linspace(-6, 4, 41), 48
 """The cells from which `draw` takes the normal part, in its deviations, and how many it has for A_V."""
 _SUPERNOVAE_AT_ONCE = 256
@@ -104,103 +103,63 @@ class PeakChance:
 
     def __init__(self, expansion: Expansion, samples: list[Sample]) -> None:
         self.expansion, sky = expansion, expansion.sky
-        self.rows = torch.cat([sample.rows for sample in samples])
-        self.rules: dict[int, PeakRule] = {}
-        self.rule_of = torch.full((len(sky.survey),), -1)
-        parts = []
+        self.rows, parts = torch.cat([sample.rows for sample in samples]), []
+        self.rules: dict[int, Tensor] = {}
         for sample in samples:
             number, rule = next(item for item in sample.rules.items() if not isinstance(item[1], Cuts))
             assert isinstance(rule, PeakRule)
-            self.rules[number], self.rule_of[sample.rows] = rule, number
+            self.rules[number] = torch.cat([self.rules.get(number, self.rows[:0]), sample.rows])
             parts.append(PeakMagnitudes.of(sky, sample, sky.bands(rule.band, sample)[0]))
-        places = torch.zeros_like(self.rule_of).index_copy_(0, self.rows, torch.arange(len(self.rows)))
+        self.limits = Limits(sky, self.rules)
+        places = torch.zeros_like(self.limits.rule_of).index_copy_(0, self.rows, torch.arange(len(self.rows)))
         self.magnitudes = PeakMagnitudes.join(parts, 0)[places]  # an SN that is not covered gets unused numbers
         self.cuts: FitCuts | None = None
         if any(len(sample.rules) > 1 for sample in samples):
             self.cuts = FitCuts.join([FitCuts.of(expansion.summariser, sample) for sample in samples], 0)[places]
-
-    def _parameters(self, number: int, tile: Tile) -> dict[str, Tensor]:
-        return {key: tile.free[name] for key, name in self.expansion.sky.free[number].items()}
 
     def _stretch(self, priors: Priors, tile: Tile) -> Passing:
         """The population of θ1 after any cuts on it."""
         stretch = as_normal(priors["theta1"])
         assert stretch is not None
         if self.cuts is None:
-            return Passing(torch.ones(()), stretch.mean, stretch.variance, torch.zeros(()))
+            return Passing(torch.ones(()), stretch.mean.float(), stretch.variance.float(), torch.zeros(()))
         return self.cuts[tile.supernovae].passing(stretch)
 
     def _normal_part(self, priors: Priors, tile: Tile, stretch: Passing) -> Tensor:
         """The mean, variance and third cumulant of m without dust, shape (3, surveys, draws, SNe)."""
         own, grey = self.magnitudes[tile.supernovae], as_normal(priors["delta_M"])
         assert grey is not None
-        bend = own.by_stretch_squared * stretch.variance
-        slope = own.by_stretch + 2 * own.by_stretch_squared * stretch.mean
+        bend, halfway = own.by_stretch_squared * stretch.variance, own.by_stretch_squared * stretch.mean
+        slope = torch.add(own.by_stretch, halfway, alpha=2)
         linear = slope.square() * stretch.variance
-        mean = own.base + grey.mean + (own.by_stretch + own.by_stretch_squared * stretch.mean) * stretch.mean + bend
-        if tile.point.probed is not None and own.by_offsets.shape[-1]:
-            mean = mean + tile.point.probed[..., len(self.expansion.names) :] @ own.by_offsets.double().T
-        variance = own.variance + grey.variance + linear + 2 * bend.square()
-        shape = (*tile.point.values.shape[:2], len(own.base))
-        return torch.stack(
-            [part.expand(shape) for part in (mean, variance, 6 * linear * bend + slope**3 * stretch.third)]
-        )
+        mean = torch.addcmul(grey.mean.float() + bend, own.by_stretch + halfway, stretch.mean)
+        if own.by_offsets.shape[-1]:
+            mean = mean + self.expansion.sky.offsets(tile.free)[..., 0, :].float() @ own.by_offsets.T
+        variance = torch.addcmul(own.variance + grey.variance.float() + linear, bend, bend, value=2)
+        parts = (mean + own.base, variance, torch.addcmul(slope**3 * stretch.third, linear, bend, value=6))
+        return torch.stack([part.expand(*tile.shape, len(own.base)) for part in parts])
 
     def _dust_slopes(self, r_v: Tensor, tile: Tile) -> Tensor:
         """a(R_V) at some values of R_V, shape (values, surveys, draws, SNe), or one that broadcasts to it."""
-        total = torch.zeros(())
-        for coefficient in self.magnitudes.by_dust[tile.supernovae].T.flip(0):
-            total = torch.addcmul(coefficient, total, r_v)
-        return (total * r_v ** DUST_POWERS[0]).clamp(min=1e-2)
+        powers = r_v[..., None] ** torch.tensor(DUST_POWERS)
+        by_dust = self.magnitudes.by_dust[tile.supernovae]
+        found = powers[..., 0, :] @ by_dust.T if r_v.shape[-1] == 1 else (powers * by_dust).sum(-1)
+        return found.clamp(min=1e-2)
 
-    def _steps(self, tile: Tile) -> Iterator[tuple[Tensor, Steps]]:
-        """Some SNe of a tile, with each one's steps. Rules whose steps differ only in place and blur go together."""
-        rule_of, alike = self.rule_of[tile.supernovae], defaultdict(list)
-        for number, rule in self.rules.items():
-            if len(own := (rule_of == number).nonzero()[:, 0]):
-                steps = rule.steps(**parameters_of(rule, self._parameters(number, tile)))
-                least = LEAST_CHANCE * bool(self.expansion.sky.free[number])
-                kind = Logistic if type(rule) is Logistic else number
-                alike[kind, least].append((own, steps._replace(faint=steps.faint + least)))
-        for members in alike.values():
-            if len(members) == 1:
-                yield members[0]
-                continue
-            shape, (rows, rules) = (*tile.point.values.shape[:2], 1, -1), zip(*members, strict=True)
-            owner = torch.arange(len(rows)).repeat_interleave(torch.tensor([len(own) for own in rows]))
-            place, blur = (
-                torch.cat([each[i].double().expand(shape) for each in rules], 2)[:, :, owner] for i in (0, 1)
-            )
-            yield torch.cat(rows), rules[0]._replace(place=place, blur=blur)
-
-    def log_chance(self, priors: Priors, tile: Tile) -> Tensor:
+    def log_chance(self, tile: Tile, priors: Priors) -> Tensor:
         """ln P, shape (surveys, draws, SNe). It is 0 for the SNe that are not covered."""
-        stretch, tau = self._stretch(priors, tile), _mean_dust(priors)
-        cumulants = self._normal_part(priors, tile, stretch)
-        shape, r_v = cumulants.shape[1:], _r_v_at(priors["R_V"], _R_V_DEVIATES)
-        slopes = self._dust_slopes(r_v, tile)
-        pair, first_weight = _two_nodes(slopes)
-        dust, first_weight = (pair * tau).expand(2, *shape), first_weight.expand(shape)
-        groups = list(self._steps(tile))
-
-        def kept(cumulants: Tensor) -> Tensor:
-            found = cumulants.new_ones(shape)
-            for own, steps in groups:
-                parts = (part.index_select(-1, own) for part in (cumulants, dust, first_weight))
-                found = found.index_copy(-1, own, mean_efficiency(steps, *parts))
-            return found.clamp(FLOOR, 1)
-
-        found = kept(cumulants)
-        if self.cuts is None:
-            return found.log()
-        too_red, dimming, too_blue = self.cuts[tile.supernovae].losses(tau, r_v, _R_V_SHARES, slopes)
-        reddened = kept(torch.cat([cumulants[:1] + dimming, cumulants[1:]]))
-        found = (
-            (found - too_red * reddened).maximum(FEWEST_LEFT * found)
-            * stretch.share
-            * (1 - too_blue).clamp(min=FEWEST_LEFT)
-        )
-        return found.log() * (self.rule_of[tile.supernovae] >= 0)
+        stretch, tau, (r_v, share) = self._stretch(priors, tile), _mean_dust(priors), _two_nodes(priors["R_V"])
+        mean, variance, third = self._normal_part(priors, tile, stretch)
+        shape, dust = mean.shape, self._dust_slopes(r_v, tile) * tau
+        if self.cuts is not None:
+            redder = self.cuts[tile.supernovae].redder(tau, r_v)
+            mean, share = mean - dust * redder.log(), share * stretch.share * redder * _BLUE_LESS_RED
+        mean, dust, share = (part.reshape(-1, *shape) for part in torch.broadcast_tensors(mean, dust, share))
+        found = torch.ones(shape)
+        for own, steps in self.limits.steps(tile):
+            parts = (part.index_select(-1, own) for part in (mean, variance, third, dust, share))
+            found = found.index_copy(-1, own, mean_efficiency(steps, *parts))
+        return found.clamp(FLOOR, 1).log()
 
     def beyond(self, priors: Priors, tile: Tile) -> dict[str, Tensor]:
         """There is no grid to leave."""
@@ -218,9 +177,9 @@ class PeakChance:
         dust_cells = -(-(torch.arange(_DUST_NODES) + 0.5) / _DUST_NODES).log1p()
         peak = (mean + variance.sqrt() * _NORMAL_NODES[:, None, None] + dimming * dust_cells[:, None]).flatten(0, 1)
         weight = torch.ones_like(peak)
-        for number, rule in self.rules.items():
-            own = self.rule_of == number
-            weight[:, own] = chance(rule, peak[:, own], {k: v[0, 0] for k, v in self._parameters(number, tile).items()})
+        for number, own in self.rules.items():
+            free = {key: tile.free[name][0, 0] for key, name in self.expansion.sky.free[number].items()}
+            weight[:, own] = chance(self.expansion.sky.rules[number], peak[:, own], free)
         weight = (weight + FLOOR) * (-_NORMAL_NODES.square() / 2).exp().repeat_interleave(_DUST_NODES)[:, None]
         cell = weight.T.multinomial(count, True).T
         deviate = _NORMAL_NODES[cell // _DUST_NODES] + (torch.rand(cell.shape) - 0.5) * _NORMAL_NODES.diff()[0]
@@ -252,18 +211,18 @@ def _r_v_at(prior: Prior, deviates: Tensor) -> Tensor:
 
 def _mean_dust(priors: Priors) -> Tensor:
     assert isinstance(priors["A_V"], Exponential)
-    return priors["A_V"].rate.reciprocal()
+    return priors["A_V"].rate.reciprocal().float()
 
 
-def _two_nodes(slopes: Tensor) -> tuple[Tensor, Tensor]:
-    """Two values of a(R_V) that have the first three moments of ln a, and the weight of the first.
+def _two_nodes(prior: Prior) -> tuple[Tensor, Tensor]:
+    """Two values of R_V that have the first three moments of ln R_V, and their weights, along a new first axis.
 
-    P is nearly a power of a, so these integrate it as well as all of the quantiles would.
+    P is nearly a power of R_V, so these integrate it as well as all of the quantiles would.
     """
-    weights, logs = _R_V_SHARES, slopes.log()
+    weights, logs = _R_V_SHARES, _r_v_at(prior, _R_V_DEVIATES).log()
     mean = (weights * logs).sum(0)
     away = logs - mean
     variance = (weights * away.square()).sum(0) + 1e-8
     skew = (weights * away.square() * away).sum(0) / variance / 2
-    half = (variance + skew.square()).sqrt()
-    return (mean + skew + torch.stack([-half, half])).exp(), (1 + skew / half) / 2
+    sides = (variance + skew.square()).sqrt() * torch.tensor([-1.0, 1.0]).view(2, 1, 1, 1)
+    return (mean + skew + sides).exp(), (1 - skew / sides) / 2

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from side.inference.selection.expansion import Expansion
 from side.inference.selection.grid import Axis, between_nodes, grey_weights, quantiles
 from side.inference.tiles import Tile
 from side.integrals.normal import Prior
@@ -55,7 +56,7 @@ class Table:
 
     Attributes:
         rows: The SNe that it covers.
-        parameters: The names of the rules' free parameters, with which y starts.
+        expansion: Gives the coordinates y.
         axes: The nodes of A_V and θ1.
         grey: The nodes of δM, shape (nodes, SNe).
         inverse_r_v: The middle one of the three nodes of 1/R_V, and their step. Shape (2, SNe).
@@ -66,7 +67,7 @@ class Table:
     """
 
     rows: Tensor
-    parameters: list[str]
+    expansion: Expansion
     axes: dict[str, Axis]
     grey: Tensor
     inverse_r_v: Tensor
@@ -74,20 +75,21 @@ class Table:
     by_stretch: Tensor
     response: Response | None
 
-    def _shift(self, tile: Tile) -> Tensor:
-        """κ·y, in a shape that broadcasts to (surveys, draws, SNe)."""
-        if self.response is None or tile.point.probed is None:
-            return torch.zeros(())
-        return tile.point.probed.float() @ self.response.shift[tile.supernovae].T
+    def _moved(self, tile: Tile) -> tuple[Tensor, Tensor]:
+        """κ·y and the remainder, in shapes that broadcast to (surveys, draws, SNe)."""
+        if self.response is None:
+            return torch.zeros(()), torch.zeros(())
+        y, (shift, linear, quadratic) = self.expansion.coordinates(tile), (p[tile.supernovae].T for p in self.response)
+        return y @ shift, y @ linear + y.square() @ quadratic
 
     def _r_v_steps(self, prior: Prior, tile: Tile, deviates: Tensor) -> Tensor:
         """Where some quantiles of R_V lie among the nodes of 1/R_V, along a new first axis."""
         middle, step = self.inverse_r_v[:, tile.supernovae]
         return (1 / quantiles(prior, deviates.view(-1, 1, 1, 1)) - middle) / step
 
-    def log_chance(self, priors: Priors, tile: Tile) -> Tensor:
+    def log_chance(self, tile: Tile, priors: Priors) -> Tensor:
         """ln P, shape (surveys, draws, SNe)."""
-        index, shape = tile.supernovae, tile.point.values.shape[:2]
+        index, shape, (shift, remainder) = tile.supernovae, tile.shape, self._moved(tile)
         kept = self.kept[index]
 
         def by_supernova(weights: Tensor) -> Tensor:
@@ -95,7 +97,7 @@ class Table:
             return weights.expand(-1, *shape, len(kept)).flatten(1, 2).permute(2, 1, 0)
 
         found = by_supernova(self.axes["A_V"].weights(priors["A_V"], index)).contiguous() @ kept.flatten(2)
-        grey = by_supernova(grey_weights(self.grey[:, None, None, index], priors["delta_M"], self._shift(tile)))
+        grey = by_supernova(grey_weights(self.grey[:, None, None, index], priors["delta_M"], shift))
         found = (found.unflatten(-1, kept.shape[2:]) * grey.contiguous()[:, :, None, None]).sum(-1)
         if kept.shape[2] > 1:
             found = found * by_supernova(self.axes["theta1"].weights(priors["theta1"], index))[..., None]
@@ -106,22 +108,19 @@ class Table:
         change = x * torch.addcmul((high - low) / 2, x, (high + low) / 2 - middle)
         weights = (_R_V_WEIGHTS / _R_V_WEIGHTS.sum()).float().view(-1, 1, 1, 1)
         total = middle + (weights * change.clamp(-20, 20).exp()).sum(0).log()
-        if self.response is not None and tile.point.probed is not None:
-            y = tile.point.probed.float()
-            total = total + y @ self.response.linear[index].T + y.square() @ self.response.quadratic[index].T
-        return total.clamp(max=0)  # the parabolas may overshoot
+        return (total + remainder).clamp(max=0)  # the parabolas may overshoot
 
     def beyond(self, priors: Priors, tile: Tile) -> dict[str, Tensor]:
         """For each local and each parameter of a rule, marks the draws of one survey that the table does not reach."""
         grey, every = priors["delta_M"], slice(None)
         mean, spread = centre_and_spread(grey) if isinstance(grey, Distribution) else (grey, 0.0)
-        distance = (mean + self._shift(tile) - self.grey.mean(0)).abs() + 3 * spread
+        distance = (mean + self._moved(tile)[0] - self.grey.mean(0)).abs() + 3 * spread
         outside = {"delta_M": distance > (self.grey[-1] - self.grey[0]) / 2}
         outside |= {k: (axis.masses(priors[k], every).sum(0) - 1).abs() > _LOST_MASS for k, axis in self.axes.items()}
         outside["R_V"] = self._r_v_steps(priors["R_V"], tile, torch.zeros(1, dtype=torch.float64))[0].abs() > _R_V_REACH
-        if tile.point.probed is not None:
-            outside |= {k: tile.point.probed[..., i, None].abs() > _MOST_STEPS for i, k in enumerate(self.parameters)}
-        matters, shape = self.by_stretch.amin(0) < 0.99, tile.point.values.shape[:2]
+        steps = self.expansion.coordinates(tile).abs()
+        outside |= {name: steps[..., place, None] > _MOST_STEPS for place, name in enumerate(self.expansion.names)}
+        matters, shape = self.by_stretch.amin(0) < 0.99, tile.shape
         return {k: (v & matters).expand(*shape, -1)[0].float().mean(-1) > _SHARE_BEYOND for k, v in outside.items()}
 
     @torch.no_grad()
@@ -132,7 +131,7 @@ class Table:
         They come from the grid's cells, with θ1 independent of the others.
         """
         by_dust, by_stretch = (self.axes[k].weights(priors[k], slice(None))[:, 0, 0] for k in ("A_V", "theta1"))
-        shift = self._shift(tile)
+        shift = self._moved(tile)[0]
         by_grey = grey_weights(self.grey[:, None, None], priors["delta_M"], shift)[:, 0, 0]
         plane = self.kept[:, :, :, 1]  # at the middle node of R_V
         plane = plane[:, :, 0] if plane.shape[2] == 1 else torch.einsum("satl,ts->sal", plane, by_stretch)

@@ -37,7 +37,7 @@ def tabulate(expansion: Expansion, population: Population, samples: list[Sample]
     kept = torch.ones(size, dusts, stretches if stretch_varies else 1, 3, len(grey))
     response = Response(*torch.zeros(3, size, expansion.size)) if expansion.size else None
     covered = torch.cat([sample.rows for sample in samples])
-    table = Table(covered, expansion.names, axes, grey, inverse_r_v, kept, torch.ones(stretches, size), response)
+    table = Table(covered, expansion, axes, grey, inverse_r_v, kept, torch.ones(stretches, size), response)
 
     cells = dusts * stretches * 3 * len(grey)
     with progress(None, "Simulating the selection", total=len(covered), unit=" SNe") as bar:

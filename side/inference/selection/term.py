@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -17,6 +18,13 @@ from side.inference.tiles import Tile
 from side.priors import Population
 from side.seeds import seeded
 from side.summaries.summariser import Summariser
+
+
+class Chance(Protocol):
+    """P: the probability that a survey keeps an object of some kind. Every way of working it out has this form."""
+
+    def log_chance(self, tile: Tile, priors: Priors) -> Tensor:
+        """ln P of a tile's rows, shape (surveys, draws, rows), if a Ia's locals have these priors."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,26 +101,19 @@ class Selection:
         _ = self.parts, self.of_others, self.of_others_by_redshift
         return self
 
-    def log_chance(self, priors: Priors, tile: Tile) -> Tensor | float:
-        """ln P of a normal Ia whose locals have these priors, shape (surveys, draws, SNe)."""
-        return sum(part.log_chance(priors, tile) for part in self.parts)
-
-    def log_chance_of_others(self, tile: Tile) -> Tensor:
-        """ln P of a contaminant whose redshift is known."""
-        effect = contaminants_of(self.population)
-        assert self.of_others is not None and effect is not None
-        return self.of_others.log_chance(effect, tile, tile.supernovae)
+    def log_chance(self, tile: Tile, priors: Priors) -> Tensor:
+        """ln P of a normal Ia."""
+        return sum((part.log_chance(tile, priors) for part in self.parts), torch.zeros(()))
 
     def redraw(self, values: dict[str, Tensor], tile: Tile) -> dict[str, Tensor]:
         """Turn draws of the population's locals, shape (draws, SNe), into rough draws of those that the survey
         keeps."""
-        priors, values = self.population.local_priors(tile.free), dict(values)
+        values = dict(values)
         for part in self.parts:
-            for name, draws in part.draw(priors, tile, len(values["A_V"])).items():
+            for name, draws in part.draw(tile.priors, tile, len(values["A_V"])).items():
                 values[name] = values[name].index_copy(1, part.rows, draws)
         return values
 
-    def overreach(self, tile: Tile) -> dict[str, float]:
+    def beyond_grids(self, tile: Tile) -> dict[str, float]:
         """For each quantity that has a grid, the share of one survey's draws at which the grid is too small."""
-        priors = self.population.local_priors(tile.free)
-        return {name: float(v.float().mean()) for part in self.parts for name, v in part.beyond(priors, tile).items()}
+        return {k: float(v.float().mean()) for part in self.parts for k, v in part.beyond(tile.priors, tile).items()}

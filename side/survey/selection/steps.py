@@ -35,7 +35,7 @@ class Steps(NamedTuple):
     place: Tensor
     blur: Tensor
     drop: Tensor
-    faint: float = 0.0
+    faint: Tensor | float = 0.0
 
 
 def _kolmogorov_weights() -> Tensor:

@@ -5,8 +5,10 @@ from torch import Tensor
 from torch.distributions import Normal, Uniform
 
 from side.errors import listing
-from side.inference.likelihood import Likelihood
+from side.inference.normal_ia import NormalIa
 from side.inference.posterior import Posterior
+from side.inference.selection.term import Selection
+from side.inference.tiles import Tile
 from side.networks.ratio import LocalRatio
 from side.priors import Population
 from side.simulator.coordinates import Coordinates
@@ -21,10 +23,10 @@ often lies a little beyond the most extreme of a few times as many simulations, 
 _CHECKED_LOCALS = 2**15
 
 
-def network_warnings(network: LocalRatio, likelihood: Likelihood, posterior: Posterior, unit: Tensor) -> list[str]:
+def network_warnings(network: LocalRatio, normal_ia: NormalIa, posterior: Posterior, unit: Tensor) -> list[str]:
     """Name the SNe and the populations for which the network extrapolates. `unit` holds draws of the globals."""
-    (low, high), population, warnings = network.fitted, likelihood.population, []
-    estimates, room = likelihood.ratios.estimates.mean[0], _ROOM * (high - low)
+    (low, high), population, warnings = network.fitted, normal_ia.population, []
+    estimates, room = normal_ia.ratios.estimates.mean[0], _ROOM * (high - low)
     outside = ((estimates < low - room) | (estimates > high + room)).any(1)
     if names := [posterior.snids[s] for s in np.flatnonzero(outside.numpy() & posterior.normal)]:
         warnings.append(
@@ -41,14 +43,12 @@ def network_warnings(network: LocalRatio, likelihood: Likelihood, posterior: Pos
     return warnings
 
 
-def selection_warnings(likelihood: Likelihood, unit: Tensor) -> list[str]:
-    """Say if the selection was simulated too far from these draws of the globals."""
-    if (selection := likelihood.selection) is None:
-        return []
+def selection_warnings(selection: Selection, tile: Tile) -> list[str]:
+    """Say if the selection was simulated too far from a tile's draws of the globals."""
     warnings = [
         f"{100 * share:.0f} % of the posterior lies beyond the values of {name} at which the selection was simulated."
         " Narrow the priors of the rules' parameters and of the population."
-        for name, share in selection.overreach(likelihood.tile(likelihood.point(unit[None]))).items()
+        for name, share in selection.beyond_grids(tile).items()
         if share > _BEYOND_GRIDS
     ]
     if not selection.settled:

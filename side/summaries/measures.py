@@ -1,16 +1,16 @@
-"""What the rules of selection say of the light curves that a survey did keep.
+"""What the rules of selection measure of the light curves that a survey did keep.
 
 The probability of keeping an observed light curve multiplies its likelihood. If a rule reads only measurements, that
 factor depends on nothing but the rule's own parameters. If it reads true fluxes, the factor also depends on the SN's
-coordinates u, and is taken to be log-linear in them across the SN's posterior.
+coordinates u. A true peak magnitude is then taken to be linear in u across the SN's posterior, and so is the logarithm
+of any other rule's probability.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.special import ndtr
 
 from side.simulator.coordinates import COLOUR
 from side.simulator.curves import Curves
@@ -19,7 +19,7 @@ from side.simulator.sky import Sample, Sky
 from side.summaries.cuts import stretch_and_colour
 from side.summaries.gauss_newton import back_substitute
 from side.summaries.summariser import Summariser
-from side.survey.selection.rules import PeakRule, Rule, chance, parameters_of
+from side.survey.selection.rules import PeakRule, chance
 from side.tensors import Tensors
 
 LEAST_CHANCE = 1e-6
@@ -29,64 +29,54 @@ _STEP = 0.5
 """The step of the finite differences that give the slopes, in deviations of the SN's fit."""
 _STEEPEST = 1.0
 """The largest slope, per deviation. A sharp cut beside an SN moves its posterior by about that much at most."""
-_FAR = 7.0
-"""Deviations beyond which a step has risen or fallen entirely. Further out, its gradient would underflow slowly."""
 _CURVES_AT_ONCE = 512
 
 
 @dataclass(frozen=True)
-class Kept(Tensors):
+class RuleMeasures(Tensors):
     """The rules' view of some observed surveys.
 
     Attributes:
         measures: What each rule measures at the best fit, or NaN where it does not apply. Shape (surveys, SNe, rules).
-        slope: The gradient in u of ln(probability), shape (surveys, SNe, coordinates). None if no rule depends on u.
-        spread: The uncertainty of each measure, in the shape of `measures`. It is 0 for a rule that reads no true flux.
+        spread: The uncertainty of each measure, in the same shape. It is 0 for a rule that reads no true flux.
+        by_coordinates: Each measure's gradient in u, shape (surveys, SNe, rules, coordinates). None if all are 0.
+        slope: The gradient in u of ln(probability) under the rules that are no `peak_rules`. Shape (surveys, SNe,
+            coordinates), or None if it is 0.
     """
 
     measures: Tensor
-    slope: Tensor | None
     spread: Tensor
+    by_coordinates: Tensor | None
+    slope: Tensor | None
 
 
-def _mean_chance(rule: Rule, measured: Tensor, spread: Tensor | None, free: Mapping[str, Tensor]) -> Tensor:
-    """A rule's probability. In a true peak magnitude, it is averaged over what the light curve leaves open.
-
-    At the best fit alone, each kink or zero of an efficiency would be a cliff in the posterior of its `shift`.
-    """
-    if spread is None or not (isinstance(rule, PeakRule) and rule.reads_only_peak):
-        return chance(rule, measured, free)
-    place, blur, drop, faint = rule.steps(**parameters_of(rule, free))
-    sigmas = (place.float() - measured[..., None]) * (blur.float().square() + spread[..., None].square()).rsqrt()
-    passed = ndtr(sigmas.clamp(-_FAR, _FAR))
-    return (faint + passed @ drop.float()).clamp(min=0)
+def peak_rules(sky: Sky) -> list[int]:
+    """The places of the rules that read nothing but a true peak magnitude."""
+    return [number for number, rule in enumerate(sky.rules) if isinstance(rule, PeakRule) and rule.reads_only_peak]
 
 
-def log_kept(
-    sky: Sky, measures: Tensor, free: Mapping[str, Tensor], only_free: bool = False, spread: Tensor | None = None
-) -> Tensor:
+def log_kept(sky: Sky, measures: Tensor, free: Mapping[str, Tensor], rules: Iterable[int] | None = None) -> Tensor:
     """ln of the probability that the rules keep each light curve, shape (..., SNe).
 
     Args:
-        measures: As in `Kept`, shape (..., SNe, rules).
+        measures: As in `RuleMeasures`, shape (..., SNe, rules). They are taken as exact.
         free: The globals, shape (..., 1).
-        only_free: Leave out the rules that have no free parameter, whose factor is a constant.
-        spread: As in `Kept`. Without it, the measures are taken as exact.
+        rules: The places of the rules that count. By default, all do.
     """
-    shapes = [free[name].shape for names in sky.free for name in names.values()]
+    rules = range(len(sky.rules)) if rules is None else list(rules)
+    shapes = [free[name].shape for number in rules for name in sky.free[number].values()]
     total = torch.ones(torch.broadcast_shapes(measures.shape[:-1], *shapes))
-    for number, (rule, names) in enumerate(zip(sky.rules, sky.free, strict=True)):
+    for number in rules:
         applies = ~measures[..., number].isnan()
-        if (names or not only_free) and len(rows := applies.reshape(-1, applies.shape[-1]).any(0).nonzero()[:, 0]):
-            applies, values = applies[..., rows], {key: free[name].float() for key, name in names.items()}
-            own_spread = None if spread is None else spread[..., rows, number]
-            found = _mean_chance(rule, measures[..., rows, number].where(applies, 0.0), own_spread, values)
+        if len(rows := applies.reshape(-1, applies.shape[-1]).any(0).nonzero()[:, 0]):
+            applies, values = applies[..., rows], {key: free[name].float() for key, name in sky.free[number].items()}
+            found = chance(sky.rules[number], measures[..., rows, number].where(applies, 0.0), values)
             total = total.index_copy(-1, rows, total[..., rows] * found.where(applies, 1.0))
     return (total + LEAST_CHANCE).log()
 
 
 @torch.no_grad()
-def examine(summariser: Summariser, flux: Tensor, best: Tensor, free: Mapping[str, Tensor] | None) -> Kept:
+def apply_rules(summariser: Summariser, flux: Tensor, best: Tensor, free: Mapping[str, Tensor] | None) -> RuleMeasures:
     """Apply the rules to FLUXCAL of shape (surveys, points), whose best fits are `best`.
 
     Args:
@@ -95,7 +85,8 @@ def examine(summariser: Summariser, flux: Tensor, best: Tensor, free: Mapping[st
     sky, coordinates = summariser.sky, summariser.coordinates
     measures = torch.full((*best.shape[:2], len(sky.rules)), torch.nan)
     slope = torch.zeros(*best.shape[:2], len(coordinates), dtype=torch.float64)
-    spread = torch.zeros_like(measures)
+    spread, by_coordinates = torch.zeros_like(measures), torch.zeros(*measures.shape, len(coordinates))
+    others = [number for number in range(len(sky.rules)) if number not in peak_rules(sky)]
     error, effects = summariser.errors(flux), sky.offsets.held.expand(len(flux), -1)
 
     def measure(sample: Sample, surveys: Tensor, rows: Tensor, parameters: Tensor) -> tuple[Tensor, bool]:
@@ -120,12 +111,15 @@ def examine(summariser: Summariser, flux: Tensor, best: Tensor, free: Mapping[st
             if reads_truth and free is not None:
                 steps, root_precision = _unit_steps(summariser, rows, at, error, surveys)
                 moved = measure(sample, surveys, rows, at + _STEP * torch.stack([steps, -steps]))[0]
-                spread[surveys, rows] = ((moved[0] - moved[1]) / (2 * _STEP)).norm(dim=0).nan_to_num(0, 0, 0)
-                up, down = log_kept(sky, moved, free)
+                change = ((moved[0] - moved[1]) / (2 * _STEP)).nan_to_num(0, 0, 0)
+                spread[surveys, rows] = change.norm(dim=0)
+                by_coordinates[surveys, rows] = (root_precision.float() @ change.transpose(0, 1)).mT
+                up, down = log_kept(sky, moved, free, others)
                 whitened = ((up - down) / (2 * _STEP)).clamp(-_STEEPEST, _STEEPEST)
                 slope[surveys, rows] = (root_precision @ whitened.T.double()[..., None])[..., 0]
-    slope = slope.where(slope.isfinite(), 0.0)  # a failed fit has none, and is reported where the summary is made
-    return Kept(measures, slope if slope.any() else None, spread)
+    # A failed fit has no gradients, and is reported where the summary is made.
+    gradients = (part.nan_to_num(0, 0, 0) for part in (by_coordinates, slope))
+    return RuleMeasures(measures, spread, *(part if part.any() else None for part in gradients))
 
 
 def _unit_steps(

@@ -1,0 +1,95 @@
+"""The hypothesis that an object is a normal Ia at a known redshift, drawn from the population."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from side.inference.ratios import Ratios
+from side.inference.selection.observed import Observed
+from side.inference.selection.term import Chance
+from side.inference.tiles import Tile
+from side.integrals.evidence import Integrand, log_evidence
+from side.integrals.normal import Quadratic, stand_in
+from side.priors import Population
+from side.summaries.summariser import Summariser
+
+_IMPOSSIBLE = -1e30
+"""The log evidence where the integral breaks down, which it does only at absurd values of the globals."""
+
+
+@dataclass(frozen=True)
+class NormalIa:
+    """Its rows are the SNe of its own population.
+
+    Attributes:
+        selection: Gives P. Without it, P = 1.
+        log_shares: Each gives one term of ln π.
+        log_constant: The part of ln Z that the ratios leave out, shape (surveys, rows). It matters only where an object
+            has other rows too.
+        with_offsets: False leaves out the part of ln Z that depends on the shared offsets alone. Where each object has
+            one row, that is far quicker to sum over the survey in advance.
+    """
+
+    ratios: Ratios
+    summariser: Summariser
+    population: Population
+    selection: Chance | None = None
+    log_shares: tuple[Callable[[Tile], Tensor], ...] = ()
+    log_constant: Tensor | None = None
+    with_offsets: bool = True
+
+    def tile(self, unit: Tensor) -> Tile:
+        """All of its rows, at unit coordinates of shape (surveys, draws, globals)."""
+        return Tile.at(self.population, self.summariser.offsets, unit)
+
+    @cached_property
+    def observed(self) -> Observed:
+        return Observed(self.summariser.sky)
+
+    @cached_property
+    def _matrices(self) -> Tensor:
+        """The design, its precision, and how the estimate of u follows the target. Shape (3, D, D, surveys, rows)."""
+        design, width = self.ratios.normal.design.double(), self.summariser.width[self.summariser.coordinates.u]
+        precision = design.mT @ design
+        gain = torch.linalg.solve_ex(precision + torch.diag(width**-2), design.mT)[0]
+        return torch.stack([design, precision, gain]).permute(0, 3, 4, 1, 2).contiguous()
+
+    def integrand(self, tile: Tile) -> Integrand:
+        """Each row's ratio at the tile's shared offsets, with the priors of its locals."""
+        ratios, coordinates, normal = self.ratios, self.summariser.coordinates, self.ratios.normal
+        measured = coordinates.named(tile.of(ratios.estimates.measured))
+        error = coordinates.named(tile.of(ratios.estimates.error))
+        factors = {name: stand_in(tile.priors[name], measured[name], error[name]) for name in coordinates.before_dust}
+
+        design, precision, gain = tile.of_last(self._matrices)
+        target, estimate = (tile.of(part).movedim(-1, 0).double() for part in (normal.target, ratios.estimates.mean))
+        if normal.shared is not None:
+            moved = _times_offsets(normal.shared.coupling, tile).movedim(-1, 0).contiguous().double()
+            target = target - moved
+            estimate = estimate if ratios.rules is None else estimate - (gain * moved).sum(1)
+        quadratic = Quadratic.of_terms(coordinates.names, precision, design, target)
+        if ratios.rules is not None:
+            quadratic = self.observed.times(quadratic, estimate, ratios.rules, tile)
+        tilt = None if ratios.tilt is None else tile.of(ratios.tilt).movedim(-1, 0).contiguous()
+        return Integrand(quadratic, factors, tile.priors, tilt)
+
+    def log_terms(self, tile: Tile) -> Tensor:
+        tile = tile if tile.population is self.population else replace(tile, population=self.population)
+        found = log_evidence(self.integrand(tile)).nan_to_num(_IMPOSSIBLE)
+        if self.selection is not None:
+            found = found - self.selection.log_chance(tile, tile.priors)
+        if self.with_offsets and (shared := self.ratios.normal.shared) is not None:
+            moved = _times_offsets(shared.design, tile)
+            found = found + (moved * (tile.of(shared.target) - moved / 2)).sum(-1)
+        if self.log_constant is not None:
+            found = found + tile.of(self.log_constant)
+        return sum((log_share(tile) for log_share in self.log_shares), found)
+
+
+def _times_offsets(matrix: Tensor, tile: Tile) -> Tensor:
+    """Each row's matrix of shape (size, offsets) times the tile's offsets. Shape (surveys, draws, rows, size)."""
+    own = matrix[tile.surveys, tile.supernovae]
+    return (tile.shared.to(own.dtype) @ own.flatten(1, 2).mT).unflatten(-1, own.shape[1:3])
