@@ -15,7 +15,7 @@ from side.errors import SideError, listing
 from side.inference.contaminants import Contaminant
 from side.inference.extrapolation import network_warnings, prior_warnings, selection_warnings
 from side.inference.interface import RatioEstimator
-from side.inference.likelihood import Likelihood, Rows
+from side.inference.likelihood import Likelihood, Rows, SharedTerm
 from side.inference.nested import nested_models
 from side.inference.normal_ia import NormalIa
 from side.inference.posterior import Posterior
@@ -144,14 +144,16 @@ class Integrated(RatioEstimator):
             return (Rows(normal_ia),)
         return Rows(other.beside(replace(normal_ia, log_constant=data.log_odds))), Rows(other)
 
+    def shared_terms(self, data: Ratios) -> tuple[SharedTerm, ...]:
+        """The terms of ln r that the table leaves out."""
+        found = [errors_term(data, self.prior, self.summariser.offsets), other_data_term(data, self.prior)]
+        return tuple(filter(None, [*found, mean_score_term(self.mean_score)]))
+
     def likelihood(self, data: Ratios) -> Likelihood:
-        (first, *others), offsets = self.table(data), self.summariser.offsets
-        terms = [errors_term(data, self.prior, offsets), other_data_term(data, self.prior)]
-        if not others and first.owner is None:
-            first = Rows(replace(self.normal_ia(data), with_offsets=False))
-            terms.append(offsets_term(data))
-        terms.append(mean_score_term(self.mean_score))
-        return Likelihood(self.prior, offsets, (first, *others), tuple(filter(None, terms)), data.weight)
+        table, shared = self.table(data), self.shared_terms(data)
+        if len(table) == 1 and table[0].owner is None and (of_offsets := offsets_term(data)) is not None:
+            table, shared = (Rows(replace(self.normal_ia(data), with_offsets=False)),), (*shared, of_offsets)
+        return Likelihood(self.prior, self.summariser.offsets, table, shared, data.weight)
 
     def target(self, data: Ratios) -> Target:
         """The posteriors of some surveys, as the sampler takes them."""

@@ -76,15 +76,17 @@ class Quadratic(NamedTuple):
     def integrate_first(self, factor: Factor) -> "Quadratic":
         """Integrate the first coordinate against a normal factor, which leaves a quadratic in the others."""
         mean, variance, log_mass = factor
-        own, cross = self.precision[0, 0], self.precision[0, 1:]
-        slope = self.pull[0] - own * mean
+        sizes = [1, len(self.names) - 1]  # the gradient of a split is far quicker than that of slices
+        ((row,), rest), ((first,), others) = self.precision.split(sizes), self.pull.split(sizes)
+        (own,), cross = row.split(sizes)
+        slope = first - own * mean
         shrinkage = 1 + own * variance
         posterior_variance = variance / shrinkage
-        gain = mean * (self.pull[0] + slope) + posterior_variance * slope.square() - shrinkage.log()
+        gain = mean * (first + slope) + posterior_variance * slope.square() - shrinkage.log()
         return Quadratic(
             self.names[1:],
-            self.precision[1:, 1:] - cross[:, None] * cross * posterior_variance,
-            self.pull[1:] - cross * (mean + posterior_variance * slope),
+            torch.addcmul(rest[:, 1:], cross[:, None], cross * -posterior_variance),
+            torch.addcmul(others, cross, torch.addcmul(mean, posterior_variance, slope), value=-1),
             self.constant + log_mass + gain / 2,
         )
 

@@ -24,30 +24,38 @@ def even_uniforms(summariser: Summariser, surveys: int, size: int) -> Tensor:
     return points[np.argsort(np.argsort(z, kind="stable"))].transpose(0, 1)
 
 
+def strata(surveys: int, *shape: int) -> Tensor:
+    """A Latin hypercube of shape (surveys, ...): over the surveys, each number visits each of so many cells once."""
+    return torch.rand(*shape, surveys).argsort().to(torch.int16).movedim(-1, 0)
+
+
+def normals_in(cells: Tensor, count: int) -> Tensor:
+    """Unit normals, each within its own one of `count` equally likely cells."""
+    return ndtri(((cells + torch.rand(cells.shape)) / count).clamp(1e-7, 1 - 1e-7)).contiguous()
+
+
 @torch.no_grad()
 def simulate(
-    summariser: Summariser, values: dict[str, Tensor], uniform: Tensor, opposed: bool = False
+    summariser: Summariser,
+    values: dict[str, Tensor],
+    uniform: Tensor,
+    epsilon: Tensor | None = None,
+    noise: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Measured FLUXCAL of shape (surveys, points), given every parameter but ε. Also returns the ε that it drew.
+    """Measured FLUXCAL of shape (surveys, points), given every parameter but ε. Also returns the ε that it has.
 
     Args:
         uniform: Sets how far the summary falls from the truth, shape (surveys, SNe, coordinates). Only normal noise
             can be steered so. Any other instrument draws its own.
-        opposed: Each second survey has the opposite of all the other random numbers of the one before it. Whatever is
-            linear in those, such as what the light curves say of a zero point, then cancels between the two.
+        epsilon: The unit normals that are steered, shape (surveys, SNe, normals). By default, they are new.
+        noise: The same for the noise, shape (surveys, points).
     """
-
-    def normals(*shape: int) -> Tensor:
-        if not opposed:
-            return torch.randn(len(uniform), *shape)
-        half = torch.randn((len(uniform) + 1) // 2, *shape)
-        return torch.stack([half, -half], 1).flatten(0, 1)[: len(uniform)]
-
     simulator, coordinates = summariser.simulator, summariser.coordinates
-    epsilon = normals(uniform.shape[1], coordinates.unit_normals.stop)
+    epsilon = torch.randn(*uniform.shape[:2], coordinates.unit_normals.stop) if epsilon is None else epsilon.clone()
     if not summariser.noise.exact_likelihood:
         return simulator.check_finite(summariser.noise(simulator.noiseless(values | {"epsilon": epsilon}))), epsilon
-    noise, truth = normals(len(simulator.survey.owner)), coordinates.from_locals(values)
+    noise = torch.randn(len(uniform), len(simulator.survey.owner)) if noise is None else noise.clone()
+    truth = coordinates.from_locals(values)
     error = summariser.errors(torch.tensor(simulator.survey.points("flux"), dtype=torch.float32))
 
     def steer(group: Group, surveys: slice, which: Tensor) -> None:

@@ -29,6 +29,9 @@ _DURATION = 1.1 * math.pi / 2
 normal needs a little more."""
 _ACCEPTANCE = 0.85
 """The mean probability of acceptance to which the step is tuned."""
+_PERSISTENCE = 0.6
+"""The share of its momentum that a chain keeps between transitions, along the globals that may be far from normal. It
+then crosses a long tail in one sweep, where it would otherwise take a random walk (Horowitz 1991)."""
 _MOST_LEAPS = 40
 """Gradients in one transition."""
 _DIVERGENT = 1000.0
@@ -45,12 +48,20 @@ class Chains:
     """
 
     def __init__(self, target: Straightened, normal: Gaussian, start: Tensor) -> None:
-        self.target, self.normal, self.x = target, normal, start
+        self.target, self.x = target, start
+        self._follow(normal)
         self.value, self.slope = target.log_posterior_with_slope(start)
+        self.momentum = torch.randn_like(start)
         self.step = torch.full((len(start), 1, 1), _DURATION / 3, dtype=torch.float64)
 
+    def _follow(self, normal: Gaussian) -> None:
+        """Take a normal approximation, and find its whitened axes that move the globals without a normal prior."""
+        marked = self.target.target.normal_prior
+        self.normal, self._inverse = normal, normal.factor.inverse()
+        self._curved = torch.linalg.qr(normal.factor.mT if marked is None else normal.factor[:, ~marked].mT).Q
+
     def _whitened(self, x: Tensor) -> Tensor:
-        return torch.linalg.solve(self.normal.factor, (x - self.normal.mean).mT).mT
+        return (x - self.normal.mean) @ self._inverse.mT
 
     def advance(self) -> tuple[Tensor, Tensor]:
         """Make one transition. Returns each chain's probability of acceptance, and whether it diverged."""
@@ -58,7 +69,9 @@ class Chains:
         leaps = min(math.ceil(float((_DURATION / self.step).median())), _MOST_LEAPS)
         # Random lengths avoid periodic orbits, and the short ones free a chain that is stuck in a narrow place.
         angle = self.step.clamp(max=_DURATION / leaps) * (0.5 + torch.rand(*self.x.shape[:2], 1, dtype=self.x.dtype))
-        z, momentum, slope = self._whitened(self.x), torch.randn_like(self.x), self.slope
+        z, slope, fresh, axes = self._whitened(self.x), self.slope, torch.randn_like(self.x), self._curved
+        kept = _PERSISTENCE * self.momentum + (math.sqrt(1 - _PERSISTENCE**2) - 1) * fresh
+        momentum = first = fresh + kept @ axes @ axes.mT
         energy = momentum.square().sum(-1) / 2 - self.value
         for _ in range(leaps):
             momentum = momentum + angle / 2 * (slope @ factor + z)
@@ -70,6 +83,7 @@ class Chains:
         chance = (-rise).clamp(max=0).exp()
         taken = torch.rand_like(chance) < chance
         self.x = x.where(taken[..., None], self.x)
+        self.momentum = momentum.where(taken[..., None], -first)
         self.slope = slope.where(taken[..., None], self.slope)
         self.value = value.where(taken, self.value)
         return chance, rise > _DIVERGENT
@@ -95,7 +109,7 @@ class Chains:
         z, pull = self._whitened(x), slope @ factor
         covariance = matched_covariance(z, pull)
         centre = z.mean(1, keepdim=True) + pull.mean(1, keepdim=True) @ covariance
-        self.normal = Gaussian(mean + centre @ factor.mT, factor @ matrix_power(covariance, 0.5))
+        self._follow(Gaussian(mean + centre @ factor.mT, factor @ matrix_power(covariance, 0.5)))
 
 
 @torch.no_grad()

@@ -44,8 +44,8 @@ class Diagnostics:
         shifts = sorted(((found["removed"], name) for name, found in bias.items()), key=lambda pair: -abs(pair[0]))
         large = [f"{name} ({shift:+.1f} σ)" for shift, name in shifts if abs(shift) > _LARGE_SHIFT]
         warning = (
-            f"On its own simulations the estimator was biased in {listing(large)}. That has been taken out, but so large"
-            " a bias means that the posterior's widths may be wrong too. Check them with side.validate, and train with"
+            f"On its own simulations the estimator was biased in {listing(large)}. That has been taken out, but so"
+            " large a bias means that the widths may be wrong too. Check them with side.validate, and train with"
             " a larger training.budget."
         )
         return cls(bias, warnings + [warning] * bool(large and not any("was biased in" in old for old in warnings)))

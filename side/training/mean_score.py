@@ -8,7 +8,6 @@ selection, the classifier and the search for redshifts, so g covers all of their
 """
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -18,20 +17,20 @@ from torch.special import ndtr, ndtri
 
 from side.inference.integrated import Integrated
 from side.inference.posterior import Posterior
-from side.processes import in_processes
 from side.sampling.matching import matrix_power
 from side.seeds import seeded
-from side.training.diagnostics import HARMLESS_BIAS, Bias
-from side.training.score_surveys import cost_of_survey, is_balanced, summed_score
+from side.training.diagnostics import Bias
+from side.training.score_surveys import GROUPS, balanced_scores, can_balance, cost_of_survey, plain_scores
 
-_SETS, _SURVEYS_A_SET = 8, 4
-"""At least so many independent sets of simulated surveys are made. Their scatter gives the error."""
+_SURVEYS_AT_ONCE = 64
+"""Surveys that are balanced against each other. Their error falls faster than that of independent ones would."""
 _FEWEST_PLAIN = 2
-"""Sets that are not balanced have the scatter of the posterior itself, so fewer of them will do."""
 _WANTED_ERROR = 0.04
-"""Sets are added until each science parameter's shift is known to so many deviations, or the budget is spent."""
+"""Surveys are added until each science parameter's shift is known to so many deviations, or the budget is spent."""
 _BY_CHANCE = 0.05
 """A mean score that chance would exceed more often than this is left alone."""
+_TOLERABLE_ERROR = 0.25
+"""An error of so many deviations widens a posterior by 3 %. A shift with a larger one must be beyond all doubt."""
 _DRAWS = 4096
 
 
@@ -62,23 +61,21 @@ def measure_mean_score(estimator: Integrated, posterior: Posterior, seed: int, l
     to_axes = (deviation * (-centre.square() / 2).exp() / math.sqrt(2 * math.pi))[:, None] * root
     science = torch.tensor([name not in population.nuisance_globals for name in population.globals])
 
-    balanced, affordable = is_balanced(estimator), light_curves / cost_of_survey(estimator)
-    surveys = min(max(int(affordable / _SETS), 1), _SURVEYS_A_SET) if balanced else 1
-    first, found = _SETS if balanced else _FEWEST_PLAIN, torch.empty(0, len(centre), dtype=torch.float64)
-    most = max(int(affordable / surveys) // 2 * 2, first)
+    balanced, left = can_balance(estimator), int(light_curves / cost_of_survey(estimator))
+    if balanced:
+        surveys, passes = min(max(left // GROUPS, 1) * GROUPS, _SURVEYS_AT_ONCE), list[Tensor]()
+        for number in range(max(left // surveys, 1)):
+            passes.append(balanced_scores(estimator, ndtr(centre), surveys, seed, "mean score", number) @ to_axes)
+            found = torch.stack(passes).mean(0)
+            if (found @ root).std(0)[science].max() < _WANTED_ERROR * math.sqrt(GROUPS):
+                break
+        errors = [part.std(0).clamp(min=1e-9) / math.sqrt(GROUPS) for part in (found, found @ root)]
+    else:  # a plain mock scatters by at most the posterior's own deviation
+        found = plain_scores(estimator, ndtr(centre), max(left, _FEWEST_PLAIN), seed, "mean score") @ to_axes
+        errors = [torch.full_like(centre, len(found) ** -0.5)] * 2
 
-    def error(shifts: Tensor) -> Tensor:
-        return (shifts.std(0) if balanced else torch.ones(shifts.shape[1])) / math.sqrt(len(shifts))
-
-    wanted = first
-    while len(found) < wanted:
-        found = torch.cat([found, scores(estimator, ndtr(centre), surveys, range(len(found), wanted), seed) @ to_axes])
-        needed = len(found) * float(error(found @ root)[science].max() / _WANTED_ERROR) ** 2
-        wanted = min(2 * math.ceil(needed / 2), most)
-
-    degrees = len(found) - 1 if balanced else _DRAWS
-    removed = _beyond_noise(found.mean(0), error(found).clamp(min=1e-9), degrees)
-    columns = (found.mean(0) @ root, error(found @ root), removed @ root)
+    removed = beyond_noise(found.mean(0), errors[0], GROUPS - 1 if balanced else math.inf)
+    columns = (found.mean(0) @ root, errors[1], removed @ root)
     bias = {
         name: {"mean": mean, "error": own_error, "removed": taken}
         for name, mean, own_error, taken in zip(population.globals, *(part.tolist() for part in columns), strict=True)
@@ -90,33 +87,15 @@ def measure_mean_score(estimator: Integrated, posterior: Posterior, seed: int, l
     return MeanScore(dict(zip(population.globals, slopes.tolist(), strict=True)) if removed.any() else {}, bias)
 
 
-def scores(estimator: Integrated, unit: Tensor, surveys: int, sets: range, seed: int) -> Tensor:
-    """The mean gradient of ln r in each of some sets of surveys, by the unit coordinates at which they are simulated.
-
-    Returns:
-        Shape (sets, globals).
-    """
-    if estimator.classifier is not None:
-        estimator = replace(estimator, classifier=replace(estimator.classifier, of_simulations=True))
-    if estimator.selection is not None:
-        estimator.selection.prepared()
-
-    def one(number: int) -> Tensor:
-        with seeded(seed, "mean score", number):
-            return summed_score(estimator, unit, surveys)
-
-    return torch.stack(in_processes(one, sets, "Measuring the mean score"))
-
-
-def _beyond_noise(mean: Tensor, error: Tensor, degrees: int) -> Tensor:
+def beyond_noise(mean: Tensor, error: Tensor, degrees: float) -> Tensor:
     """The part of a measured shift that is worth taking out, along axes in which the posterior is a unit normal.
 
-    Each is shrunk by its own error (Breiman's garrote). If that error would itself harm the posterior, only a shift
-    that chance cannot explain in any axis is kept.
+    That is none of it if chance explains it, both in each axis and in all of them together.
+
+    Args:
+        degrees: The errors' degrees of freedom.
     """
-    chances = 2 * stats.t.sf((mean / error).abs().numpy(), degrees)
-    together = stats.combine_pvalues(chances.clip(min=1e-300)).pvalue
-    if min(together, len(mean) * chances.min()) > _BY_CHANCE / 2:
+    chances = (2 * stats.t.sf((mean / error).abs().numpy(), degrees)).clip(min=1e-300)
+    if min(stats.combine_pvalues(chances).pvalue, len(mean) * chances.min()) > _BY_CHANCE / 2:
         return torch.zeros_like(mean)
-    stands_out = (error < HARMLESS_BIAS) | torch.from_numpy(len(mean) * chances < _BY_CHANCE)
-    return mean * (1 - (error / mean).square()).clamp(min=0).nan_to_num(0.0) * stands_out
+    return mean * ((error < _TOLERABLE_ERROR) | torch.from_numpy(len(mean) * chances < _BY_CHANCE))

@@ -1,14 +1,15 @@
-"""The simulated surveys on which the mean score is measured.
+"""The gradient of ln r on simulated surveys, at their true globals.
 
 One plain mock moves the posterior by a whole deviation, so hundreds would be needed. ln r is a sum over the objects,
-though, and so is its gradient. That allows light curves that are spread evenly and then weighted, which give the same
-mean from far fewer.
+though, and so is its gradient. Each object's light curves can therefore be spread evenly over the surveys and then
+weighted, which gives the same mean from far fewer. Its error follows from the scatter between groups of the objects.
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
@@ -16,86 +17,162 @@ from torch.special import ndtr, ndtri
 
 from side.effects.contaminants import contaminants_of
 from side.inference.integrated import Integrated
+from side.inference.likelihood import Likelihood
 from side.inference.ratios import Ratios
 from side.inference.redshifts.estimator import WithRedshifts
 from side.inference.tiles import Tile
-from side.mocks.balanced import even_uniforms, simulate
+from side.mocks.balanced import even_uniforms, normals_in, simulate, strata
 from side.mocks.selected import Fluxes, chance_of_keeping, fill
 from side.priors.population import EVERY
+from side.processes import in_processes
+from side.seeds import seeded
 from side.simulator.transients import Transients
 from side.summaries.cuts import stretch_and_colour
 
+GROUPS = 8
+"""The objects are dealt into so many groups, each of which gives its own estimate."""
 _CURVES_AT_ONCE = 2500
 _SELECTED_DRAWS = 128
 """Draws of each selected SN, which show where its locals lie."""
 _FITS_A_REDSHIFT = 25
 """About how many fits the search for one object's redshift takes, with those of its nodes."""
+_LABEL = "Measuring the mean score"
 
 
-def is_balanced(estimator: Integrated) -> bool:
-    """Whether the surveys are spread evenly. If redshifts are inferred, each is a plain mock with new ones."""
+def can_balance(estimator: Integrated) -> bool:
+    """Whether `balanced_scores` applies. If redshifts are inferred, each survey needs new ones, and a new search."""
     return not isinstance(estimator, WithRedshifts)
 
 
 def cost_of_survey(estimator: Integrated) -> int:
     """How many light curves are fitted for one survey."""
     survey = estimator.summariser.simulator.survey
-    return len(survey) + (0 if is_balanced(estimator) else _FITS_A_REDSHIFT * int(survey.photometric.sum()))
+    return len(survey) + (0 if can_balance(estimator) else _FITS_A_REDSHIFT * int(survey.photometric.sum()))
 
 
-def summed_score(estimator: Integrated, unit: Tensor, surveys: int) -> Tensor:
-    """The mean over some new surveys of the gradient of ln r, at their true unit coordinates of shape (globals,)."""
+def plain_scores(estimator: Integrated, unit: Tensor, surveys: int, *stream: object) -> Tensor:
+    """The gradient on each of some plain mocks, by the unit coordinates. Shape (surveys, globals)."""
+    estimator = _for_simulations(estimator)
 
-    def score(data: Ratios, estimator: Integrated = estimator) -> Tensor:
-        return estimator.likelihood(data).with_slope(unit.expand(len(data), 1, -1))[1].sum((0, 1))
+    def one(number: int) -> Tensor:
+        with seeded(*stream, number):
+            ((data, *_),) = estimator.trials(estimator.summariser.simulator, unit[None])
+            return estimator.likelihood(data).with_slope(unit[None, None])[1][0, 0]
 
-    if not is_balanced(estimator):
-        trials = estimator.trials(estimator.summariser.simulator, unit.expand(surveys, -1))
-        return torch.stack([score(data) for data, *_ in trials]).mean(0)
-    population, effect = estimator.population, estimator.classifier and contaminants_of(estimator.population)
-    tile = Tile.at(population, estimator.summariser.offsets, unit[None, None])
-    share = torch.ones(1) if effect is None else effect.normal_share(population, tile.free, EVERY).float().flatten()
-    found = torch.stack([score(data) for data in _normal_ia(estimator, tile, unit, surveys, share)]).sum(0) / surveys
-    if effect is None:
-        return found
-    count, transients = math.ceil(surveys * float(1 - share.mean())), Transients(effect, estimator.summariser.sky)
-    fluxes, free = Fluxes.empty(count, estimator.summariser.sky), population.from_unit(unit.expand(count, -1))
-    wanted = torch.ones(count, population.size, dtype=torch.bool)
-    fill(fluxes, estimator.summariser, free, wanted, transients.draw, transients)
-    data = estimator.ratios_of(fluxes.measured, estimator.summariser(fluxes.measured), (1 - share).expand_as(wanted))
-    return found + score(data, replace(estimator, mean_score={})) / count  # an earlier mean score must count only once
+    return torch.stack(in_processes(one, range(surveys), _LABEL))
 
 
-def _normal_ia(estimator: Integrated, tile: Tile, unit: Tensor, surveys: int, share: Tensor) -> Iterator[Ratios]:
-    """Surveys of normal Ia. Under a selection, their locals are drawn near those of the SNe that it keeps.
+def balanced_scores(estimator: Integrated, unit: Tensor, surveys: int, *stream: object) -> Tensor:
+    """Each group's estimate of the mean gradient, shape (`GROUPS`, globals). `surveys` is a multiple of that number."""
+    with seeded(*stream):
+        made = _Balanced.of(_for_simulations(estimator), unit, surveys)
+    step = min(max(_CURVES_AT_ONCE // estimator.population.size, 1), surveys // 2)
+    jobs = [(made.of_normal_ia, range(start, min(start + step, surveys))) for start in range(0, surveys, step)]
+    jobs += [(made.of_others, range(start, min(start + step, made.others))) for start in range(0, made.others, step)]
 
-    A light curve's weight is then the population's density over that of its draw, times the rules' probability of
-    keeping it, over the probability of keeping any.
+    def one(number: int) -> Tensor:
+        with seeded(*stream, number):
+            return jobs[number][0](jobs[number][1])
+
+    return GROUPS * torch.stack(in_processes(one, range(len(jobs)), _LABEL)).sum(0)
+
+
+def _for_simulations(estimator: Integrated) -> Integrated:
+    classifier = estimator.classifier and replace(estimator.classifier, of_simulations=True)
+    return replace(estimator, classifier=classifier, selection=estimator.selection and estimator.selection.prepared())
+
+
+@dataclass(frozen=True)
+class _Balanced:
+    """Surveys of normal Ia and surveys of contaminants, which together stand for surveys that hold both.
+
+    Attributes:
+        share: Each object's prior of being a normal Ia, shape (SNe,).
+        log_chance: ln of the probability that the survey keeps it as one.
+        shift: How far the selection moves each free local, in normal deviates of its prior. Shape (locals, 1, SNe).
+        uniform: The even random numbers of the fit's errors and of the locals, shape (surveys, SNe, numbers).
+        cells: The `strata` of ε and of the noise.
     """
-    summariser, population, selection = estimator.summariser, estimator.population, estimator.selection
-    size, shift = len(summariser.coordinates), _selected_shift(estimator, tile, unit)
-    weight = share if selection is None else share / selection.log_chance(tile, tile.priors)[0, 0].exp()
-    every = even_uniforms(summariser, surveys, size + len(population.local_names))
-    for uniform in every.split(2 * max(_CURVES_AT_ONCE // population.size // 2, 1)):
-        at, deviates = unit.expand(len(uniform), -1), ndtri(uniform[..., size:]).movedim(-1, 0)
-        free, moved = population.from_unit(at), ndtr(deviates + shift).clamp(1e-9, 1 - 1e-9)
-        values = population.constants(len(at)) | free | population.sample_locals(at, moved)
-        flux, epsilon = simulate(summariser, values, uniform[..., :size], opposed=True)
-        own, summary = weight * (-shift * (deviates + shift / 2)).sum(0).exp().float(), summariser(flux)
+
+    estimator: Integrated
+    unit: Tensor
+    share: Tensor
+    log_chance: Tensor
+    shift: Tensor
+    uniform: Tensor
+    cells: tuple[Tensor, Tensor]
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, estimator: Integrated, unit: Tensor, surveys: int) -> "_Balanced":
+        summariser, population, selection = estimator.summariser, estimator.population, estimator.selection
+        tile, share = Tile.at(population, summariser.offsets, unit[None, None]), torch.ones(1)
+        if estimator.classifier is not None and (effect := contaminants_of(population)) is not None:
+            share = effect.normal_share(population, tile.free, EVERY).float().flatten()
+        log_chance, shift = torch.zeros(1), torch.zeros(len(population.local_names), 1, population.size).double()
         if selection is not None:
+            usual = population.sample_locals(unit.expand(_SELECTED_DRAWS, -1))
+            log_chance, kept = selection.log_chance(tile, tile.priors).flatten(), selection.redraw(usual, tile)
+            for place, name in enumerate(population.local_names):
+                if kept[name] is not usual[name] and isinstance(prior := tile.priors[name], Distribution):
+                    shift[place] = ndtri(prior.cdf(kept[name][None]).double().clamp(1e-6, 1 - 1e-6)).mean(1)
+        uniform = even_uniforms(summariser, surveys, len(summariser.coordinates) + len(shift))
+        shapes = ((population.size, population.epsilon_size), (len(summariser.simulator.survey.owner),))
+        return cls(estimator, unit, share, log_chance, shift, uniform, tuple(strata(surveys, *s) for s in shapes))  # type: ignore[arg-type]
+
+    @property
+    def others(self) -> int:
+        """How many surveys of contaminants there are."""
+        return math.ceil(len(self.uniform) * float((1 - self.share).mean()))
+
+    def of_normal_ia(self, surveys: range) -> Tensor:
+        """The locals are drawn near those of the SNe that the survey keeps.
+
+        A light curve's weight is the population's density over that of its draw, times the rules' probability of
+        keeping it, over their probability of keeping any.
+        """
+        summariser, population, count = self.estimator.summariser, self.estimator.population, len(self.uniform)
+        at, own = self.unit.expand(len(surveys), -1), slice(surveys.start, surveys.stop)
+        for_errors, for_locals = self.uniform[own].tensor_split([len(summariser.coordinates)], -1)
+        free, deviates = population.from_unit(at), ndtri(for_locals).movedim(-1, 0)
+        values = population.sample_locals(at, ndtr(deviates + self.shift).clamp(1e-9, 1 - 1e-9))
+        values = population.constants(len(at)) | free | values
+        flux, epsilon = simulate(summariser, values, for_errors, *(normals_in(part[own], count) for part in self.cells))
+        summary = summariser(flux)
+        weight = self.share * (-(self.shift * (deviates + self.shift / 2)).sum(0) - self.log_chance).exp().float()
+        if self.estimator.selection is not None:
             fitted = (summary.best.double() @ stretch_and_colour(summariser)).float()
-            own = own * chance_of_keeping(summariser, free, values | {"epsilon": epsilon}, flux, fitted)
-        yield estimator.ratios_of(flux, summary, own)
+            weight = weight * chance_of_keeping(summariser, free, values | {"epsilon": epsilon}, flux, fitted)
+        return self._scores(self.estimator, self.estimator.ratios_of(flux, summary, weight), surveys) / count
 
+    def of_others(self, surveys: range) -> Tensor:
+        """These are plain mocks. Any mean score that the estimator already has is counted with the normal Ia."""
+        estimator, summariser, population = self.estimator, self.estimator.summariser, self.estimator.population
+        effect, wanted = contaminants_of(population), torch.ones(len(surveys), population.size, dtype=torch.bool)
+        assert effect is not None
+        transients, fluxes = Transients(effect, summariser.sky), Fluxes.empty(len(surveys), summariser.sky)
+        free = population.from_unit(self.unit.expand(len(surveys), -1))
+        fill(fluxes, summariser, free, wanted, transients.draw, transients)
+        data = estimator.ratios_of(fluxes.measured, summariser(fluxes.measured), (1 - self.share) * wanted)
+        return self._scores(replace(estimator, mean_score={}), data, surveys) / self.others
 
-def _selected_shift(estimator: Integrated, tile: Tile, unit: Tensor) -> Tensor:
-    """How far the selection moves each free local, in normal deviates of its prior. Shape (locals, 1, SNe)."""
-    population = estimator.population
-    found = torch.zeros(len(population.local_names), 1, population.size, dtype=torch.float64)
-    if estimator.selection is not None:
-        usual = population.sample_locals(unit.expand(_SELECTED_DRAWS, -1))
-        selected = estimator.selection.redraw(usual, tile)
-        for place, name in enumerate(population.local_names):
-            if selected[name] is not usual[name] and isinstance(prior := tile.priors[name], Distribution):
-                found[place] = ndtri(prior.cdf(selected[name][None]).double().clamp(1e-6, 1 - 1e-6)).mean(1)
-    return found
+    @cached_property
+    def _groups(self) -> list[Tensor]:
+        """Each group has its share of every sample, at every redshift."""
+        survey = self.estimator.summariser.simulator.survey
+        order = torch.from_numpy(np.lexsort((survey.each("z_c"), survey.first_samples)))
+        return [order[first::GROUPS] for first in range(GROUPS)]
+
+    @torch.enable_grad()
+    def _scores(self, estimator: Integrated, data: Ratios, surveys: range) -> Tensor:
+        """The gradient of each group's terms, summed over some surveys. A survey's shared terms go to one group."""
+        likelihood = Likelihood(estimator.prior, estimator.summariser.offsets, estimator.table(data), (), data.weight)
+        shared, found = estimator.shared_terms(data), []
+        for number, objects in enumerate(self._groups):
+            unit = self.unit.clone().requires_grad_()
+            tile = Tile.at(estimator.prior, likelihood.offsets, unit.expand(len(data), 1, -1))
+            total = 0 * unit.sum() + (likelihood.log_terms(tile.part(objects)).sum() if len(objects) else 0)
+            if (own := torch.tensor(surveys) % GROUPS == number).any():
+                total = sum((term(tile)[own].sum() for term in shared), total)
+            found.append(torch.autograd.grad(total, unit)[0].nan_to_num(0, 0, 0))
+        return torch.stack(found)

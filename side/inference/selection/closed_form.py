@@ -36,6 +36,7 @@ class _Mean(torch.autograd.Function):
 
     @staticmethod
     def forward(context: Any, z: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
+        z = z.clamp(min=-_MOST_Z)  # the gradient there is below any floor
         gap, near = rate - z, z.clamp(max=_MOST_Z)
         held = rate.minimum(z + _FAR_TAIL)
         dimmed = torch.sub(held, z, alpha=2).mul_(held).mul_(_LOG2_E / 2).clamp_(min=-50).exp2_()
@@ -60,7 +61,7 @@ class _Mean(torch.autograd.Function):
 
 def below(z: Tensor, rate: Tensor) -> Tensor:
     """K in double precision. The shapes of z and r broadcast."""
-    z, rate = torch.broadcast_tensors(z.double().clamp(min=-_MOST_Z), rate.double().clamp(max=_MOST_RATE))
+    z, rate = torch.broadcast_tensors(z.double(), rate.double().clamp(max=_MOST_RATE))
     return _Mean.apply(z, rate)[0]
 
 
@@ -77,8 +78,9 @@ def mean_efficiency(steps: Steps, mean: Tensor, variance: Tensor, third: Tensor,
     """
     deviation = torch.addcmul(variance, steps.blur, steps.blur).sqrt()[:, None]
     sharpness = deviation.reciprocal()
-    z = ((steps.place[:, None] - mean) * sharpness).clamp(min=-_MOST_Z)
-    kept, third_derivative = _Mean.apply(z, (deviation * dust.reciprocal()).clamp(max=_MOST_RATE))
-    total = ((steps.faint + torch.tensordot(steps.drop, kept, 1)) * share).sum(0).clamp(min=FLOOR)
-    skewed = (torch.tensordot(steps.drop, third_derivative * sharpness**3, 1) * share).sum(0)
+    distance, rate = steps.place[:, None] - mean, dust.reciprocal().minimum(_MOST_RATE * sharpness.detach().amin(0))
+    kept, third_derivative = _Mean.apply(distance * sharpness, deviation * rate)
+    drop = steps.drop.view(-1, 1, 1, 1, 1)
+    total = ((steps.faint + (drop * kept).sum(0)) * share).sum(0).clamp(min=FLOOR)
+    skewed = ((drop * sharpness**3 * third_derivative).sum(0) * share).sum(0)
     return total * (-third / 6 * skewed / total).asinh().exp()  # which is Edgeworth's term if small, and is positive

@@ -29,23 +29,28 @@ class Limits:
         self._groups: dict[object, list[int]] = defaultdict(list)
         for number, own in rows.items():
             self.rule_of[own] = number
-            alike = type(sky.rules[number]) is Logistic
-            self._groups[tuple(sky.free[number]) if alike else number].append(number)
+            self._groups[Logistic if type(sky.rules[number]) is Logistic else number].append(number)
+        self._fixed = {
+            f"{key} {number}": value.view(1, 1, 1)
+            for number in rows
+            for key, value in parameters_of(sky.rules[number], {}).items()
+        }
 
     def steps(self, tile: Tile) -> Iterator[tuple[Tensor, Steps]]:
         """The places of some SNe in a tile, with their steps. Places and blurs have shape (steps, ..., SNe)."""
-        rule_of = self.rule_of[tile.supernovae]
+        rule_of, free = self.rule_of[tile.supernovae], self.sky.free
         for numbers in self._groups.values():
             own, member = (rule_of[:, None] == torch.tensor(numbers)).nonzero().T
             if len(own):
-                rule, free = self.sky.rules[numbers[0]], self.sky.free[numbers[0]]
+                rule = self.sky.rules[numbers[0]]
                 assert isinstance(rule, PeakRule)
-                fixed = [parameters_of(self.sky.rules[number], {}) for number in numbers]
-                values = {key: torch.stack([each[key] for each in fixed]) for key in fixed[0]}
-                values |= {k: stack(tile.free, [self.sky.free[n][k] for n in numbers])[..., 0, :] for k in free}
-                found = rule.steps(**values)
-                place, blur = (
-                    part.float().view(*[1] * (4 - part.ndim), *part.shape).movedim(-1, 0) for part in found[:2]
-                )
-                place, blur = (part if part.shape[-1] == 1 else part.index_select(-1, member) for part in (place, blur))
-                yield own, Steps(place, blur, found.drop.float(), found.faint + LEAST_CHANCE * bool(free))
+                found = rule.steps(**{key: self._values(key, numbers, tile) for key in rule.parameters})
+                place, blur = (p.float().view(*[1] * (4 - p.ndim), *p.shape).movedim(-1, 0) for p in found[:2])
+                place, blur = (p if p.shape[-1] == 1 else p.index_select(-1, member) for p in (place, blur))
+                least = torch.tensor([LEAST_CHANCE * bool(free[number]) for number in numbers])[member]
+                yield own, Steps(place, blur, found.drop.float(), found.faint + least)
+
+    def _values(self, key: str, numbers: list[int], tile: Tile) -> Tensor:
+        """One parameter of some rules, in a shape that broadcasts to (surveys, draws, rules)."""
+        names = [self.sky.free[number].get(key, f"{key} {number}") for number in numbers]
+        return stack(tile.free | self._fixed, names)[..., 0, :]
