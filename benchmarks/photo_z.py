@@ -145,7 +145,7 @@ def step(folders: list[str], options: list[str]) -> None:
 
     first, second = (own.likelihood(own.observe(flux)) for own in (usual, finer))
     with seeded("benchmark"):
-        unit = sample(first.target(), 2048, 400, usual.first_guess, costly=True).unit
+        unit = sample(usual.target(usual.observe(flux)), 2048, 400, usual.first_guess, costly=True).unit
     change, values = (second(unit) - first(unit))[0], population.from_unit(unit[0])
     shifts = {name: float((change.softmax(0) @ own - own.mean()) / own.std()) for name, own in values.items()}
     print(f"ln r changes with a deviation of {change.std():.3f}, which bounds every shift in σ to first order")
@@ -233,7 +233,7 @@ def yse(folders: list[str], options: list[str]) -> None:
 
 def _weighted(estimator: Integrated, data: Any) -> Draws:
     """Importance sampling alone. Its noise widens the pulls a little, but the chains would take most of the time."""
-    target = estimator.likelihood(data).target()
+    target = estimator.target(data)
     focus = Focus.on(target, first := laplace(target, estimator.first_guess))
     draws = weighted_draws(focus.apply(target), 768, focus.carry(first))
     return draws._replace(unit=focus.to_prior(draws.unit)[0])

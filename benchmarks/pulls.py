@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from side.training.bias import balanced_ratios
 from torch import Tensor
 
 import side
@@ -18,7 +19,6 @@ from side.progress import progress
 from side.runs.run import Run
 from side.seeds import seeded
 from side.threads import one_core
-from side.training.bias import balanced_ratios
 
 _DRAWS = 256
 _IGNORING = 40

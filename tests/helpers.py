@@ -15,6 +15,7 @@ from hydra import compose, initialize_config_dir
 
 from side.commands.launch import CONF
 from side.inference.integrated import Integrated
+from side.inference.tiles import Tile
 from side.legacy.learner import Training
 from side.legacy.losses import Contrastive
 from side.legacy.rounds import Rounds
@@ -120,6 +121,19 @@ def train_ratio(folder, simulator, population, epochs=6, seed=0, bounds=None, **
 
 def plain_normal(simulator, population, box=None):
     return Integrated(Summariser(simulator, population), population, box=box or {})
+
+
+def tile_at(selection, values):
+    """All of a selection's SNe, at one value of each global."""
+    population = selection.population
+    free = population.columns(torch.tensor([values[name] for name in population.globals]).view(1, 1, 1, -1))
+    return Tile(population, free, torch.zeros(1, 1, 0), slice(None), slice(None))
+
+
+def log_chance(selection, values):
+    """ln of the probability that each SN is kept."""
+    tile = tile_at(selection, values)
+    return selection.log_chance(tile, tile.priors)[0, 0].numpy()
 
 
 def wandb_records(path):

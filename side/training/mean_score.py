@@ -8,6 +8,7 @@ selection, the classifier and the search for redshifts, so g covers all of their
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -46,45 +47,88 @@ class MeanScore(NamedTuple):
     bias: Bias
 
 
+@dataclass(frozen=True)
+class _Axes:
+    """Axes in which a posterior is a unit normal. Each stays as near to one global as it can.
+
+    Attributes:
+        centre: The posterior's median in unit coordinates, shape (globals,).
+        deviation: That of each global's probit.
+        root: The square root of the probits' correlations. It turns a gradient along the axes into the shift of each
+            global that follows, in that global's deviations.
+    """
+
+    centre: Tensor
+    deviation: Tensor
+    root: Tensor
+
+    @classmethod
+    def of(cls, estimator: Integrated, posterior: Posterior) -> "_Axes":
+        with seeded("axes"):
+            x = ndtri(estimator.resampled(posterior, _DRAWS).double().clamp(1e-12, 1 - 1e-12))
+        deviation = x.std(0).clamp(min=1e-9)
+        root = matrix_power(((x - x.mean(0)) / deviation).T.cov().view(len(deviation), -1), 0.5)
+        return cls(ndtr(x.median(0).values), deviation, root)
+
+    def at(self, unit: Tensor) -> Tensor:
+        """The matrix that takes a gradient by the unit coordinates, at one point, to the gradient along the axes."""
+        return (self.deviation * (-ndtri(unit).square() / 2).exp() / math.sqrt(2 * math.pi))[:, None] * self.root
+
+
+def _with_held_errors(estimator: Integrated, unit: Tensor) -> Tensor:
+    """The simulations have the flux errors that the estimator holds."""
+    population, unit = estimator.population, unit.double().clone()
+    for name in population.noise_globals:
+        held = population.globals[name].cdf(estimator.summariser.offsets.at[name][0])
+        unit[list(population.globals).index(name)] = held
+    return unit
+
+
+def _error(found: Tensor, balanced: bool) -> Tensor:
+    """That of the mean of some estimates, in deviations. A plain mock scatters by at most one."""
+    scatter = found.std(0).clamp(min=1e-9) if balanced else torch.ones_like(found[0])
+    return scatter / math.sqrt(len(found))
+
+
 def measure_mean_score(estimator: Integrated, posterior: Posterior, seed: int, light_curves: float) -> MeanScore:
     """The mean score at a posterior's centre, from at most about so many light curves."""
-    population = estimator.population
-    with seeded(seed, "mean score"):
-        x = ndtri(estimator.resampled(posterior, _DRAWS).double().clamp(1e-12, 1 - 1e-12))
-    centre, deviation = x.median(0).values, x.std(0).clamp(min=1e-9)
-    for name in population.noise_globals:  # the simulations have the flux errors that the estimator holds
-        held = population.globals[name].cdf(estimator.summariser.offsets.at[name][0])
-        centre[list(population.globals).index(name)] = ndtri(held)
-
-    # In these axes the posterior is a unit normal, and each axis stays as near to one global as it can.
-    root = matrix_power(((x - x.mean(0)) / deviation).T.cov().view(len(centre), -1), 0.5)
-    to_axes = (deviation * (-centre.square() / 2).exp() / math.sqrt(2 * math.pi))[:, None] * root
+    population, axes = estimator.population, _Axes.of(estimator, posterior)
+    unit = _with_held_errors(estimator, axes.centre)
     science = torch.tensor([name not in population.nuisance_globals for name in population.globals])
-
     balanced, left = can_balance(estimator), int(light_curves / cost_of_survey(estimator))
     if balanced:
         surveys, passes = min(max(left // GROUPS, 1) * GROUPS, _SURVEYS_AT_ONCE), list[Tensor]()
         for number in range(max(left // surveys, 1)):
-            passes.append(balanced_scores(estimator, ndtr(centre), surveys, seed, "mean score", number) @ to_axes)
+            passes.append(balanced_scores(estimator, unit, surveys, seed, "mean score", number) @ axes.at(unit))
             found = torch.stack(passes).mean(0)
-            if (found @ root).std(0)[science].max() < _WANTED_ERROR * math.sqrt(GROUPS):
+            if (_error(found @ axes.root, balanced)[science] < _WANTED_ERROR).all():
                 break
-        errors = [part.std(0).clamp(min=1e-9) / math.sqrt(GROUPS) for part in (found, found @ root)]
-    else:  # a plain mock scatters by at most the posterior's own deviation
-        found = plain_scores(estimator, ndtr(centre), max(left, _FEWEST_PLAIN), seed, "mean score") @ to_axes
-        errors = [torch.full_like(centre, len(found) ** -0.5)] * 2
+    else:
+        found = plain_scores(estimator, unit, max(left, _FEWEST_PLAIN), seed, "mean score") @ axes.at(unit)
 
-    removed = beyond_noise(found.mean(0), errors[0], GROUPS - 1 if balanced else math.inf)
-    columns = (found.mean(0) @ root, errors[1], removed @ root)
+    removed = beyond_noise(found.mean(0), _error(found, balanced), GROUPS - 1 if balanced else math.inf)
+    columns = (found.mean(0) @ axes.root, _error(found @ axes.root, balanced), removed @ axes.root)
     bias = {
-        name: {"mean": mean, "error": own_error, "removed": taken}
-        for name, mean, own_error, taken in zip(population.globals, *(part.tolist() for part in columns), strict=True)
+        name: {"mean": mean, "error": error, "removed": taken}
+        for name, mean, error, taken in zip(population.globals, *(part.tolist() for part in columns), strict=True)
     }
-    unit = ndtr(centre).requires_grad_()
+    by_unit = torch.linalg.solve(axes.at(unit).T, removed)
     with torch.enable_grad():
-        (by_unit,) = torch.autograd.grad(population.stacked(unit).sum(), unit)
-    slopes = torch.linalg.solve(to_axes.T, removed) / by_unit
+        slopes = by_unit / torch.autograd.grad(population.stacked(unit.requires_grad_()).sum(), unit)[0]
     return MeanScore(dict(zip(population.globals, slopes.tolist(), strict=True)) if removed.any() else {}, bias)
+
+
+def shifts_at(
+    estimator: Integrated, posterior: Posterior, unit: Tensor, surveys: int, *stream: object
+) -> tuple[Tensor, Tensor]:
+    """How far the estimator moves each global on fresh surveys whose truth is `unit`, and the error of that.
+
+    Both are in the posterior's deviations, with shape (globals,).
+    """
+    axes, unit, balanced = _Axes.of(estimator, posterior), _with_held_errors(estimator, unit), can_balance(estimator)
+    scores = (balanced_scores if balanced else plain_scores)(estimator, unit, surveys, *stream)
+    found = scores @ axes.at(unit) @ axes.root
+    return found.mean(0), _error(found, balanced)
 
 
 def beyond_noise(mean: Tensor, error: Tensor, degrees: float) -> Tensor:

@@ -1,10 +1,10 @@
 """Each check, on a posterior with a planted fault and on an exact one."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import pytest
 import torch
-from helpers import mock_model, plain_normal
+from helpers import mock_model
 from scipy import stats
 from torch.special import ndtr, ndtri
 
@@ -13,8 +13,6 @@ from side.checks.verdict import verdict
 from side.inference.posterior import Posterior
 from side.priors import Priors
 from side.sampling.target import Draws
-from side.training.bias import score_bias
-from side.training.diagnostics import Diagnostics
 
 NOISE = 0.2
 
@@ -104,32 +102,3 @@ def test_a_bias_shows_near_the_result_too(population):
 def test_an_exact_posterior_keeps_to_the_false_alarm_rate(population):
     alarms = sum(bool(failures(Known(population), seed, 210, 0.1)["failures"]) for seed in range(40))
     assert alarms <= stats.binom(40, 0.1).ppf(0.95)
-
-
-class Shifted:
-    """A network that adds a constant to every SN's A_V."""
-
-    tilt = None
-
-    def __init__(self, shift, coordinates):
-        self.shift, self.place = shift, coordinates.place("A_V")
-
-    def __call__(self, features):
-        return self
-
-    def apply(self, normal):
-        return replace(normal, target=normal.target + self.shift * normal.design[..., self.place])
-
-
-@pytest.mark.parametrize("shift", [0.0, 0.012])
-def test_a_run_measures_its_own_bias(shift):
-    simulator, population = mock_model(40)
-    exact, flux = plain_normal(simulator, population), simulator.survey.points("flux")
-    estimator, posterior = (
-        replace(exact, network=Shifted(shift, exact.summariser.coordinates)),
-        exact.posterior(flux, 4096, 0),
-    )
-    bias = score_bias(estimator, posterior, 0)
-    planted = bias["tau"]["mean"] - score_bias(exact, posterior, 0)["tau"]["mean"] if shift else 0
-    assert planted == pytest.approx(shift / posterior.summary()["tau"]["std"], abs=0.06)
-    assert any("tau is biased" in text for text in Diagnostics.of(bias, []).warnings) == bool(shift)

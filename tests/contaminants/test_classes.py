@@ -196,10 +196,10 @@ def test_a_classifiers_probability_is_the_prior(trained):
     population = bind(Simulator(), priors, replace(survey, curves=curves))[1]
     assert "contamination" not in population.globals
     data, unit = estimator.observe(survey.points("flux")), torch.full((1, 1, 4), 0.3)
-    likelihood = replace(estimator.likelihood(data), population=population)
-    plain = replace(likelihood, ratios=replace(likelihood.ratios, log_odds=None))
-    even = replace(likelihood.ratios, log_odds=-plain.log_terms(plain.tile(plain.point(unit)))[:, 0])
-    assert replace(likelihood, ratios=even).normal_chance(unit)[0].numpy() == pytest.approx(given, abs=1e-3)
+    estimator = replace(estimator, prior=population)
+    normal_ia = estimator.normal_ia(data)
+    even = replace(data, log_odds=-normal_ia.log_terms(normal_ia.tile(unit))[:, 0])
+    assert estimator.likelihood(even).normal_chance(unit)[0].numpy() == pytest.approx(given, abs=1e-3)
     with pytest.raises(SideError, match="no light curve or override has PROB_SNN"):
         bind(Simulator(), Priors(effects={"a": Contaminants(probability="PROB_SNN")}), survey)
 

@@ -41,7 +41,7 @@ def test_desi_alone_gives_its_published_result(data):
     assert found["omega_m"]["std"] == pytest.approx(0.0086, rel=0.03)
     assert (found["h_rd"]["mean"], found["h_rd"]["std"]) == pytest.approx((101.54, 0.73), abs=0.07)
 
-    simulated = estimator.likelihood(estimator.observe_fresh(torch.tensor(flux).float()[None]))
+    simulated = estimator.likelihood(next(estimator.trials(simulator, 1))[0])
     assert simulated(torch.tensor([[[0.3, 0.5, 0.1], [0.3, 0.5, 0.9]]])).diff().abs() < 1e-9
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from astropy.cosmology import FlatLambdaCDM
-from helpers import M20_RANGE, VISITS, cadence, plain_normal
+from helpers import M20_RANGE, VISITS, cadence, log_chance, plain_normal
 from scipy import stats
 
 from side import SideError
@@ -16,7 +16,6 @@ from side.effects import Calibration, Cosmology, FluxErrors, Stretch, SurveyPopu
 from side.inference.centring import centred, with_selection
 from side.inference.selection.peak import PeakChance
 from side.inference.selection.term import Selection
-from side.inference.tiles import Point, Tile
 from side.mocks.mock import Mock
 from side.priors import Priors
 from side.simulator import Simulator, bind
@@ -149,9 +148,7 @@ def test_a_limit_with_cuts_keeps_what_real_fits_of_simulations_keep(values):
     summariser = Summariser(simulator, population)
     selection = Selection(summariser, population, {name: (value, 0.1) for name, value in values.items()}, 0)
     assert isinstance(selection.parts[0], PeakChance)
-    point = Point(torch.tensor([[[values[name] for name in population.globals]]]))
-    tile = Tile(tuple(population.globals), point, slice(None), slice(None))
-    found = selection.log_chance(population.local_priors(tile.free), tile)[0, 0].exp().numpy()
+    found = np.exp(log_chance(selection, values))
 
     drawn = population.sample(4000, values)
     at_peak = simulator.on(simulator.survey.on_grid(np.zeros(1), range(4)))
@@ -162,15 +159,3 @@ def test_a_limit_with_cuts_keeps_what_real_fits_of_simulations_keep(values):
     ).prod(-1)
     assert passing.mean() < 0.8
     assert found == pytest.approx((stats.logistic.sf(peak, 17.8, 0.4) * passing).mean(0), rel=0.04)
-
-
-def test_the_closed_form_has_the_gradient_that_the_sampler_needs():
-    from side.inference.selection.closed_form import mean_efficiency
-    from side.survey.selection.steps import logistic_steps
-
-    def chance(limit, width, cumulants, dust):
-        return mean_efficiency(logistic_steps(limit, width), cumulants, dust, torch.tensor(0.4)).log()
-
-    cumulants = torch.tensor([[17.0, 18.5, 19.2], [0.04] * 3, [0.003] * 3]).view(3, 1, 1, 3)
-    parts = (torch.tensor([[[18.0]]]), torch.tensor([[[0.2]]]), cumulants, torch.tensor([0.2, 0.4]).view(2, 1, 1, 1))
-    assert torch.autograd.gradcheck(chance, [part.double().requires_grad_() for part in parts])

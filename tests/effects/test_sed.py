@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import VISITS, cadence, mock_model, plain_normal
+from helpers import VISITS, cadence, log_chance, mock_model, plain_normal
 from scipy import stats
 
 from side import SideError
@@ -16,7 +16,7 @@ from side.effects import Calibration, Contaminants, FluxErrors, Sed
 from side.inference.centring import centred, with_errors
 from side.inference.posterior import Posterior
 from side.inference.selection.term import Selection
-from side.inference.tiles import Point, Tile
+from side.inference.tiles import Tile
 from side.mocks.mock import TABLE_1
 from side.mocks.surveys import Surveys
 from side.priors import Priors
@@ -66,19 +66,14 @@ def test_the_selection_and_its_mocks_see_the_changed_w0(peak):
         selection={"band": "B", "limit": 18, "width": 0.2, "peak": peak}
     )
 
-    def log_chance(simulator, population, values):
+    def log_kept(simulator, population, values):
         centre = {name: (TABLE_1.get(name, 0.0), 0.01) for name in population.globals}
         selection = Selection(Summariser(simulator, population), population, centre, 0)
-        free = {name: torch.tensor([[values.get(name, 0.0)]]).double() for name in population.globals}
-        point = Point(torch.stack(list(free.values()), -1), None, selection.expansion.coordinates(free))
-        tile = Tile(tuple(free), point, slice(None), slice(None))
-        return selection.log_chance(population.local_priors(tile.free), tile)[0, 0].numpy()
+        return log_chance(selection, dict.fromkeys(population.globals, 0.0) | values)
 
-    expected, usual = log_chance(changed, plain, TABLE_1), log_chance(simulator, population, TABLE_1)
-    assert (
-        np.abs(log_chance(simulator, population, TABLE_1 | knots) - expected).max()
-        < 0.25 * np.abs(usual - expected).max()
-    )
+    expected, usual = log_kept(changed, plain, TABLE_1), log_kept(simulator, population, TABLE_1)
+    found = log_kept(simulator, population, TABLE_1 | knots)
+    assert np.abs(found - expected).max() < 0.25 * np.abs(usual - expected).max()
 
     def mock(model, values):
         torch.manual_seed(0)
@@ -132,12 +127,12 @@ def test_the_errors_term_is_the_restricted_likelihood_of_the_linear_model():
             total -= (data @ np.linalg.solve(covariance, data) + np.linalg.slogdet(covariance)[1]) / 2
         return total
 
-    likelihood = estimator.likelihood(estimator.observe(flux))  # it is a quadratic, so the steps are a few per cent
+    (term,) = estimator.shared_terms(estimator.observe(flux))  # it is a quadratic, so the steps are a few per cent
     for scale, floor, offset in [(2.05, 0.03, 0), (1.95, 0.031, 0), (2.0, 0.0285, 0), (2.05, 0.031, 0.05)]:
         values = TABLE_1 | {"error_scale": scale, "error_floor": floor, "zp_V": offset}
-        point = likelihood.point(population.to_unit({k: torch.tensor([[v]]) for k, v in values.items()}))
+        unit = population.to_unit({k: torch.tensor([[v]]) for k, v in values.items()})
         expected = restricted(scale, floor, offset) - restricted(2.0, 0.03, offset)
-        assert float(likelihood._log_errors(point)) == pytest.approx(expected, rel=0.1, abs=0.1)
+        assert float(term(Tile.at(population, summariser.offsets, unit))) == pytest.approx(expected, rel=0.1, abs=0.1)
 
 
 def test_understated_errors_are_measured_and_then_no_misfit():

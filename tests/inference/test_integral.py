@@ -9,7 +9,7 @@ from torch.distributions import Exponential, Normal
 from side.integrals.draws import draw_locals
 from side.integrals.evidence import Integrand, log_evidence
 from side.integrals.normal import Quadratic, stand_in
-from side.priors.distributions import Truncated, normal_quantiles, parse
+from side.priors.distributions import Quantiles, Truncated, parse
 
 NAMES = ("delta_M", "A_V", "R_V")
 DESIGN = torch.tensor([[22.0, 18.0, -7.0], [0.0, 9.0, 24.0], [0.0, 0.0, 14.0]], dtype=torch.float64)
@@ -103,4 +103,6 @@ def test_the_priors_that_are_taken_together_have_their_own_quantiles():
     for low, high in ((-np.inf, np.inf), (0.2, 0.9)):
         priors = [Truncated(parse("x", text), low, high) for text in laws]
         expected = [law.ppf(law.cdf(low) + unit * (law.cdf(high) - law.cdf(low))) for law in laws.values()]
-        assert normal_quantiles(priors, torch.tensor(unit)).numpy() == pytest.approx(np.hstack(expected), rel=1e-5)
+        assert Quantiles(priors)(torch.tensor(unit).expand(-1, 3)).numpy() == pytest.approx(
+            np.hstack(expected), rel=1e-5
+        )

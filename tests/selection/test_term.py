@@ -6,7 +6,7 @@ import exact
 import numpy as np
 import pytest
 import torch
-from helpers import VISITS, cadence, mock_model, plain_normal
+from helpers import VISITS, cadence, log_chance, mock_model, plain_normal, tile_at
 from scipy import stats
 
 from side.checks.misfit import check_fit
@@ -14,18 +14,18 @@ from side.effects import Calibration, Contaminants, Stretch
 from side.inference import centring
 from side.inference.centring import with_selection
 from side.inference.selection.closed_form import mean_efficiency
+from side.inference.selection.observed import Observed
 from side.inference.selection.term import Selection
-from side.inference.tiles import Point, Tile
 from side.mocks.mock import TABLE_1
 from side.mocks.selected import Fluxes, fill
 from side.mocks.surveys import Surveys
 from side.priors import Priors
 from side.selection import Logistic, Rule
 from side.simulator import Simulator, bind
-from side.summaries.kept import log_kept
+from side.summaries.measures import RuleMeasures
 from side.summaries.summariser import Summariser
 from side.survey.selection.rules import chance
-from side.survey.selection.steps import logistic_steps
+from side.survey.selection.steps import Steps
 
 CENTRE = {"tau": (0.3, 0.03), "sigma_0": (0.1, 0.01), "mu_R": (2.8, 0.1), "sigma_R": (0.5, 0.1)}
 LIMIT = {"band": "B", "limit": 18.3, "width": 0.15}
@@ -49,17 +49,6 @@ def closed_form(z, tau, sigma_0, limit=1.5, theta1_mean=0.0, theta1_width=1.0, *
     """A normal plus an exponential lies below the limit."""
     spread = np.sqrt(sigma_0**2 + 0.15**2 + (theta1_width / 10) ** 2)
     return np.log(stats.exponnorm.cdf(limit - 20 * z, tau / spread, theta1_mean / 10, spread))
-
-
-def tile_at(selection, values):
-    free = {name: torch.tensor([[values[name]]], dtype=torch.float64) for name in selection.population.globals}
-    point = Point(torch.stack(list(free.values()), -1), None, selection.expansion.coordinates(free))
-    return Tile(tuple(free), point, slice(None), slice(None))
-
-
-def log_chance(selection, values):
-    tile = tile_at(selection, values)
-    return selection.log_chance(selection.population.local_priors(tile.free), tile)[0, 0].numpy()
 
 
 def selection_of(rule, centre=CENTRE, effects=None, size=12):
@@ -198,12 +187,12 @@ def test_the_closed_form_matches_simulated_peaks_however_far_from_the_centre(rul
 
 
 def test_the_closed_forms_gradient_is_that_of_its_value():
-    def log_chance(place, mean, variance, dust):
-        cumulants = torch.stack([mean, variance, 0 * mean])
-        return mean_efficiency(logistic_steps(place, place / 9), cumulants, dust, torch.tensor(0.3)).log()
+    def log_kept(place, blur, mean, variance, third, dust, share):
+        steps = Steps(place, blur, torch.tensor([0.4, 0.6]), torch.zeros(()))
+        return mean_efficiency(steps, mean, variance, third / 50, dust, share).log()
 
-    shapes = [(1, 2, 1), (1, 2, 3), (1, 2, 3), (2, 1, 2, 3)]
-    assert torch.autograd.gradcheck(log_chance, [(0.1 + torch.rand(s).double()).requires_grad_() for s in shapes])
+    shapes = [(2, 1, 2, 1)] * 2 + [(2, 1, 2, 3), (1, 2, 3), (1, 2, 3), (2, 1, 2, 3), (2, 1, 2, 3)]
+    assert torch.autograd.gradcheck(log_kept, [(0.1 + torch.rand(s).double()).requires_grad_() for s in shapes])
 
 
 def test_a_subclass_that_changes_a_limit_is_simulated():
@@ -232,8 +221,8 @@ def test_the_table_knows_each_of_its_ends_and_is_never_above_one(move, name):
     centre = CENTRE | {"theta1_mean": (0.0, 0.1), "theta1_width": (1.0, 0.1), "selection_limit": (1.5, 0.05)}
     selection = selection_of(Probit("Normal(1.5, 0.2)"), centre, {"stretch": Stretch()}, size=4)[1]
     values = {name: value for name, (value, _) in centre.items()}
-    assert not any(selection.overreach(tile_at(selection, values)).values())
-    assert [key for key, share in selection.overreach(tile_at(selection, values | move)).items() if share] == [name]
+    assert not any(selection.beyond_grids(tile_at(selection, values)).values())
+    assert [key for key, share in selection.beyond_grids(tile_at(selection, values | move)).items() if share] == [name]
     selection.table.response.linear.fill_(1.0)
     assert log_chance(selection, values | move | {"selection_limit": 3.0}).max() == 0
 
@@ -244,7 +233,7 @@ def test_contaminants_are_lost_as_a_zero_point_makes_them_fainter():
     selection = selection_of(LIMIT | {"limit": "Normal(18.3, 0.1)"}, centre, effects, size=4)[1]
     values = {name: value for name, (value, _) in centre.items()}
     usual, fainter, shallower = (
-        selection.log_chance_of_others(tile_at(selection, values | move))[0, 0]
+        selection.of_others.log_chance(tile_at(selection, values | move), {})[0, 0]
         for move in ({}, {"zp_B": 0.05}, {"selection_limit": 18.25})
     )
     assert (fainter < usual).all() and (fainter - usual).tolist() == pytest.approx(
@@ -264,8 +253,9 @@ def test_grids_that_never_settle_are_reported(monkeypatch):
 def test_a_kept_supernovas_chance_is_averaged_over_its_uncertain_peak():
     """Even where the efficiency at the best fit is zero, which would otherwise be a cliff in the shift."""
     option = {"band": "B", "efficiency": [[18, 1], [19, 0.2], [20, 0]], "shift": "Normal(0, 0.25)"}
-    sky = Summariser(*bind(Simulator(), Priors(delta_t=0), cadence(3, selection=option))).sky
-    peaks, shift = torch.tensor([18.0, 19.1, 20.15]), {"selection_shift": torch.tensor([0.1])}
-    found = log_kept(sky, peaks[:, None], shift, spread=torch.full((3, 1), 0.15)).exp()
+    selection = selection_of(option, CENTRE | {"selection_shift": (0.0, 0.1)}, size=3)[1]
+    peaks, values = torch.tensor([18.0, 19.1, 20.15]), TABLE_1 | {"selection_shift": 0.1}
+    rules = RuleMeasures(peaks.view(1, 3, 1), torch.full((1, 3, 1), 0.15), None, None)
+    found = Observed(selection.summariser.sky).log_chance(rules, tile_at(selection, values)).exp().flatten()
     true = peaks.numpy()[:, None] + np.random.default_rng(0).normal(0, 0.15, 200_000)
     assert found.numpy() == pytest.approx(np.interp(true - 0.1, [18, 19, 20], [1, 0.2, 0]).mean(1), rel=0.03)

@@ -1,0 +1,63 @@
+"""The mean score, which is measured on simulated surveys and then taken out of the ratio."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from helpers import mock_model, plain_normal
+
+from side.effects import Sed
+from side.mocks.mock import TABLE_1
+from side.priors import Priors
+from side.training.diagnostics import Diagnostics
+from side.training.mean_score import beyond_noise, measure_mean_score, shifts_at
+
+
+class Shifted:
+    """A network that adds a constant to every SN's A_V."""
+
+    tilt = None
+
+    def __init__(self, shift, coordinates):
+        self.shift, self.place = shift, coordinates.place("A_V")
+
+    def __call__(self, features):
+        return self
+
+    def apply(self, normal):
+        return replace(normal, target=normal.target + self.shift * normal.design[..., self.place])
+
+
+@pytest.mark.parametrize(("shift", "large"), [(0.015, False), (0.08, True)])
+def test_a_planted_bias_is_taken_out_and_a_large_one_is_named(shift, large):
+    simulator, population = mock_model(40)
+    exact, flux = plain_normal(simulator, population), simulator.survey.points("flux")
+    biased = replace(exact, network=Shifted(shift, exact.summariser.coordinates))
+    wanted, before = (estimator.posterior(flux, 8192, 0) for estimator in (exact, biased))
+    slopes, bias = measure_mean_score(biased, before, 0, 64 * 40)
+    after = replace(biased, mean_score=slopes).posterior(flux, 8192, 0)
+    right, wrong, mended = (posterior.summary()["tau"] for posterior in (wanted, before, after))
+    assert wrong["mean"] - right["mean"] > 0.2 * right["std"]
+    assert abs(mended["mean"] - right["mean"]) < 0.35 * (wrong["mean"] - right["mean"])
+    assert (
+        any("was biased in" in text and "tau" in text for text in Diagnostics.of_mean_score(bias, []).warnings) == large
+    )
+
+
+def test_a_mean_score_that_is_only_noise_is_left_alone():
+    error = torch.full((30,), 0.1, dtype=torch.float64)
+    taken = [bool(beyond_noise(error * torch.randn(30), error, float("inf")).any()) for _ in range(200)]
+    assert sum(taken) <= 18  # 10 are expected, and chance exceeds 18 once in 170 times
+    assert beyond_noise(error * (3 + torch.randn(30)), error, float("inf")).all()
+
+
+@pytest.mark.slow
+def test_no_knot_of_the_sed_is_biased_on_fresh_simulations_away_from_the_centre():
+    simulator, population = mock_model(200, Priors(delta_t=0, effects={"sed": Sed()}), truth=TABLE_1)
+    plain = plain_normal(simulator, population)
+    posterior = plain.posterior(simulator.survey.points("flux"), 4096, 0, rough=True)
+    mended = replace(plain, mean_score=measure_mean_score(plain, posterior, 0, 128 * 200).slopes)
+    unit = plain.resampled(posterior, 1)[0]
+    before, after = (shifts_at(own, posterior, unit, 128, "fresh")[0] for own in (plain, mended))
+    knots = torch.tensor([name.startswith("sed_") for name in population.globals])
+    assert after[knots].abs().max() < 0.15 < before[knots].abs().max()

@@ -1,0 +1,41 @@
+"""Work that is shared between processes gives what one process would, and its failures reach the user."""
+
+import os
+import signal
+
+import pytest
+import torch
+
+from side import processes
+from side.errors import SideError
+from side.processes import Repeated, in_processes
+
+pytestmark = pytest.mark.skipif(not processes._can_fork(), reason="Processes are forked only on Linux, with two cores")
+
+
+def test_results_come_in_order_from_other_processes():
+    table = torch.arange(6.0)
+    found = in_processes(lambda place: (table[place] ** 2, os.getpid()), range(6))
+    assert [float(square) for square, _ in found] == [0, 1, 4, 9, 16, 25]
+    assert os.getpid() not in {worker for _, worker in found}
+
+
+def test_a_workers_error_is_raised_with_its_words():
+    def work(item):
+        raise SideError(f"Item {item} is wrong.")
+
+    with pytest.raises(SideError, match="Item 0 is wrong"):
+        in_processes(work, range(2))
+
+
+def test_a_killed_worker_is_explained():
+    with pytest.raises(SideError, match="lack of memory"):
+        in_processes(lambda _: os.kill(os.getpid(), signal.SIGKILL), range(2))
+
+
+def test_repeated_works_do_not_share_their_processes(monkeypatch):
+    monkeypatch.setattr(processes, "_WORTH_FORKING", 0)
+    doubling, negating = Repeated(), Repeated()
+    for _ in range(2):
+        assert doubling(lambda item: 2 * item, [1, 2]) == [2, 4]
+        assert negating(lambda item: -item, [1, 2]) == [-1, -2]
