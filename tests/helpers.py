@@ -10,6 +10,7 @@ from pathlib import Path
 
 import forked
 import numpy as np
+import torch
 import pytorch_lightning as pl
 from hydra import compose, initialize_config_dir
 

@@ -10,7 +10,12 @@ from side import processes
 from side.errors import SideError
 from side.processes import Repeated, in_processes
 
-pytestmark = pytest.mark.skipif(not processes._can_fork(), reason="Processes are forked only on Linux, with two cores")
+
+@pytest.fixture(autouse=True)
+def two_cores(monkeypatch):
+    monkeypatch.setattr(processes, "cores", lambda: 2)
+    if not processes._can_fork():
+        pytest.skip("processes are forked only on Linux, without a GPU")
 
 
 def test_results_come_in_order_from_other_processes():
