@@ -25,6 +25,7 @@ training:
   patience: 6 # stop after this many epochs without a better validation loss
   scouting: 0.12 # share of the budget that each round before the final one gets
   least_gain: 0.25 # the final round is halved if scouting gains fewer nats on the plain normal, summed over the SNe. 0 never halves it
+  mean_score: 1.0 # the most light curves that measure the estimator's own bias, as a multiple of the final round's. 0 leaves the bias in
   device: cpu # where network=additive and paper simulate. The default estimator always does so on the CPU
 
 store:

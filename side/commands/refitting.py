@@ -107,7 +107,7 @@ def _check_timing(trained: Population, population: Population) -> None:
 def _schedule(run: Run) -> Schedule:
     """The run's budget of simulations. Its `training` block has not been vetted, so only these numbers are read."""
     given = run.config["training"]
-    return Schedule(**{key: given[key] for key in ("budget", "light_curves", "surveys") if key in given})
+    return Schedule(**{key: given[key] for key in ("budget", "light_curves", "surveys", "mean_score") if key in given})
 
 
 def _with_classifier(run: Run, estimator: Integrated, folder: Path, config: dict[str, Any]) -> Integrated:

@@ -36,6 +36,7 @@ log = logging.getLogger(__name__)
 _LATER_KEYS = (
     "training.large_survey",
     "training.least_gain",
+    "training.mean_score",
     "blind",
     "simulator.blind",
     "priors.effects.cosmology.w0",
@@ -126,6 +127,12 @@ def _check_data(folder: Path, config: dict[str, Any], resuming: bool) -> None:
         )
 
 
+def _peak_memory() -> float:
+    """That of the largest single process, in GB. Workers share most of theirs with this one."""
+    most = max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    return most / (1e9 if sys.platform == "darwin" else 1e6)
+
+
 def _train(folder: Path, config: dict[str, Any], resuming: bool) -> None:
     started = time.perf_counter()
     parts = {key: build(config, key) for key in ("network", "truncation", "training", "trainer", "store", "logger")}
@@ -168,8 +175,7 @@ def _train(folder: Path, config: dict[str, Any], resuming: bool) -> None:
             "objective": -gain,
             "objective_error": error,
             "seconds": seconds | {"total": sum(seconds.values())},
-            "peak_memory_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-            / (1e9 if sys.platform == "darwin" else 1e6),
+            "peak_memory_gb": _peak_memory(),
         }
         write_results(folder, config, posterior, simulator, estimator.population, facts, estimator)
         tracker.results(folder)

@@ -199,7 +199,8 @@ class Integrated(RatioEstimator):
 
     def log_density(self, data: Ratios, unit: Tensor) -> Tensor:
         target = self.target(data)
-        log_mean = weighted_draws(target, _NORMALISING_DRAWS, laplace(target, self.first_guess)).log_mean
+        normal = laplace(target, self.first_guess)
+        log_mean = weighted_draws(target, _NORMALISING_DRAWS, normal).log_mean
         return target.log_ratio(unit[:, None])[:, 0] - log_mean
 
     def normal_chance(self, data: Ratios, draws: Draws) -> Tensor | None:

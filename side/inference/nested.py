@@ -15,16 +15,19 @@ from torch import Tensor
 from side.inference.posterior import Posterior
 from side.priors import Population
 from side.priors.effect import Restriction
-from side.progress import progress
-from side.sampling.importance import weighted_draws
+from side.processes import in_processes
+from side.sampling.importance import MANY_GLOBALS, weighted_draws
 from side.sampling.laplace import laplace
-from side.sampling.target import Target, effective_size
+from side.sampling.target import Gaussian, Target, effective_size
+from side.seeds import seeded
 
 Embed = Callable[[Tensor], Tensor]
 
 _FEWEST_EFFECTIVE = 30
 """With fewer effective draws the weights would understate the widths, so the proposal itself is the better
 posterior."""
+_TRIAL_DRAWS, _WORTH_MORE = 384, 12
+"""A model with many globals gets all of its draws only if the first so many are worth so many independent ones."""
 
 
 def _restricted(target: Target, population: Population, restriction: Restriction) -> tuple[Target, list[str], Embed]:
@@ -51,9 +54,13 @@ def _restricted(target: Target, population: Population, restriction: Restriction
 
 
 def _evidence(
-    whole: Target, population: Population, restriction: Restriction, count: int, start: Tensor | None
+    whole: Target, population: Population, restriction: Restriction, count: int, normal: Gaussian | None
 ) -> dict[str, Any]:
-    """A nested model's ln evidence, the sampling error of that, and a summary of its posterior."""
+    """A nested model's ln evidence, the sampling error of that, and a summary of its posterior.
+
+    Args:
+        normal: The full model's Laplace approximation, if its ratio has a gradient.
+    """
     target, free, embed = _restricted(whole, population, restriction)
     if not free:
         return {
@@ -62,8 +69,15 @@ def _evidence(
             "globals": {},
             "rough": False,
         }
-    start = None if start is None else start[[list(population.globals).index(name) for name in free]]
-    draws = weighted_draws(target, count, None if target.with_slope is None else laplace(target, start))
+    many = target.size > MANY_GLOBALS
+    if normal is not None and len(free) < whole.size:
+        own = [list(population.globals).index(name) for name in free]
+        precision = (normal.factor @ normal.factor.mT).inverse()[:, own][..., own]
+        normal = laplace(target, Gaussian(normal.mean[..., own], torch.linalg.cholesky(precision.inverse())), near=many)
+    draws = weighted_draws(target, min(count, _TRIAL_DRAWS), normal, adapt=False) if many and normal else None
+    if draws is None or float(effective_size(draws.weight)) > _WORTH_MORE:
+        draws = weighted_draws(target, count, normal)
+    count = draws.weight.shape[1]
     values, effective = population.from_unit(embed(draws.unit)[0]), float(effective_size(draws.weight))
     rough = target.with_slope is not None and effective < _FEWEST_EFFECTIVE
     weights = np.full(count, 1 / count) if rough else draws.weight[0].double().numpy()
@@ -93,11 +107,15 @@ def nested_models(
     }
     if not inside:
         return {}
-    full = _evidence(target, population, Restriction(), draws, start)
-    found = {
-        label: _evidence(target, population, restriction, draws, start)
-        for label, restriction in progress(inside.items(), "Simpler models")
-    }
+    normal = None if target.with_slope is None else laplace(target, start)
+    restrictions, seed = [Restriction(), *inside.values()], int(torch.randint(2**31, ()))
+
+    def one(place: int) -> dict[str, Any]:
+        with seeded(seed, place):
+            return _evidence(target, population, restrictions[place], draws, normal)
+
+    full, *others = in_processes(one, range(len(restrictions)), "Simpler models")
+    found = dict(zip(inside, others, strict=True))
     return {
         label: {
             "ln_bayes_factor": model["ln_evidence"] - full["ln_evidence"],

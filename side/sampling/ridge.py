@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
+from side.sampling.importance import MANY_GLOBALS
 from side.sampling.target import EDGE, Gaussian, Target
 
 _NODES = torch.tensor([0.0, -1, 1, -2, 2, -3.2, 3.2, -5, 5], dtype=torch.float64)[:, None]
@@ -24,6 +25,8 @@ _MOST_BENDS = 2
 _TRIAL_DRAWS, _TRIAL_WIDTH = 64, 1.2
 """A bend is kept only if it brings the gradients nearer the normal's, at so many draws that are this much wider."""
 _BISECTIONS, _CLIMBS = 14, 20
+_ON_CREST = 0.05
+"""The climbs end when no step changes the log posterior by this much."""
 
 
 def _basis(s: Tensor) -> Tensor:
@@ -106,14 +109,18 @@ def straightened(target: Target, normal: Gaussian) -> Straightened:
     deviation = covariance.diagonal(dim1=1, dim2=2).sqrt()[:, None]
     width = covariance.inverse().diagonal(dim1=1, dim2=2).rsqrt()[:, None]  # of each global, with all others held
     lines = covariance / deviation.mT  # row j: how the mode of all globals follows one deviation of global j
+    leaders = torch.arange(size)
+    if size > MANY_GLOBALS and target.normal_prior is not None and not target.normal_prior.all():
+        leaders = leaders[~target.normal_prior]  # the rest are nearly linear, and each would cost two gradients
     for _ in range(_MOST_BENDS):
-        slopes = found.log_posterior_with_slope(normal.mean + _TESTED_AT * torch.cat([lines, -lines], 1))[1]
+        ends = _TESTED_AT * torch.cat([lines[:, leaders], -lines[:, leaders]], 1)
+        slopes = found.log_posterior_with_slope(normal.mean + ends)[1]
         # What a Newton step in each follower alone would gain, at the end of each leader's line.
-        gain = (slopes * width).square().unflatten(1, (2, size)).mean(1) / 2 * (1 - torch.eye(size))
+        gain = (slopes * width).square().unflatten(1, (2, -1)).mean(1) / 2 * (1 - torch.eye(size)[leaders])
         most, pair = gain.flatten(1).max(-1)
         if not (most > _WORTH_BENDING).any():
             break
-        first, second = (one_hot(place, size).double()[:, None] for place in (pair // size, pair % size))
+        first, second = (one_hot(place, size).double()[:, None] for place in (leaders[pair // size], pair % size))
         (one, of_one), (other, of_other) = (
             _crest(found, normal.mean, covariance, a @ lines, b, width @ b.mT)
             for a, b in ((first, second), (second, first))
@@ -161,6 +168,8 @@ def _climbed(target: Straightened, x: Tensor, covariance: Tensor, stretch: Tenso
         tried = x + length * ((slope * stretch) @ covariance) * stretch
         new_value, new_slope = target.log_posterior_with_slope(tried)
         better = (new_value > value)[..., None]
+        if (new_value - value).abs().max() < _ON_CREST:
+            break
         x, slope, value = tried.where(better, x), new_slope.where(better, slope), new_value.where(better[..., 0], value)
         length = (1.5 * length).clamp(max=1).where(better, length / 2)
     return x, value

@@ -47,7 +47,7 @@ def sample(
     """
     if target.with_slope is None:
         return _draw(target, None, draws, effective, label)
-    first = laplace(target, start, label)
+    first = laplace(target, start, label, near=start is not None and target.size > MANY_GLOBALS)
     focus = Focus.on(target, first)
     focused = focus.apply(target)
     normal = laplace(focused, focus.carry(first), label, target.size > MANY_GLOBALS)
@@ -62,7 +62,10 @@ def sketch(target: Target, draws: int, start: Tensor | None = None, label: str =
     first = laplace(target, start, label)
     focus = Focus.on(target, first)
     mean, factor = focus.carry(first)
-    unit = to_unit(mean + torch.randn(target.surveys, draws, target.size, dtype=mean.dtype) @ factor.mT)
+    z = torch.randn(target.surveys, draws, target.size, dtype=mean.dtype)
+    if draws > target.size:  # the draws then have exactly the approximation's covariance
+        z = torch.linalg.qr(z - z.mean(1, keepdim=True)).Q * draws**0.5
+    unit = to_unit(mean + z @ factor.mT)
     weight, reports = torch.full(unit.shape[:2], 1 / draws, dtype=unit.dtype), (SamplerReport(0.0),) * target.surveys
     return Draws(focus.to_prior(unit)[0], weight, torch.full((target.surveys,), torch.nan), reports)
 

@@ -91,7 +91,9 @@ def _error(found: Tensor, balanced: bool) -> Tensor:
 
 
 def measure_mean_score(estimator: Integrated, posterior: Posterior, seed: int, light_curves: float) -> MeanScore:
-    """The mean score at a posterior's centre, from at most about so many light curves."""
+    """The mean score at a posterior's centre, from at most about so many light curves. With none, it is empty."""
+    if not light_curves:
+        return MeanScore({}, {})
     population, axes = estimator.population, _Axes.of(estimator, posterior)
     unit = _with_held_errors(estimator, axes.centre)
     science = torch.tensor([name not in population.nuisance_globals for name in population.globals])

@@ -10,7 +10,6 @@ from side.errors import choice, integer, number
 _LEAST_SURVEYS, _MOST_CURVES = 32, 1_000_000
 """Each SN is simulated at least so many times, up to so many light curves in all. A large survey needs that many,
 because an error of the network that all SNe share grows against the posterior's width."""
-_SCORE_SHARE = 1.0
 
 
 @dataclass(frozen=True)
@@ -31,6 +30,7 @@ class Schedule:
     scouting: float = 0.12
     least_gain: float = 0.0
     device: str = "cpu"
+    mean_score: float = 1.0
 
     def __post_init__(self) -> None:
         for key in ("light_curves", "surveys", "batch_surveys", "batch_supernovae", "steps_per_epoch", "patience"):
@@ -40,6 +40,7 @@ class Schedule:
         choice("training.device", self.device, ["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
         number("training.validation", self.validation, 1e-6, 1)
         number("training.scouting", self.scouting, 1e-6, 1)
+        number("training.mean_score", self.mean_score, 0)
         number("training.least_gain", self.least_gain, 0)
         number("training.learning_rate", self.learning_rate, 0, 10)
         choice("training.optimiser", self.optimiser, ("muon", "adam"))
@@ -51,8 +52,8 @@ class Schedule:
         return self.budget * (self.surveys or curves / supernovae)
 
     def score_curves(self, supernovae: int) -> float:
-        """The most light curves that measure the mean score: as many as the final round has."""
-        return _SCORE_SHARE * self.final_surveys(supernovae) * supernovae
+        """The most light curves that measure the mean score: a multiple of the final round's."""
+        return self.mean_score * self.final_surveys(supernovae) * supernovae
 
     def rate(self, step: int, steps_per_epoch: int, epochs: int) -> float:
         """The learning rate at a step."""

@@ -118,7 +118,8 @@ class _Balanced:
                     shift[place] = ndtri(prior.cdf(kept[name][None]).double().clamp(1e-6, 1 - 1e-6)).mean(1)
         uniform = even_uniforms(summariser, surveys, len(summariser.coordinates) + len(shift))
         shapes = ((population.size, population.epsilon_size), (len(summariser.simulator.survey.owner),))
-        return cls(estimator, unit, share, log_chance, shift, uniform, tuple(strata(surveys, *s) for s in shapes))  # type: ignore[arg-type]
+        epsilon, noise = (strata(surveys, *shape) for shape in shapes)
+        return cls(estimator, unit, share, log_chance, shift, uniform, (epsilon, noise))
 
     @property
     def others(self) -> int:
