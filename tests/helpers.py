@@ -10,8 +10,8 @@ from pathlib import Path
 
 import forked
 import numpy as np
-import torch
 import pytorch_lightning as pl
+import torch
 from hydra import compose, initialize_config_dir
 
 from side.commands.launch import CONF

@@ -23,8 +23,10 @@ _IMPORTANCE_TRIES = 3
 """With few globals, all of these together cost less than chains."""
 _STARTING_DRAWS = 128
 """With many globals, the chains start from the best of this many weighted draws."""
-_NEARLY_NORMAL = 0.4
-"""If those are worth this share of their number, importance sampling is several times quicker than the chains."""
+_NEARLY_NORMAL = 0.15
+"""If those are worth this share of their number, importance sampling is quicker than the chains."""
+_COSTLY_SHARE = 0.5
+"""It is then asked for this share of the usual effective draws."""
 
 
 def sample(
@@ -77,9 +79,8 @@ def _draw(
         found = weighted_draws(target, _STARTING_DRAWS, normal, adapt=False)
         efficiency = float(effective_size(found.weight).min()) / _STARTING_DRAWS
         if costly and efficiency > _NEARLY_NORMAL:
-            return _by_weights(
-                target, normal, max(draws, int(1.5 * effective / efficiency)), effective, effective, 1, label
-            )
+            least = effective * _COSTLY_SHARE
+            return _by_weights(target, normal, max(draws, int(1.5 * least / efficiency)), effective, least, 1, label)
         return _by_chains(target, normal, found, effective, label)
     tries = _IMPORTANCE_TRIES if target.size <= MANY_GLOBALS else 1
     return _by_weights(target, normal, draws, effective, min(effective, draws / 4), tries, label)

@@ -16,7 +16,8 @@ from side.effects.contaminants import Contaminants
 from side.effects.photo_z import photo_z_of
 from side.mocks.selected import Fluxes, fill_with_few_tries
 from side.networks.classifier import ROOTS, ChiSquare, class_inputs, reference_population
-from side.progress import progress
+from side.processes import in_processes
+from side.seeds import seeded
 from side.simulator.sky import Values, normal_light
 from side.simulator.transients import Transients
 from side.summaries.summariser import Summariser
@@ -160,8 +161,13 @@ def class_curves(
     size, families = len(summariser.counts), [NORMAL, *range(len(effect.families))]
     surveys = torch.arange(math.ceil(curves / size))
     counts = [len(part) for part in surveys.split(max(_CURVES_AT_ONCE // size, 1))]
-    work = progress([(family, count) for family in families for count in counts], "Simulating the classes")
-    parts = [_simulate(summariser, effect, family, excess, count) for family, count in work]
+    jobs, seed = [(family, count) for family in families for count in counts], int(torch.randint(2**31, ()))
+
+    def one(number: int) -> _Simulated:
+        with seeded(seed, number):
+            return _simulate(summariser, effect, jobs[number][0], excess, jobs[number][1])
+
+    parts = in_processes(one, range(len(jobs)), "Simulating the classes")
     found = _Simulated(*(torch.cat(column).unflatten(0, (len(families), -1)) for column in zip(*parts, strict=True)))
 
     # Each family is weighted up by the share of it that is kept, in its own survey and at its true redshift.

@@ -92,8 +92,11 @@ class Rounds:
             for spent in (f"round-{number}.ckpt", f"round-{number}.regions"):
                 (folder / spent).unlink()
         report([])
-        trained = open_ratio(folder, self.architecture, self.simulator, self.population)
-        return replace(trained, selection=start.selection)
+        # The start has already fitted the light curves and simulated the selection, which a stored run does anew.
+        stored = open_ratio(folder, self.architecture, self.simulator, self.population)
+        if stored.population.held_globals:
+            start = replace(start, summariser=stored.summariser)
+        return replace(start, network=stored.network, box=stored.box, mean_score=stored.mean_score)
 
     def _round(self, start: Integrated, number: int, plan: Record, folder: Path, report: Callable[..., None]) -> Record:
         """Simulate and train as planned. Then store either the network, or the regions of the next round."""

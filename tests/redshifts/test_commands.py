@@ -50,6 +50,17 @@ def test_distances_and_refits_sum_over_the_redshifts_too(run, tmp_path):
     assert "cannot add or remove effects=[photo_z]" in refused.stderr
 
 
+def test_the_sed_the_redshifts_the_contaminants_and_the_selection_are_inferred_together(tmp_path):
+    options = ["effects=[cosmology,contaminants,photo_z,sed]", "training.budget=0.1", "truncation.max_rounds=1"]
+    side("train", *TINY, *MODEL, *options, f"hydra.run.dir={tmp_path}")
+    found = summary(tmp_path)
+    assert found["survey"]["selection"] and found["bias"].keys() == found["globals"].keys()
+    assert {"omega_m", "contamination", "photo_z_bias", "sed_5400_0"} <= found["truth"].keys()
+    pulls = [(own["mean"] - found["truth"][name]) / own["std"] for name, own in found["globals"].items()]
+    assert np.abs(pulls).max() < 4 and np.mean(np.square(pulls)) < 1.7
+    assert not any("not converged" in warning for warning in found["warnings"])
+
+
 def test_validation_draws_new_redshifts_and_hosts(run):
     opened = load_run(run)
     ((data, _, local),) = opened.estimator.truncated().trials(opened.simulator, 1)

@@ -23,7 +23,7 @@ from side.integrals.evidence import Integrand, log_evidence
 from side.integrals.normal import Factor, Quadratic
 from side.priors import Population
 from side.priors.effect import overrides
-from side.progress import progress
+from side.processes import in_processes
 from side.simulator import SurveySimulator
 from side.simulator.propagation import distance_modulus
 from side.simulator.simulator import rebound
@@ -52,7 +52,8 @@ _RESOLVED, _USUAL_STEP = 1.6, 0.06
 is then good to 0.1 %. If the first step is shorter than usual, this is shorter in proportion."""
 _FINEST = 32
 """But it is never divided by more than this. Nodes are counted in that finest step."""
-_OBJECTS_AT_ONCE = 1500
+_OBJECTS_AT_ONCE = 500
+"""A larger survey is dealt into an even number of parts, which the cores share."""
 _NOTHING = -1e30
 
 
@@ -200,21 +201,27 @@ def located(simulator: SurveySimulator, population: Population, held: Mapping[st
     Args:
         held: The values of the flux errors. If they are inferred and not given, a first search finds them.
     """
-    survey, offset = simulator.survey, None
+    survey = simulator.survey
     if held is None and population.noise_globals:
         model = rebound(simulator, population, located(simulator, population, {}))
         found = with_errors(Integrated(Summariser(*model), model[1]), survey.points("flux")).summariser.offsets.at
         held = {name: float(found[name]) for name in population.noise_globals}
     curves, every = list(survey.curves), np.flatnonzero(survey.photometric)
-    count = math.ceil(len(every) / _OBJECTS_AT_ONCE)
+    count = 1 if len(every) < _OBJECTS_AT_ONCE / 2 else 2 * math.ceil(len(every) / _OBJECTS_AT_ONCE / 2)
+    parts = [every[first::count] for first in range(count) if len(every)]
+
+    def find(objects: np.ndarray) -> list[tuple[float, list[float], float]]:
+        """Each object's likeliest redshift, its nodes and their step."""
+        search, found = _Search(simulator, population, objects, held or {}), []
+        for s, profile in zip(objects, search.profiles(search.best_offset()), strict=True):
+            # An object that could not be fitted anywhere stays where it is, and is reported later.
+            nodes = search.z(np.array(profile.alive)).tolist() or [curves[s].z]
+            z = nodes[profile.alive.index(profile.best) if profile.alive else 0]
+            found.append((z, nodes, search.step * profile.stride / _FINEST))
+        return found
+
     with one_core():
-        for objects in progress([every[first::count] for first in range(count)], "Searching for redshifts"):
-            search = _Search(simulator, population, objects, held or {})
-            offset = search.best_offset() if offset is None else offset
-            for s, profile in zip(objects, search.profiles(offset), strict=True):
-                # An object that could not be fitted anywhere stays where it is, and is reported later.
-                nodes = search.z(np.array(profile.alive)).tolist() or [curves[s].z]
-                z = nodes[profile.alive.index(profile.best) if profile.alive else 0]
-                step = search.step * profile.stride / _FINEST
+        for objects, found in zip(parts, in_processes(find, parts, "Searching for redshifts"), strict=True):
+            for s, (z, nodes, step) in zip(objects, found, strict=True):
                 curves[s] = replace(curves[s].at_redshift(z), z_nodes=nodes, z_step=step)
     return replace(survey, curves=tuple(curves))
