@@ -32,7 +32,7 @@ class Case:
     Attributes:
         reference: A file in tests/reference, or `nuts` for side.mcmc on the same model with the options `nuts`.
         validate: side.validate's options.
-        mocks: How many to measure pulls on, beside the plain normal's. They are balanced if `balanced` is set.
+        mocks: How many to measure pulls on, beside the plain normal's.
         unseen: How many to make with contaminants that it was not taught, and as many with none.
         refits: side.refit's options, by the name of each variation.
     """
@@ -43,7 +43,6 @@ class Case:
     nuts: str = ""
     validate: str | None = None
     mocks: int = 0
-    balanced: bool = False
     unseen: int = 0
     refits: dict[str, str] = field(default_factory=dict)
 
@@ -96,7 +95,7 @@ CASES = {
     ),
     "impure": Case(f"survey=lsst survey.size=400 {_IMPURE}", unseen=12),
     "impure-faint": Case(f"{_FAINT} {_BRIGHTER}", mocks=600),
-    "lsst-10000": Case("survey=lsst survey.size=10000", mocks=24, balanced=True),
+    "lsst-10000": Case("survey=lsst survey.size=10000"),
     "lsst-100000": Case("survey=lsst survey.size=100000"),
 }
 
@@ -162,7 +161,7 @@ def measure(name: str) -> dict[str, Any]:
         refit = read_json(finished("refit", f"{name}-{label}", f"run={folder} {options}") / "summary.json")["globals"]
         found.setdefault("refits", {})[label] = [refit["omega_m"]["mean"], refit["omega_m"]["std"]]
     found |= classes.measure(folder, case.unseen) if case.unseen else {}
-    found |= pulls.measure(folder, case.mocks, case.balanced) if case.mocks else {}
+    found |= pulls.measure(folder, case.mocks) if case.mocks else {}
     if "classes" in found:
         save(reliability_plot({name: found["classes"]}), OUT, f"{name}-reliability")
     return found

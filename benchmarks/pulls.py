@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from side.training.bias import balanced_ratios
 from torch import Tensor
 
 import side
@@ -27,14 +26,6 @@ Trial = tuple[str, Integrated, Ratios, dict[str, Tensor], Tensor | None]
 """An estimator's name, itself, what it sees, the true globals, and which objects are normal Ia."""
 
 
-def _balanced(run: Run, trained: Integrated, count: int) -> Iterator[Trial]:
-    population = trained.population
-    unit = population.to_unit({name: torch.tensor(run.posterior.quantile(name, 0.5)) for name in population.globals})
-    for _ in progress(range(count), "Mocks"):
-        data = balanced_ratios(trained, unit[None])
-        yield "trained", trained, data, population.from_unit(unit[None]), None
-
-
 def _from_box(run: Run, whole: Integrated, count: int) -> Iterator[Trial]:
     trained, done = whole.truncated(), 0
     population, summariser, plain = trained.population, trained.summariser, is_plain(run.survey, whole.population)
@@ -50,23 +41,18 @@ def _from_box(run: Run, whole: Integrated, count: int) -> Iterator[Trial]:
         data = trained.observe(flux)
         yield "trained", trained, data, truth, values["theta1"].isfinite()
         if done < _IGNORING and trained.selection is not None:  # its answer lies far outside the box
-            yield "ignored", replace(whole, selection=None), replace(data, kept=None), truth, None
+            yield "ignored", replace(whole, selection=None), replace(data, rules=None), truth, None
         done += len(unit)
 
 
-def measure(folder: Path, count: int, balanced: bool = False) -> dict[str, Any]:
-    """[mean, its error, scatter] by estimator and global, with truths from the run's box.
-
-    Args:
-        balanced: Spread each mock's locals and noise evenly. The mean pull is the same but far less noisy, and the
-            scatter then means nothing. Truths are then the run's own result, and the prior is the whole one.
-    """
+def measure(folder: Path, count: int) -> dict[str, Any]:
+    """[mean, its error, scatter] by estimator and global, with truths from the run's box."""
     run = side.load_run(folder)
     assert isinstance(run.estimator, Integrated)
     found: dict[str, dict[str, list[Pulls]]] = {}
     classes = []
     with one_core(), seeded("benchmark"):
-        for label, estimator, data, truth, normal in (_balanced if balanced else _from_box)(run, run.estimator, count):
+        for label, estimator, data, truth, normal in _from_box(run, run.estimator, count):
             draws = estimator.global_draws(data, _DRAWS)
             for name, values in estimator.population.from_unit(draws.unit).items():
                 found.setdefault(label, {}).setdefault(name, []).append(Pulls.of(values, draws.weight, truth[name]))

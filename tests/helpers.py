@@ -52,13 +52,14 @@ TINY = [
     "training.batch_surveys=4",
     "training.scouting=0.5",
     "training.least_gain=0",
+    "training.mean_score=0.1",
     "trainer.max_epochs=3",
     "truncation.max_rounds=2",
     "score_surveys=2",
     "logger=disabled",
 ]
 OLDER = [
-    *(key for key in TINY if "least_gain" not in key),
+    *(key for key in TINY if "least_gain" not in key and "mean_score" not in key),
     "training.surveys=1024",
     "training.batch_surveys=64",
     "training.correction=256",

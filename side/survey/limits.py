@@ -13,8 +13,8 @@ from side.survey.survey import Survey
 _DEPTH_QUANTILE, _LIMIT_WIDTH = 0.7, 1.5
 """The limit's prior is centred on a typical SN at this quantile of the survey's redshifts, with this deviation, mag."""
 _WIDTH = "Uniform(0.2, 0.7)"
-"""Published spectroscopic efficiencies have widths near 0.45 mag. No search sees the true peak sharply, since it catches
-each SN at some other phase, and through noise."""
+"""Published spectroscopic efficiencies have widths near 0.45 mag. No search sees the true peak sharply, since it
+catches each SN at some other phase, and through noise."""
 _TYPICAL_PEAK = 24.0
 """A typical SN peaks at this magnitude plus 5 log10 of its luminosity distance in units of c / H0."""
 _REST_WAVELENGTH, _BLUEST_SEARCH = 5000.0, 6200.0

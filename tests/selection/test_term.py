@@ -261,24 +261,19 @@ def test_a_kept_supernovas_chance_is_averaged_over_its_uncertain_peak():
     assert found.numpy() == pytest.approx(np.interp(true - 0.1, [18, 19, 20], [1, 0.2, 0]).mean(1), rel=0.03)
 
 
-def test_a_population_that_the_survey_would_hardly_keep_is_no_second_peak():
+@pytest.mark.parametrize("cuts", [[], [{"stretch": [-2.0, 3.0], "colour": [-0.15, 0.41], "blur": [0.35, 0.04]}]])
+def test_a_population_that_the_survey_would_hardly_keep_is_no_second_peak(cuts):
     """There both the evidence and the probability of selection are tiny, so they must be approximated alike."""
     limit = {"band": "B", "limit": "Normal(18, 1.5)", "width": "Uniform(0.01, 0.7)", "peak": True}
-    rules = [limit, {"stretch": [-2.0, 3.0], "colour": [-0.15, 0.41], "blur": [0.35, 0.04]}]
     priors = Priors(delta_t=0, effects={"stretch": Stretch("Normal(0, 3)")})
     truth = TABLE_1 | {"theta1_mean": 0.0, "theta1_width": 1.0, "selection_limit": 18.0, "selection_width": 0.25}
-    simulator, population = mock_model(60, priors, truth=truth, z_range=(0.02, 0.07), selection=rules)
+    simulator, population = mock_model(60, priors, truth=truth, z_range=(0.02, 0.07), selection=[limit, *cuts])
     flux = simulator.survey.points("flux")
     estimator = with_selection(plain_normal(simulator, population), flux, 0)
-    axes = {"tau": [0.3, 3, 200], "theta1_mean": [-8, -5, 0, 6], "selection_limit": [13, 15, 18]}
-    axes |= {"selection_width": [0.011, 0.05, 0.25], "sigma_0": [0.088, 0.5]}
-    grid = dict(zip(axes, torch.cartesian_prod(*(torch.tensor(v).double() for v in axes.values())).T, strict=True))
-    values = {name: grid.get(name, torch.full_like(grid["tau"], truth[name])) for name in population.globals}
-    found = estimator.likelihood(estimator.observe(flux))(population.to_unit(values)[None])[0]
-    near = (grid["theta1_mean"] == 0) & (grid["selection_limit"] == 18)
-    assert found[~near].max() < found[near].max() - 5
+    likelihood = estimator.likelihood(estimator.observe(flux))
 
-    # Dust far beyond the cut on colour is flat within that cut, so the ratio must stop changing with τ.
-    values = {name: torch.full((2,), truth[name]).double() for name in population.globals}
-    values |= {"tau": torch.tensor([100.0, 400.0]).double(), "theta1_mean": torch.full((2,), -5.0).double()}
-    assert estimator.likelihood(estimator.observe(flux))(population.to_unit(values)[None]).diff().abs() < 0.5
+    # From the truth, a third of the globals go anywhere that the sampler can reach, such as τ = 10¹⁰.
+    true = population.to_unit({name: torch.tensor([[truth[name]]]).double() for name in population.globals})
+    anywhere = torch.special.ndtr(14 * torch.rand(1, 8000, true.shape[-1]).double() - 7)
+    unit = anywhere.where(torch.rand(anywhere.shape) < 1 / 3, true)
+    assert likelihood(unit).max() < likelihood(true) + stats.chi2.isf(1e-3, true.shape[-1]) / 2

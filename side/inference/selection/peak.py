@@ -38,6 +38,9 @@ _BLUE_LESS_RED = torch.tensor([1.0, -1.0]).view(2, 1, 1, 1, 1)
 _NORMAL_NODES, _DUST_NODES = torch.linspace(-6, 4, 41), 48
 """The cells from which `draw` takes the normal part, in its deviations, and how many it has for A_V."""
 _SUPERNOVAE_AT_ONCE = 256
+_MOST_DUST = 100.0
+"""A larger mean A_V is taken as this, since single precision would lose so small a P. That makes P too large, and so
+can only lower the posterior there."""
 
 
 @dataclass(frozen=True)
@@ -211,7 +214,7 @@ def _r_v_at(prior: Prior, deviates: Tensor) -> Tensor:
 
 def _mean_dust(priors: Priors) -> Tensor:
     assert isinstance(priors["A_V"], Exponential)
-    return priors["A_V"].rate.reciprocal().float()
+    return priors["A_V"].rate.reciprocal().float().clamp(max=_MOST_DUST)
 
 
 def _two_nodes(prior: Prior) -> tuple[Tensor, Tensor]:
