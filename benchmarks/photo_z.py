@@ -38,9 +38,9 @@ from side.inference.redshifts.estimator import WithRedshifts, integrated
 from side.report.redshifts import agreement
 from side.runs.building import build, open_model, read_model, save_model
 from side.runs.folder import is_finished
-from side.sampling.focus import Focus
 from side.sampling.importance import weighted_draws
 from side.sampling.laplace import laplace
+from side.sampling.narrowing import Narrowing
 from side.sampling.sampler import sample
 from side.sampling.target import Draws, effective_size
 from side.seeds import seeded
@@ -234,9 +234,9 @@ def yse(folders: list[str], options: list[str]) -> None:
 def _weighted(estimator: Integrated, data: Any) -> Draws:
     """Importance sampling alone. Its noise widens the pulls a little, but the chains would take most of the time."""
     target = estimator.target(data)
-    focus = Focus.on(target, first := laplace(target, estimator.first_guess))
-    draws = weighted_draws(focus.apply(target), 768, focus.carry(first))
-    return draws._replace(unit=focus.to_prior(draws.unit)[0])
+    narrowing = Narrowing.on(target, first := laplace(target, estimator.first_guess))
+    draws = weighted_draws(narrowing.apply(target), 768, narrowing.carry(first))
+    return draws._replace(unit=narrowing.to_prior(draws.unit)[0])
 
 
 def pulls(counts: list[str], options: list[str]) -> None:

@@ -1,8 +1,8 @@
 """The one sampler of the globals, for runs, refits and validation.
 
-It finds the mode, focuses its coordinates there, and tries importance sampling. Chains take over for any posterior
-whose weights fail their checks. For a full result with many globals they do so from the start, unless the ratio is
-costly and the posterior nearly normal. A ratio without a gradient can only have importance sampling.
+It finds the mode, narrows its coordinates to the posterior, and tries importance sampling. Chains take over for any
+posterior whose weights fail their checks. For a full result with many globals they do so from the start, unless the
+ratio is costly and the posterior nearly normal. A ratio without a gradient can only have importance sampling.
 """
 
 import torch
@@ -11,9 +11,9 @@ from torch.nn.functional import pad
 from torch.special import ndtri
 
 from side.sampling.chains import CHAINS, run_chains
-from side.sampling.focus import Focus
 from side.sampling.importance import MANY_GLOBALS, weighted_draws
 from side.sampling.laplace import laplace
+from side.sampling.narrowing import Narrowing
 from side.sampling.report import MOST_R_HAT, SamplerReport
 from side.sampling.target import Draws, Gaussian, Target, effective_size, to_unit
 
@@ -50,11 +50,11 @@ def sample(
     if target.with_slope is None:
         return _draw(target, None, draws, effective, label)
     first = laplace(target, start, label, near=start is not None and target.size > MANY_GLOBALS)
-    focus = Focus.on(target, first)
-    focused = focus.apply(target)
-    normal = laplace(focused, focus.carry(first), label, target.size > MANY_GLOBALS)
-    found = _draw(focused, normal, draws, effective, label, costly)
-    return found._replace(unit=focus.to_prior(found.unit)[0])
+    narrowing = Narrowing.on(target, first)
+    narrowed = narrowing.apply(target)
+    normal = laplace(narrowed, narrowing.carry(first), label, target.size > MANY_GLOBALS)
+    found = _draw(narrowed, normal, draws, effective, label, costly)
+    return found._replace(unit=narrowing.to_prior(found.unit)[0])
 
 
 def sketch(target: Target, draws: int, start: Tensor | None = None, label: str = "") -> Draws:
@@ -62,14 +62,14 @@ def sketch(target: Target, draws: int, start: Tensor | None = None, label: str =
     if target.size <= MANY_GLOBALS:
         return sample(target, draws, ROUGH, start, label)
     first = laplace(target, start, label)
-    focus = Focus.on(target, first)
-    mean, factor = focus.carry(first)
+    narrowing = Narrowing.on(target, first)
+    mean, factor = narrowing.carry(first)
     z = torch.randn(target.surveys, draws, target.size, dtype=mean.dtype)
     if draws > target.size:  # the draws then have exactly the approximation's covariance
         z = torch.linalg.qr(z - z.mean(1, keepdim=True)).Q * draws**0.5
     unit = to_unit(mean + z @ factor.mT)
     weight, reports = torch.full(unit.shape[:2], 1 / draws, dtype=unit.dtype), (SamplerReport(0.0),) * target.surveys
-    return Draws(focus.to_prior(unit)[0], weight, torch.full((target.surveys,), torch.nan), reports)
+    return Draws(narrowing.to_prior(unit)[0], weight, torch.full((target.surveys,), torch.nan), reports)
 
 
 def _draw(

@@ -20,14 +20,15 @@ from side.inference.integrated import Integrated
 from side.inference.posterior import Posterior
 from side.sampling.matching import matrix_power
 from side.seeds import seeded
-from side.training.diagnostics import Bias
+from side.training.diagnostics import HARMLESS_BIAS, Bias
 from side.training.score_surveys import GROUPS, balanced_scores, can_balance, cost_of_survey, plain_scores
 
 _SURVEYS_AT_ONCE = 64
 """Surveys that are balanced against each other. Their error falls faster than that of independent ones would."""
 _FEWEST_PLAIN = 2
 _WANTED_ERROR = 0.04
-"""Surveys are added until each science parameter's shift is known to so many deviations, or the budget is spent."""
+"""Surveys are added until each science parameter's shift is known to so many deviations, or the budget is spent.
+While they show no mean score at all, an error of `HARMLESS_BIAS` is enough."""
 _BY_CHANCE = 0.05
 """A mean score that chance would exceed more often than this is left alone."""
 _TOLERABLE_ERROR = 0.25
@@ -103,7 +104,8 @@ def measure_mean_score(estimator: Integrated, posterior: Posterior, seed: int, l
         for number in range(max(left // surveys, 1)):
             passes.append(balanced_scores(estimator, unit, surveys, seed, "mean score", number) @ axes.at(unit))
             found = torch.stack(passes).mean(0)
-            if (_error(found @ axes.root, balanced)[science] < _WANTED_ERROR).all():
+            seen = beyond_noise(found.mean(0), _error(found, balanced), GROUPS - 1).any()
+            if (_error(found @ axes.root, balanced)[science] < (_WANTED_ERROR if seen else HARMLESS_BIAS)).all():
                 break
     else:
         found = plain_scores(estimator, unit, max(left, _FEWEST_PLAIN), seed, "mean score") @ axes.at(unit)

@@ -23,8 +23,10 @@ _TINY = 1e-15
 
 
 @dataclass(frozen=True)
-class Focus:
-    """For each unit coordinate, the distribution of mean + deviation · a sinh(z / a) for a normal z, cut to [0, 1].
+class Narrowing:
+    """A change of coordinates that narrows each global's prior to about its posterior, and leaves that posterior exact.
+
+    The narrowed prior of a unit coordinate is mean + deviation · a sinh(z / a) for a normal z, cut to [0, 1].
 
     Attributes:
         mean: Shape (surveys, 1, globals), as is `deviation`.
@@ -36,7 +38,7 @@ class Focus:
     untouched: Tensor
 
     @classmethod
-    def on(cls, target: Target, normal: Gaussian) -> "Focus":
+    def on(cls, target: Target, normal: Gaussian) -> "Narrowing":
         """Around a target's Laplace approximation."""
         deviation = normal.factor.norm(dim=-1)[:, None] * _density(normal.mean)
         untouched = torch.zeros(target.size, dtype=torch.bool) if target.normal_prior is None else target.normal_prior
@@ -78,7 +80,7 @@ class Focus:
 
         def subset(rows: Tensor) -> Target:
             assert target.subset is not None
-            return Focus(self.mean[rows], self.deviation[rows], self.untouched).apply(target.subset(rows))
+            return Narrowing(self.mean[rows], self.deviation[rows], self.untouched).apply(target.subset(rows))
 
         return replace(target, log_ratio=log_ratio, with_slope=with_slope, subset=target.subset and subset)
 
