@@ -1,7 +1,7 @@
 """python -m benchmarks.bias RUN SURVEYS: the bias that is left in a finished run, on fresh simulations.
 
-The true globals are two draws from the run's posterior, and so not the centre at which its mean score was measured. Each
-gets half of the surveys, which should be a multiple of 16. All figures are in the posterior's deviations.
+The true globals are two draws from the run's posterior, and so not the centre at which its mean score was measured.
+Each gets half of the surveys, which should be a multiple of 16. All figures are in the posterior's deviations.
 """
 
 import sys

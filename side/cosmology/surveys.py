@@ -17,7 +17,6 @@ from side.errors import listing
 from side.inference.integrated import Integrated
 from side.inference.posterior import Posterior
 from side.processes import in_processes
-from side.sampling.importance import MANY_GLOBALS
 from side.sampling.laplace import laplace
 from side.sampling.target import Gaussian, Target
 
@@ -48,9 +47,7 @@ def grey_offsets(estimator: Integrated, whole: Gaussian) -> tuple[np.ndarray, np
     count, width = len(effect.surveys), effect.widths["grey_offset"]
     factor = torch.from_numpy(block_diag(whole.factor[0], 0.05 * np.eye(count)))[None]
     target = _target(replace(estimator, prior=estimator.prior.extended(effect)), np.ones(len(survey), dtype=bool))
-    mean, factor = laplace(
-        target, Gaussian(torch.nn.functional.pad(whole.mean, (0, count)), factor), near=target.size > MANY_GLOBALS
-    )
+    mean, factor = laplace(target, Gaussian(torch.nn.functional.pad(whole.mean, (0, count)), factor))
     precision = np.linalg.inv((factor @ factor.mT)[0, -count:, -count:].numpy())
     # The probits are in units of the prior's width, and that prior is divided out.
     return precision @ mean[0, 0, -count:].numpy() / width, (precision - np.eye(count)) / width**2

@@ -73,7 +73,7 @@ def _evidence(
     if normal is not None and len(free) < whole.size:
         own = [list(population.globals).index(name) for name in free]
         precision = (normal.factor @ normal.factor.mT).inverse()[:, own][..., own]
-        normal = laplace(target, Gaussian(normal.mean[..., own], torch.linalg.cholesky(precision.inverse())), near=many)
+        normal = laplace(target, Gaussian(normal.mean[..., own], torch.linalg.cholesky(precision.inverse())))
     draws = weighted_draws(target, min(count, _TRIAL_DRAWS), normal, adapt=False) if many and normal else None
     if draws is None or float(effective_size(draws.weight)) > _WORTH_MORE:
         draws = weighted_draws(target, count, normal)

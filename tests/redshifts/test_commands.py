@@ -56,7 +56,7 @@ def test_the_sed_the_redshifts_the_contaminants_and_the_selection_are_inferred_t
     found = summary(tmp_path)
     assert found["survey"]["selection"] and found["bias"].keys() == found["globals"].keys()
     assert {"omega_m", "contamination", "photo_z_bias"} <= found["truth"].keys()
-    assert sum(name.startswith("sed_") for name in found["truth"]) == 36
+    assert sum(name.startswith("sed_") for name in found["truth"]) == 48
     pulls = [(found["globals"][k]["mean"] - true) / found["globals"][k]["std"] for k, true in found["truth"].items()]
     assert np.abs(pulls).max() < 4 and np.mean(np.square(pulls)) < 1.7
     assert not any("not converged" in warning for warning in found["warnings"])
