@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+RUNNABLE := .venv/.runnable
 READY := .venv/.installed
 PIP_ARGS ?=
 BENCH_OUT ?= outputs/bench.json
@@ -9,13 +10,18 @@ DOCS_OUT ?= build/docs
 
 install: $(READY)
 
-$(READY): pyproject.toml constraints.txt
+# A run needs only side itself. The tests, the linters and the manual need much more.
+$(RUNNABLE): pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	@$(BIN)/python scripts/torch_notice.py $(PIP_ARGS)
+	$(BIN)/python -m pip install $(PIP_ARGS) -c constraints.txt -e .
+	touch $@
+
+$(READY): $(RUNNABLE)
 	$(BIN)/python -m pip install $(PIP_ARGS) -c constraints.txt -e ".[dev]"
 	touch $@
 
-run: $(READY)
+run: $(RUNNABLE)
 	$(BIN)/python -m side.train $(ARGS)
 
 test: $(READY)

@@ -19,6 +19,8 @@ def compare(composed: DictConfig) -> None:
     from side.report.style import save
     from side.runs.building import open_model, plain
     from side.runs.folder import MODEL_BLOCKS, check_run, read_config
+    from side.simulator.blinding import check_phrase
+    from side.survey.readers.text import read_yaml
     from side.training.records import box_of
 
     config, out = plain(composed), output_folder()
@@ -41,13 +43,23 @@ def compare(composed: DictConfig) -> None:
     found = differences(run, reference)
     if unshared := set(run.snids) ^ set(reference.snids):
         log.warning("Warning: %d SNe are in only one of the runs, and their locals are not compared.", len(unshared))
+    # A reference's config is only read, and nothing in it is built.
+    phrases = [check_phrase(read_yaml(folder / "config.yaml").get("simulator", {}).get("blind")) for folder in folders]
+    found["blind"] = blind = any(phrases)
+    if phrases[0] != phrases[1]:
+        log.warning(
+            "Warning: The runs are not blinded alike, so their difference includes a secret offset, and may give it"
+            " away. Refit one of them with the other's blind option."
+        )
+    elif blind:
+        log.info("BLIND: both runs are moved by the same secret offset, so their difference is true.")
     write_json(out / "comparison.json", {"run": str(folders[0]), "reference": str(folders[1]), **found})
     simulator, population = open_model(folders[0], stored)
     shown = population.truncated(box_of({"box": summaries[0].get("box", {})}))
     covered = reference.globals.keys() <= run.globals.keys()
     if run.globals or reference.globals:
         posteriors = dict(zip(titles, (run, reference), strict=True))
-        save(corner(posteriors, summaries[0]["truth"], shown if covered else None), out, "globals")
+        save(corner(posteriors, summaries[0]["truth"], shown if covered else None), out, "globals", blind=blind)
     if found["locals"]:
         save(locals_plot(run, reference, titles, simulator.survey.truth), out, "locals")
     rows = [[name, f"{v['shift']:+.2f}", f"{v['width']:.2f}"] for name, v in found["globals"].items()]

@@ -16,7 +16,7 @@ _PAGE = 24
 
 
 def inspect(composed: DictConfig) -> None:
-    from side.checks.wavelengths import untrained_warnings
+    from side.checks.trained_range import untrained_warnings
     from side.report.lightcurves import photometry
     from side.report.style import save
     from side.runs.building import announce, build, plain

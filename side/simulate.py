@@ -18,6 +18,7 @@ log = logging.getLogger("side")
 def simulate(composed: DictConfig) -> None:
     import numpy as np
 
+    from side.commands.unused import note_unused
     from side.effects.contaminants import contaminants_of
     from side.priors.population import LOCALS
     from side.report.lightcurves import parameter_effects
@@ -37,6 +38,7 @@ def simulate(composed: DictConfig) -> None:
         survey = simulator.survey
         if survey.truth is None:
             raise SideError("side.simulate writes mocks. Leave out mock.enabled=false.")
+        note_unused(config, survey, population)
         announce(survey)
         record(folder, "simulate", config, overrides())
         files: dict[str, str] = {}

@@ -7,6 +7,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from side.errors import listing
 from side.summaries.best_fit import Fit
 from side.survey import Survey
 from side.survey.lightcurve import FLUX_PER_MAG
@@ -75,17 +76,17 @@ def band_residuals(
 
 
 def band_warnings(bands: Table) -> list[str]:
-    """One warning for each flagged band, the worst first."""
-    warnings, reduced = [], bands["chi2_per_point"]
+    """One warning for all of the flagged bands, the worst first. The report's table has every band's figures."""
+    found, reduced = [], bands["chi2_per_point"]
     for b in (b for b in np.argsort(-reduced) if bands["flag"][b]):
-        offset, sigmas = bands["offset_mag"][b], abs(bands["sigmas"][b])
+        offset = bands["offset_mag"][b]
         faults = {
-            "scatter": f"χ² is {reduced[b]:.1f} a point, against {np.median(reduced):.1f} for the median band",
-            "offset": f"it is {abs(offset):.3f} mag {'fainter' if offset > 0 else 'brighter'} ({sigmas:.1f} σ)",
+            "scatter": f"χ² is {reduced[b]:.1f} a point",
+            "offset": f"{abs(offset):.3f} mag {'fainter' if offset > 0 else 'brighter'}",
         }
-        found = ", and ".join(faults[flag] for flag in bands["flag"][b].split())
-        warnings.append(
-            f"Band {bands['band'][b]} disagrees with the other bands: {found}. Check its calibration, and whether the"
-            " model was trained on it. survey.exclude_bands leaves it out."
-        )
-    return warnings
+        found.append(f"{bands['band'][b]} ({', and '.join(faults[flag] for flag in bands['flag'][b].split())})")
+    warning = (
+        f"Some bands disagree with the others, whose median χ² is {np.median(reduced):.1f} a point: {listing(found)}."
+        " Check their calibration, and whether the model was trained on them. survey.exclude_bands leaves them out."
+    )
+    return [warning] if found else []

@@ -38,11 +38,15 @@ def prior_dominated(population: Population, posterior: Posterior) -> list[str]:
 
 def edge_warnings(population: Population, posterior: Posterior) -> list[str]:
     """Every way in which the bounds, or too few effective draws, may have distorted a posterior."""
-    warnings = [
-        f"The posterior of {name} presses on the {side} edge of its truncation box {list(population.limits(name))}, so"
-        f" it is cut off. Train with wider truncation.bounds.{name}, a larger truncation.margin or more rounds."
+    edges = [
+        f"{name} presses on the {side} edge of its truncation box {list(population.limits(name))}"
         for name, side in pressing(population, posterior)
     ]
+    keys = ", ".join(dict.fromkeys(f"truncation.bounds.{name}" for name, _ in pressing(population, posterior)))
+    warnings = [
+        f"The posterior of {', and that of '.join(edges)}, so it is cut off. Train with wider {keys}, a larger"
+        " truncation.margin or more rounds."
+    ] * bool(edges)
     warnings += posterior.sampler.warnings() if posterior.sampler else []
     return (
         warnings

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from side.checks.band_misfit import band_residuals, band_warnings
 from side.checks.cures import model_warnings
+from side.checks.other_data import other_data_warnings
 from side.checks.selection import chances, observables, trend_warnings, unlikely_warnings
 from side.errors import listing, number
 from side.files import write_arrays, write_csv
@@ -139,6 +140,7 @@ def check_fit(
     else:
         warnings += band_warnings(bands)
     warnings = model_warnings(population, posterior, symptoms) + warnings
+    warnings += other_data_warnings(population, posterior, level)
     sure = normal if posterior.p_ia is None else posterior.p_ia >= DOUBTFUL
     shown = np.sort(np.lexsort((-chi2 / points, sure & ~(odd | poor)))[:MOST_CURVES])
     return Misfit(table, bands, residuals, _curves(fitter, fit, shown), warnings, false_alarm, seen)

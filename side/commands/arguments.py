@@ -23,6 +23,13 @@ OLDER_KEYS = (
 )
 """Those that only network=additive and network=paper have."""
 TRAINING_KEYS = ("network", "training", "trainer", "truncation", "logger", "store", "score_surveys")
+CUTS = ("exclude", "include", "redshift", "need_masses", "sigma_pec")
+"""The survey's keys that a refit applies to the stored light curves."""
+_OF_SURVEY = tuple(f"survey.{key}" for key in (*CUTS, "selection"))
+_CHANGEABLE = ("run", "seed", "trust", "false_alarm", "blind", "priors", "effects", *_OF_SURVEY)
+_REFITS = {"refit": _CHANGEABLE, "distances": (*_CHANGEABLE, "nodes")}
+"""The keys that each command without training takes."""
+_NO_PHRASES = ("off", "no", "none", "n", "0", "on", "yes", "y", "1")
 _LISTS = (
     "effects",
     "runs",
@@ -121,6 +128,19 @@ def _offered() -> dict[str, list[str]]:
         for key in _keys(content, prefix):
             found.setdefault(key, []).append(f"effects=[{file.stem}]" if group == "effects" else f"{group}={file.stem}")
     return found
+
+
+def check_meanings(name: str, arguments: list[str]) -> None:
+    """Refuse the arguments that Hydra would accept, but that cannot do what they seem to."""
+    for text in filter(is_override, arguments):
+        key, value = key_of(text), text.partition("=")[2].strip("'\"")
+        if key.rpartition(".")[2] == "blind" and value.lower() in _NO_PHRASES:
+            raise SideError(
+                f"{key}={value} would be taken as a secret phrase. Give blind=false to lift the blinding, or a phrase"
+                " of your own, as in blind=our-first-paper."
+            )
+        if name in _REFITS and not under(key, ("hydra", *_REFITS[name])):
+            raise SideError(f"{key} cannot change in a refit, which takes {', '.join(_REFITS[name])}. Use side.train.")
 
 
 def check_keys(name: str, arguments: list[str]) -> None:

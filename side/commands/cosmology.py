@@ -16,6 +16,7 @@ from side.inference.interface import RatioEstimator
 from side.inference.posterior import Posterior
 from side.report.cosmology import dark_energy, node_residuals
 from side.report.style import save
+from side.simulator.blinding import check_phrase
 from side.simulator.propagation import distance_modulus
 
 
@@ -24,8 +25,9 @@ def cosmology_results(
 ) -> tuple[dict[str, Any], list[str]]:
     """Write their files and figures. Returns their entries of summary.json, and their warnings."""
     names, facts, warnings = [name for name in COSMOLOGICAL if name in posterior.globals], {}, list[str]()
+    blind = check_phrase(config.get("simulator", {}).get("blind")) is not None
     if len(names) > 1:
-        save(dark_energy(posterior, names[-2:]), folder / "figures", "dark_energy")
+        save(dark_energy(posterior, names[-2:]), folder / "figures", "dark_energy", blind=blind)
     if not isinstance(estimator, Integrated):
         return {}, []
     if names:
@@ -35,6 +37,7 @@ def cosmology_results(
     for effect in estimator.population.effects:
         if isinstance(effect, DistanceNodes):
             facts["nodes"] = _write_distances(folder, estimator, posterior, effect, config["seed"])
+            warnings += effect.range_warnings(estimator.summariser.simulator.survey.each("z_c"))
     return facts, warnings
 
 
@@ -46,5 +49,10 @@ def _write_distances(
     mean = np.array([posterior.weights @ posterior.globals[name] for name in effect.names])
     distances = Distances.of(z, fiducial, mean, posterior_parts(estimator, posterior, effect.names, seed))
     distances.save(folder, settings.blind is not None)
-    save(node_residuals(distances, fiducial, settings.omega_m), folder / "figures", "nodes")
+    save(
+        node_residuals(distances, fiducial, settings.omega_m),
+        folder / "figures",
+        "nodes",
+        blind=settings.blind is not None,
+    )
     return {"z": z.tolist(), "mu": distances.modulus.tolist(), "error": distances.shape_errors.tolist()}

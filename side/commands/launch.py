@@ -19,7 +19,17 @@ from hydra.errors import CompactHydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from side.commands.arguments import CONF, OLDER_KEYS, admitting, check_keys, is_override, key_of, mended, under
+from side.commands.arguments import (
+    CONF,
+    OLDER_KEYS,
+    admitting,
+    check_keys,
+    check_meanings,
+    is_override,
+    key_of,
+    mended,
+    under,
+)
 from side.commands.folders import remove_if_unused
 from side.commands.yaml_names import keep_names_as_text
 from side.errors import SideError
@@ -115,6 +125,7 @@ def _prepared(name: str, arguments: list[str], open_blocks: Sequence[str], ignor
     if unused := [text for text in arguments if is_override(text) and under(key_of(text), ignored)]:
         print(f"side.{name} trains no network, so it ignores {' '.join(unused)}.")
     arguments = admitting([mended(text, sweeping) for text in arguments if text not in unused], open_blocks)
+    check_meanings(name, arguments)
     check_keys(name, arguments)
     return arguments
 

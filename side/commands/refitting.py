@@ -9,9 +9,10 @@ import numpy as np
 from omegaconf import DictConfig, OmegaConf
 
 from side.checks.bounds import result_warnings
-from side.commands.arguments import under
+from side.commands.arguments import CUTS
 from side.commands.launch import output_folder, overridden_keys, overrides, required_folder
 from side.commands.results import show_results, write_results
+from side.commands.unused import note_unused
 from side.effects import Cosmology, DistanceNodes, PhotoZ
 from side.effects.contaminants import contaminants_of
 from side.errors import SideError, number
@@ -35,24 +36,10 @@ from side.training.schedule import Schedule
 
 log = logging.getLogger(__name__)
 
-_CUTS = ("exclude", "include", "redshift", "need_masses", "sigma_pec")
-_CHANGEABLE = (
-    "run",
-    "seed",
-    "trust",
-    "false_alarm",
-    "blind",
-    "priors",
-    "effects",
-    *(f"survey.{key}" for key in (*_CUTS, "selection")),
-)
-
 
 def _changed(run: Run, composed: DictConfig, command: str) -> dict[str, Any]:
     """The run's model, with what the command line sets."""
     keys = [key for key in overridden_keys() if (command, key) != ("distances", "nodes")]
-    if refused := [key for key in keys if not under(key, _CHANGEABLE)]:
-        raise SideError(f"{refused[0]} cannot change in a refit, which takes {', '.join(_CHANGEABLE)}. Use side.train.")
     composed.simulator.omega_m = run.config["simulator"]["omega_m"]  # which effects refer to
     given = OmegaConf.create(plain(composed))
     config = OmegaConf.create({key: run.config[key] for key in ("survey", "simulator", "priors")})
@@ -84,7 +71,7 @@ def _with_nodes(config: dict[str, Any], nodes: Any) -> dict[str, Any]:
 
 
 def _subset(run: Run, config: dict[str, Any]) -> Survey:
-    survey, cuts = run.survey, {key: config["survey"][key] for key in _CUTS}
+    survey, cuts = run.survey, {key: config["survey"][key] for key in CUTS}
     if cuts["need_masses"] and np.isnan(survey.each("host_logmass")).all() and survey.truth is None:
         # A public sample looks its masses up only when they are needed.
         read = build(config, "survey").examine(run.simulator.settings.model.wavelength_range)[0]
@@ -140,6 +127,11 @@ def run_job(composed: DictConfig, command: str = "refit") -> None:
     _check_timing(run.population, population)
     check_model(simulator, population)
     with claim(folder, command, config):
+        note_unused(config, simulator.survey, population)
+        if None not in (phrases := {settings.blind, run.simulator.settings.blind}) and len(phrases) > 1:
+            simulator.survey.journal.warnings.append(
+                "The phrase differs from the run's, so the secret offset does too. The two results cannot be compared."
+            )
         announce(simulator.survey)
         flux, seed = simulator.survey.points("flux"), config["seed"]
         estimator = open_ratio(run.folder, architecture, simulator, population, run.population)

@@ -49,7 +49,7 @@ def write_results(
     estimator: RatioEstimator | None = None,
 ) -> None:
     """Check the fit, and write every result file."""
-    survey = simulator.survey
+    survey, blind = simulator.survey, simulator.settings.blind is not None
     log.info("Checking how well the model fits")
     misfit = check_fit(simulator, population, posterior, estimator, config["false_alarm"], config["seed"])
     misfit.save(folder)
@@ -77,7 +77,7 @@ def write_results(
         "nuisances": population.nuisance_globals,
         "flux_errors": population.noise_globals,
         "misfit": misfit.summary(),
-        "blind": simulator.settings.blind is not None,
+        "blind": blind,
         **cosmology,
     }
     derived = {
@@ -105,6 +105,7 @@ def write_results(
             corner({label: replace(posterior, globals=shown) if crowded else posterior}, truth, population),
             folder / "figures",
             "posterior",
+            blind=blind,
         )
     expected, normal = None, posterior.normal
     if posterior.redshifts is not None:  # the figures have each object at its mean redshift
@@ -112,7 +113,7 @@ def write_results(
         simulator, population = rebound(simulator, population, survey)
     elif survey.rules and isinstance(estimator, Integrated):
         expected = estimator.expected_distances(survey.points("flux"), posterior)
-    save(hubble_diagram(simulator, population, posterior, expected), folder / "figures", "hubble")
+    save(hubble_diagram(simulator, population, posterior, expected), folder / "figures", "hubble", blind=blind)
     if misfit.seen and normal.sum() >= _FEWEST_SHOWN:
         seen = {name: values[:, normal] for name, values in misfit.seen.items()}
         save(

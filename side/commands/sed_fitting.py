@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 from omegaconf import DictConfig
 
+from side.checks.misfit import check_fit
 from side.checks.sed import knot_warnings
 from side.commands.launch import output_folder, overrides
+from side.commands.unused import note_unused
 from side.effects.contaminants import contaminants_of
 from side.effects.sed import sed_of
 from side.errors import SideError
 from side.files import write_csv, write_json
+from side.inference.centring import with_selection
 from side.integrals.normal import as_normal
 from side.priors import Population, Priors
 from side.report.sed import sed_change
@@ -23,13 +26,14 @@ from side.runs.building import announce, build, plain, read_model
 from side.runs.folder import claim, finish, record
 from side.sed.export import standalone, write_model
 from side.sed.score import HUBBLE_FLOW, score, split
-from side.sed.trainer import Trainer, with_sed
+from side.sed.trainer import Fitted, Trainer, plain_estimator, with_sed
 from side.simulator import Simulator, SurveySimulator
 from side.survey import Survey
 from side.training.preflight import check_model, refuse_photometric
 
 log = logging.getLogger(__name__)
 MODEL_FILE = "BAYESN.YAML"
+_BLIND = "BLIND: this model was fitted to distances that are moved by a secret offset."
 _FEWEST = 3
 """SNe on each side of the split."""
 
@@ -75,6 +79,17 @@ def _held_out(
     return {"supernovae": len(tested), **total, **scores}
 
 
+def _misfit(folder: Path, fitted: Fitted, settings: Simulator, priors: Priors, survey: Survey, seed: int) -> list[str]:
+    """Test the fitted model against its own SNe, as a run does. One bad SN would otherwise pass for scatter."""
+    flux = survey.points("flux")
+    estimator = plain_estimator(settings, fitted.model, with_sed(priors, True), survey, fitted.values)
+    estimator = with_selection(estimator, flux, seed)
+    posterior = estimator.posterior(flux, 2048, 0, seed, rough=True)
+    misfit = check_fit(estimator.summariser.simulator, estimator.population, posterior, estimator, seed=seed)
+    misfit.save(folder)
+    return misfit.warnings
+
+
 def _score_table(found: dict[str, Any]) -> str:
     before, after = (found[name]["hubble_scatter"] for name in ("published", "fitted"))
     rows = [[k, f"{before[k]:.3f}", f"{after[k]:.3f}", f"{100 * (after[k] / before[k] - 1):+.1f} %"] for k in before]
@@ -91,6 +106,7 @@ def run_job(composed: DictConfig) -> None:
         refuse_photometric("side.fit_sed", simulator)
         settings, survey, priors = simulator.settings, simulator.survey, build(config, "priors")
         _check(simulator, population, trainer)
+        note_unused(config, survey, population)
         announce(survey)
         record(folder, "fit_sed", config, overrides())
         held_out = _held_out(folder, trainer, settings, priors, survey, seed) if trainer.held_out else None
@@ -100,8 +116,10 @@ def run_job(composed: DictConfig) -> None:
         start = settings.model
         population = with_sed(priors, True).bind(survey, start.epsilon_size, start.knots)
         model, keys = standalone(fitted, population)
-        write_model(folder / MODEL_FILE, model, keys)
-        warnings = knot_warnings(population, {name: spread for name, (_, spread) in fitted.globals.items()})
+        blind = _BLIND * (settings.blind is not None)
+        write_model(folder / MODEL_FILE, model, keys, blind)
+        warnings = [*survey.journal.warnings, *_misfit(folder, fitted, settings, priors, survey, seed)]
+        warnings += knot_warnings(population, {name: spread for name, (_, spread) in fitted.globals.items()})
         if held_out and held_out["ln_likelihood_gain"] < 0:
             warnings.append(
                 "The fitted model describes held-out SNe worse than the published one. Keep the published one."
@@ -116,6 +134,7 @@ def run_job(composed: DictConfig) -> None:
             save(sed_change(start.knots, change, prior, name), folder / "figures", name)
         scatter = float(np.linalg.norm(model.epsilon_factor) / np.linalg.norm(start.epsilon_factor))
         found = {"population": keys, "epsilon_scale": scatter, "held_out": held_out, "supernovae": survey.snids}
+        found["blind"] = bool(blind)
         found["globals"] = {name: {"mode": value, "std": spread} for name, (value, spread) in fitted.globals.items()}
         write_json(folder / "fit.json", found | {"warnings": warnings, "seconds": time.perf_counter() - started})
         finish(folder)
@@ -124,4 +143,6 @@ def run_job(composed: DictConfig) -> None:
     )
     numbers = ", ".join(f"{key} = {value:.3f}" for key, value in keys.items())
     log.info("\n%sThe new model has %s, and %.2f times the published ε.", lines, numbers, scatter)
+    if blind:
+        log.info("%s", blind)
     log.info("Use it on other SNe with simulator.model=%s", folder / MODEL_FILE)

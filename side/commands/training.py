@@ -19,6 +19,7 @@ from side.checks.score import information
 from side.commands.launch import output_folder, overridden_keys, overrides
 from side.commands.older import with_older_estimator
 from side.commands.results import show_results, write_results
+from side.commands.unused import note_unused
 from side.errors import SideError, integer, number
 from side.files import read_json
 from side.report.curves import training_curves
@@ -143,6 +144,7 @@ def _train(folder: Path, config: dict[str, Any], resuming: bool) -> None:
         _check_data(folder, config, resuming)
         log.info("Continuing the run in %s", folder)
     simulator, population = open_model(folder, config) if begun else read_model(config)
+    note_unused(config, simulator.survey, population)
     announce(simulator.survey)
     tracker, seed = parts.pop("logger"), config["seed"]
     rounds = rounds_for(parts["network"])(simulator, population, parts.pop("network"), **parts, seed=seed)

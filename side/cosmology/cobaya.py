@@ -20,6 +20,8 @@ class Distances(Union3):
     aliases = ["side"]
 
     def initialize(self) -> None:
+        if self.use_abs_mag:
+            raise LoggedError(self.log, "These distances have no absolute scale, so leave out use_abs_mag.")
         path = Path(self.dataset_file or ".").expanduser().absolute()
         path = path / "distances.dataset" if path.is_dir() else path
         if not path.is_file():

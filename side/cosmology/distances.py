@@ -63,7 +63,7 @@ class Distances:
         from astropy.io import fits
 
         rows = [
-            f"node{number:02d} {z:.6f} {z:.6f} {mu:.6f} {z:.6f} {mu + _APPARENT:.6f}"
+            f"{'BLIND_' * blind}node{number:02d} {z:.6f} {z:.6f} {mu:.6f} {z:.6f} {mu + _APPARENT:.6f}"
             for number, (z, mu) in enumerate(zip(self.z, self.modulus, strict=True), 1)
         ]
         write(folder / f"{NAME}.txt", "\n".join(["name zcmb zHEL mb zHD m_b_corr", *rows, ""]))
@@ -78,4 +78,5 @@ class Distances:
         fits.HDUList([first, *(fits.ImageHDU(v, name=k.upper()) for k, v in self.parts.items())]).writeto(content)
         write(folder / f"{NAME}.fits", content.getvalue())
         parts = {label: part.tolist() for label, part in self.parts.items()}
-        write_json(folder / f"{NAME}.json", {"z": self.z.tolist(), "mu": self.modulus.tolist(), "parts": parts})
+        found = {"z": self.z.tolist(), "mu": self.modulus.tolist(), "parts": parts, "blind": blind}
+        write_json(folder / f"{NAME}.json", found)

@@ -53,6 +53,10 @@ class Calibration(Effect):
         # The published one is fetched only when a survey needs it, so that building a config downloads nothing.
         self.covariance: Any = covariance if covariance in (None, PUBLISHED) else read_covariance(covariance)  # type: ignore[arg-type]
 
+    @staticmethod
+    def unused(options: Mapping[str, Any]) -> dict[str, str]:
+        return {} if options.get("covariance") else {"floor": "it adds to a covariance, and there is none. Raise sigma"}
+
     def prepare(self, survey: Survey) -> None:
         if self.covariance == PUBLISHED:
             self.covariance = read_covariance(PUBLISHED)

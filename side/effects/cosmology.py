@@ -1,19 +1,22 @@
 """Distances as parameters: a flat universe with evolving dark energy, and each SN's peculiar velocity."""
 
+import copy
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from side.errors import number
+from side.errors import SideError, number
 from side.priors.effect import Effect, Index, Restriction
 from side.survey import Survey
 from side.survey.lightcurve import SPEED_OF_LIGHT
 
 COSMOLOGICAL = ("omega_m", "w", "w0", "wa")
 """The globals that set the expansion."""
+FIDUCIAL_OMEGA_M = 0.28
+"""The default of the cosmology from which every distance is measured."""
 
 _RULE = np.polynomial.legendre.leggauss(8)
 
@@ -44,17 +47,42 @@ def expansion_of(values: Mapping[str, Tensor]) -> tuple[Tensor, Tensor, Tensor |
     return values["omega_m"], values["w0" if "w0" in values else "w"], values.get("wa")
 
 
-class Cosmology(Effect):
+class _AboutFiducial(Effect):
+    """An effect that measures distances from the simulator's fiducial cosmology."""
+
+    _key = ""
+
+    def __init__(self, fiducial: float | None) -> None:
+        super().__init__()
+        self.fiducial = None if fiducial is None else number(f"priors.effects.{self._key}.fiducial", fiducial, 0, 1)
+
+    @property
+    def _omega_m(self) -> float:
+        return FIDUCIAL_OMEGA_M if self.fiducial is None else self.fiducial
+
+    def for_fiducial(self, omega_m: float) -> Self:
+        if self.fiducial not in (None, omega_m):
+            raise SideError(
+                f"priors.effects.{self._key}.fiducial={self.fiducial:g} differs from simulator.omega_m={omega_m:g},"
+                " which would bias the distances. Leave the first out."
+            )
+        other = copy.copy(self)
+        other.fiducial = omega_m
+        return other
+
+
+class Cosmology(_AboutFiducial):
     """`omega_m`, `w`, and `M_offset`, a brightness offset in mag that also stands for H0.
 
     They set the mean of δM, which is then an SN's Hubble residual from the simulator's fiducial cosmology.
 
     Args:
-        fiducial: The simulator's Ωm.
+        fiducial: The simulator's Ωm, which it takes by itself.
         w0: Takes the place of `w`, as its value today.
         wa: Makes dark energy evolve as w0 + wa (1 - a). Without `w0`, that global takes the setting of `w`.
     """
 
+    _key = "cosmology"
     pure_shifts = (*COSMOLOGICAL, "M_offset")
     z: Tensor
     reference: Tensor
@@ -64,19 +92,22 @@ class Cosmology(Effect):
         omega_m: Any = "Uniform(0, 1)",
         w: Any = "Uniform(-2, 0)",
         M_offset: Any = "Uniform(-0.5, 0.5)",
-        fiducial: float = 0.28,
+        fiducial: float | None = None,
         w0: Any = None,
         wa: Any = None,
     ) -> None:
-        super().__init__()
+        super().__init__(fiducial)
         evolving = {"w0": w if w0 is None else w0, "wa": 0 if wa is None else wa}
         dark_energy = {"w": w} if w0 is None and wa is None else evolving
         self.settings = {"omega_m": omega_m, **dark_energy, "M_offset": M_offset}
-        self.fiducial = number("priors.effects.cosmology.fiducial", fiducial, 0, 1)
+
+    @staticmethod
+    def unused(options: Mapping[str, Any]) -> dict[str, str]:
+        return {} if options.get("w0") is None else {"w": "w0 takes its place"}
 
     def prepare(self, survey: Survey) -> None:
         z = survey.each("z_c")
-        self.keep(z=z, reference=log_distance(torch.from_numpy(z), self.fiducial, -1.0).numpy())
+        self.keep(z=z, reference=log_distance(torch.from_numpy(z), self._omega_m, -1.0).numpy())
 
     def priors(self, table: Mapping[str, Any]) -> dict[str, Any]:
         return self.settings
@@ -95,21 +126,21 @@ class Cosmology(Effect):
         return {"cosmological constant": Restriction({k: v for k, v in constant.items() if self.settings[k] != v})}
 
 
-class PeculiarVelocities(Effect):
+class PeculiarVelocities(_AboutFiducial):
     """Draws each SN's velocity and redshift error, and moves it to the distance that follows.
 
     This takes the place of eq. 20's linear σ_μ, so δM becomes the intrinsic scatter alone. The small change of
     distance is taken in the fiducial cosmology, and no SN comes nearer than a tenth of its nominal redshift.
     """
 
+    _key = "peculiar_velocities"
     nuisances = 1
     owner: Tensor
     z: Tensor
     spread: Tensor
 
-    def __init__(self, fiducial: float = 0.28) -> None:
-        super().__init__()
-        self.fiducial = number("priors.effects.peculiar_velocities.fiducial", fiducial, 0, 1)
+    def __init__(self, fiducial: float | None = None) -> None:
+        super().__init__(fiducial)
 
     def prepare(self, survey: Survey) -> None:
         z = survey.each("z_c")
@@ -125,7 +156,7 @@ class PeculiarVelocities(Effect):
     def magnitudes(self, values: Mapping[str, Tensor], normals: Tensor) -> Tensor:
         velocity = normals[..., 0] * self.spread
         true = ((self.z - velocity) / (1 + velocity)).clamp(min=0.1 * self.z)
-        change = log_distance(true, self.fiducial, -1.0) - log_distance(self.z, self.fiducial, -1.0)
+        change = log_distance(true, self._omega_m, -1.0) - log_distance(self.z, self._omega_m, -1.0)
         return change.index_select(1, self.owner)
 
     def covariates(self) -> list[Tensor]:

@@ -17,6 +17,8 @@ PRIOR_WIDTH = 1.0
 NEAREST = 0.011
 """The lowest node. CosmoSIS's and Cobaya's Pantheon+ likelihoods drop every row at z ≤ 0.01."""
 
+_BEST_DISTANCE = 0.05
+"""No single SN gives its distance modulus better than this, mag."""
 _SPACING, _FEWEST_INTERVALS, _FEWEST_BETWEEN = 0.05, 3, 12
 """Nodes are this far apart in z, as Union3's are, or closer if the survey would have fewer than so many intervals. An
 interval grows until it holds so many SNe."""
@@ -64,6 +66,26 @@ class DistanceNodes(Effect):
         x, knots = np.log1p(z), np.log1p(self.nodes)
         spline, within = CubicSpline(knots, np.eye(len(knots)), bc_type="natural"), x.clip(knots[0], knots[-1])
         self.keep(basis=spline(within) + spline(within, 1) * (x - within)[:, None])
+
+    def check_measurable(self) -> None:
+        """Raise if the SNe could not measure some node, even if each gave its distance as well as any SN can."""
+        precision = self.basis.double().T @ self.basis.double() / _BEST_DISTANCE**2
+        heights, axes = np.linalg.eigh(precision.numpy())
+        if heights[0] < PRIOR_WIDTH**-2:
+            raise SideError(
+                f"The {len(self.basis)} SNe cannot measure {len(self.nodes)} nodes, least of all the one at"
+                f" z = {self.nodes[np.abs(axes[:, 0]).argmax()]:g}. Give fewer nodes, all among the SNe."
+            )
+
+    def range_warnings(self, z: np.ndarray) -> list[str]:
+        """Say where the curve is only continued: at nodes beyond the SNe's redshifts, or at SNe beyond the nodes."""
+        low, high, span = z.min() - _SPACING / 2, z.max() + _SPACING / 2, f"{z.min():.3f} to {z.max():.3f}"
+        outside = [f"{node:g}" for node in self.nodes if not low <= node <= high]
+        beyond = int(((z < self.nodes[0] - _SPACING / 2) | (z > self.nodes[-1] + _SPACING / 2)).sum())
+        faults = [f"the distances at z = {', '.join(outside)} are extrapolated, and not measured"] * bool(outside)
+        faults += [f"{beyond} SNe lie beyond the nodes, where the curve is only a straight line"] * bool(beyond)
+        cure = "Give nodes that span those redshifts, or leave nodes out."
+        return [f"The SNe span z = {span}, so {', and '.join(faults)}. {cure}"] if faults else []
 
     def priors(self, table: Mapping[str, Any]) -> dict[str, Any]:
         return dict.fromkeys(self.names, f"Normal(0, {PRIOR_WIDTH})")

@@ -126,7 +126,7 @@ class Posterior:
             write_csv(folder / "redshifts.csv", ["snid", "z", "probability"], rows)
         np.savez(content, **arrays, **{f"local_{name}": draws for name, draws in self.locals.items()})  # type: ignore[arg-type]
         write(folder / "samples.npz", content.getvalue())
-        table = self.table()
+        table = self.table() | ({"blind": [1] * len(self.snids)} if facts.get("blind") else {})
         write_csv(folder / "supernovae.csv", list(table), zip(*table.values(), strict=True))
         summary: dict[str, Any] = {
             "globals": self.summary(),

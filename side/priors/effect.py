@@ -98,6 +98,15 @@ class Effect(nn.Module):
         """The effect for a BayeSN model with these knots. It comes before `bind`."""
         return self
 
+    def for_fiducial(self, omega_m: float) -> Self:
+        """The effect for a simulator whose fiducial cosmology has this Ωm. It comes before `bind`."""
+        return self
+
+    @staticmethod
+    def unused(options: Mapping[str, Any]) -> dict[str, str]:
+        """Those of its options that do nothing beside the others, each with the reason. Whoever types one is told."""
+        return {}
+
     def repeats(self, other: "Effect") -> bool:
         """Whether another effect of the same model already does all that this one does. This one is then left out."""
         return False

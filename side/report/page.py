@@ -5,12 +5,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import yaml
 from jinja2 import Environment, PackageLoader, StrictUndefined, UndefinedError
 
 from side.files import read_arrays, read_csv, read_json, reading, write
 from side.inference.posterior import DOUBTFUL
 from side.report import tables
 from side.report.style import band_colours
+from side.simulator.blinding import without_phrase
 from side.survey import LightCurve, Survey
 
 _WIDTH, _HEIGHT, _LEFT, _BOTTOM = 560, 300, 44, 34
@@ -80,6 +82,11 @@ def write_report(folder: Path) -> None:
             raise ValueError(error) from None
 
 
+def _config(folder: Path, blind: bool) -> str:
+    text = (folder / "config.yaml").read_text(encoding="utf-8")
+    return yaml.safe_dump(without_phrase(yaml.safe_load(text)), sort_keys=False, allow_unicode=True) if blind else text
+
+
 def _page(folder: Path) -> str:
     summary, supernovae = read_json(folder / "summary.json"), _supernovae(folder)
     validation = read_json(folder / "validation.json") if (folder / "validation.json").exists() else None
@@ -100,8 +107,8 @@ def _page(folder: Path) -> str:
     )
     return environment.get_template("report.html").render(
         summary=summary,
-        run=read_json(folder / "run.json"),
-        config=(folder / "config.yaml").read_text(encoding="utf-8"),
+        run=without_phrase(read_json(folder / "run.json")),
+        config=_config(folder, summary.get("blind", False)),
         results=tables.result_rows(summary),
         notes=[note(summary) for note in (tables.prior_note, tables.sampler_note, tables.distance_note)],
         redshifts=tables.redshift_tables(summary),

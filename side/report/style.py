@@ -48,8 +48,12 @@ def band_colours(survey: Survey) -> dict[str, str]:
     }
 
 
-def save(figure: Figure, folder: Path, name: str, formats: tuple[str, ...] = ("png", "pdf")) -> None:
-    """Write a figure for the screen and for print."""
+def save(
+    figure: Figure, folder: Path, name: str, formats: tuple[str, ...] = ("png", "pdf"), blind: bool = False
+) -> None:
+    """Write a figure for the screen and for print. A blind one says so, since it may travel without its report."""
+    if blind:
+        figure.text(0.5, 0.5, "BLIND", size=48, color="grey", alpha=0.25, ha="center", va="center", rotation=30)
     for suffix in formats:
         content = io.BytesIO()
         figure.savefig(content, format=suffix, dpi=200 if max(figure.get_size_inches()) < 14 else 110)

@@ -10,6 +10,7 @@ from typing import Any
 
 from side.errors import SideError, choice
 from side.files import read_csv, read_json, write_csv
+from side.simulator.blinding import without_phrase
 
 log = logging.getLogger(__name__)
 _MODES = ("online", "offline", "disabled")
@@ -113,19 +114,25 @@ class Tracker:
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
         import wandb
 
+        shown = without_phrase(config)
+        self.blind = shown != config  # wandb's own record of the command would then hold the phrase
         try:
             self.wandb = wandb.init(
                 **self.options,
                 dir=folder,
                 id=run["id"],
-                name=str(self.name or " ".join(run["overrides"]) or "default"),
+                name=str(self.name or " ".join(without_phrase(run["overrides"])) or "default"),
                 group=self.group or group,
-                config=dict(config),
+                config=shown,
                 mode=self.mode,
                 resume="allow" if self.mode == "online" else None,
                 reinit="create_new",
                 settings=wandb.Settings(
-                    silent=True, console="off", x_disable_stats=self.mode == "offline", init_timeout=30
+                    silent=True,
+                    console="off",
+                    x_disable_meta=self.blind,
+                    x_disable_stats=self.mode == "offline",
+                    init_timeout=30,
                 ),
             )
         except wandb.Error as error:
@@ -161,6 +168,8 @@ class Tracker:
         self.wandb.log({"supernovae": wandb.Table(columns=list(rows[0]), data=data)})
         artifact = wandb.Artifact(f"checkpoint-{self.wandb.id}", type="model")
         for name in (name for name in _CHECKPOINT if (folder / name).exists()):
+            if self.blind and name == "config.yaml":
+                continue
             artifact.add_file(str(folder / name), policy="immutable", skip_cache=True)
         self.wandb.log_artifact(artifact)
 

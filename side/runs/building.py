@@ -11,7 +11,7 @@ from hydra.errors import InstantiationException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from side.checks.wavelengths import untrained_warnings
+from side.checks.trained_range import untrained_warnings
 from side.errors import SideError, integer
 from side.files import read_arrays, reading, write_arrays
 from side.inference.redshifts.search import located

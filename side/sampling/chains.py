@@ -127,7 +127,8 @@ def run_chains(
         chains.warm_up(bar.update)
     kept: list[Tensor] = []
     divergences = torch.zeros(target.surveys, dtype=torch.long)
-    with progress(None, label and f"{label}, running {CHAINS} chains", total=math.ceil(1.5 * least)) as bar:
+    # The chains run until they agree, so the bar has no end. It shows how far they are from agreeing.
+    with progress(None, label and f"{label}, running {CHAINS} chains", unit=" steps") as bar:
         length = math.ceil(1.5 * least)
         while True:
             while len(kept) < length:
@@ -139,4 +140,7 @@ def run_chains(
             done = all(r.effective_draws >= effective and (r.r_hat or 0) <= most_r_hat for r in reports)
             if done or length >= _LONGEST * least:
                 return torch.cat(kept, 1), reports
-            bar.total = length = min(length + least // 2 + 1, _LONGEST * least)
+            length = min(length + least // 2 + 1, _LONGEST * least)
+            worst, fewest = max(r.r_hat or 0 for r in reports), min(r.effective_draws for r in reports)
+            news = f"R-hat {worst:.3f} of {most_r_hat:g}, {fewest:.0f} of {effective} effective draws"
+            bar.set_postfix_str(f"extended, to {_LONGEST * least} steps at most: {news}", refresh=False)

@@ -52,10 +52,14 @@ def standalone(fitted: Fitted, population: Population) -> tuple[BayeSN, dict[str
     return model, keys
 
 
-def write_model(path: Path, model: BayeSN, population: dict[str, float]) -> None:
-    """SNANA's reader needs the three sizes first, and takes `RV` where the others may take `MUR` and `SIGMAR`."""
-    low, high = model.trained or model.wavelength_range
+def write_model(path: Path, model: BayeSN, population: dict[str, float], note: str = "") -> None:
+    """SNANA's reader needs the three sizes first, and takes `RV` where the others may take `MUR` and `SIGMAR`.
+
+    Args:
+        note: One line, which becomes a comment.
+    """
     content: dict[str, Any] = {"N_LAM": len(model.wavelengths), "N_TAU": len(model.phases), "N_SIG": model.epsilon_size}
-    numbers = {"L_FILTER_CEN_MIN": low, "L_FILTER_CEN_MAX": high, **population, **model.arrays()}
+    numbers = {**model.centres, **population, **model.arrays()}
     content |= {key: (np.round(np.asarray(value, dtype=float), 7) + 0.0).tolist() for key, value in numbers.items()}
-    write(path, yaml.safe_dump(content, sort_keys=False, default_flow_style=None, width=10_000))
+    text = yaml.safe_dump(content, sort_keys=False, default_flow_style=None, width=10_000)
+    write(path, f"# {note}\n" * bool(note) + text)

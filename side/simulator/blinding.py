@@ -5,6 +5,8 @@ no file, figure or log can give it away.
 """
 
 import hashlib
+import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,8 @@ from side.errors import SideError
 _LARGEST = (0.06, 0.15, 0.5)
 """The secret changes of Ωm, w0 and wa are uniform within plus or minus these: about three times today's errors."""
 _ABOUT = (0.3, -1.0, 0.0)
+_HIDDEN = "HIDDEN"
+_TYPED = re.compile(r"^(\+*(?:simulator\.)?blind=)(?!(?i:false|null)$).*", re.DOTALL)
 
 
 def check_phrase(phrase: Any) -> str | None:
@@ -28,6 +32,15 @@ def check_phrase(phrase: Any) -> str | None:
             " blind=our-first-paper. Use the same one for every run of an analysis."
         )
     return str(phrase)
+
+
+def without_phrase(config: Any) -> Any:
+    """A config, or a list of a command's arguments, as it may be shown to others."""
+    if isinstance(config, Mapping):
+        return {k: _HIDDEN if k == "blind" and v not in (None, False) else without_phrase(v) for k, v in config.items()}
+    if isinstance(config, list):
+        return [_TYPED.sub(rf"\1{_HIDDEN}", item) if isinstance(item, str) else without_phrase(item) for item in config]
+    return config
 
 
 def hidden_shift(phrase: str | None, z: np.ndarray) -> np.ndarray:

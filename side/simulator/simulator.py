@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from side.effects.cosmology import FIDUCIAL_OMEGA_M
 from side.errors import SideError, integer, listing, number
 from side.priors import Population, Priors
 from side.priors.effect import Effect, error_model, knot_changes, overrides
@@ -32,7 +33,7 @@ class Simulator:
         nodes: int = 10,
         block: int = 32,
         hubble: float = 73.24,
-        omega_m: float = 0.28,
+        omega_m: float = FIDUCIAL_OMEGA_M,
         blind: str | None = None,
     ) -> None:
         self.blind = check_phrase(blind)
@@ -174,6 +175,6 @@ def rebound(
 
 def bind(simulator: Simulator, priors: Priors, survey: Survey) -> tuple[SurveySimulator, Population]:
     """The whole model of a survey: its simulator and its priors, which share the priors' effects."""
-    return simulator.bind(survey, priors.effects), priors.bind(
-        survey, simulator.model.epsilon_size, simulator.model.knots
-    )
+    model, priors = simulator.model, copy.copy(priors)
+    priors.effects = [effect.for_fiducial(simulator.omega_m) for effect in priors.effects]
+    return simulator.bind(survey, priors.effects), priors.bind(survey, model.epsilon_size, model.knots)

@@ -20,8 +20,12 @@ from side.errors import SideError
 from side.priors.effect import Knots
 from side.survey.readers.text import read_yaml
 
-MODELS = {"M20": (3500.0, 18500.0), "T21": (3500.0, 9500.0), "W22": (3500.0, 18500.0), "G26": (2800.0, 10800.0)}
-"""The rest wavelengths, Å, that each was trained on. The knots of M20 and W22 reach further than any of their data."""
+MODELS = {"M20": (3500.0, 18500.0), "T21": (3500.0, 9500.0), "W22": (3500.0, 18500.0), "G26": (2800.0, 9500.0)}
+"""The rest wavelengths, Å, that each was trained on. The knots of all but T21 reach further than any of their data."""
+CENTRE_KEYS = ("L_FILTER_CEN_MIN", "L_FILTER_CEN_MAX")
+"""SNANA's keys for the bluest and the reddest centre of a band that a model suits."""
+_EDGES = np.array([0.875, 1.125])
+"""Where a broad band ends, relative to its centre. So W22's centres of 4000 to 16500 Å give its 3500 to 18500."""
 MODEL_KEYS = ("M0", "L_KNOTS", "TAU_KNOTS", "W0", "W1", "L_SIGMA_EPSILON")
 FIRST_DAY, LAST_DAY = -19, 85
 """The phases of the template's first and last daily spectra. Beyond them it stays constant."""
@@ -81,7 +85,18 @@ class BayeSN:
                     f"{origin}: {key} is {content[key]}, but L_KNOTS and TAU_KNOTS make it {size}. Mend it."
                 )
         factor = array("L_SIGMA_EPSILON", (inner, inner))
-        return cls(float(array("M0", ())), wavelengths, phases, array("W0", grid), array("W1", grid), factor)
+        model = cls(float(array("M0", ())), wavelengths, phases, array("W0", grid), array("W1", grid), factor)
+        if not all(key in content for key in CENTRE_KEYS):
+            return model
+        ends = np.array([array(key, ()) for key in CENTRE_KEYS])
+        if not np.isin(ends, model.wavelength_range).any():  # no band is centred on a last knot, so those are edges
+            ends = (ends * _EDGES).round().clip(*model.wavelength_range)
+        return replace(model, trained=(float(ends[0]), float(ends[1])))
+
+    @property
+    def centres(self) -> dict[str, float]:
+        """The range of its training under `CENTRE_KEYS`."""
+        return dict(zip(CENTRE_KEYS, (np.array(self.trained or self.wavelength_range) / _EDGES).tolist(), strict=True))
 
     def arrays(self) -> dict[str, np.ndarray]:
         values = (np.array(self.m0), self.wavelengths, self.phases, self.w0, self.w1, self.epsilon_factor)

@@ -31,8 +31,6 @@ ZERO_POINT_SYSTEMS["bd17"] = ZERO_POINT_SYSTEMS["bayesn"]
 
 STRAYING = 0.05
 """A band counts as beyond some wavelengths when more than this share of its transmission is."""
-_TOP_HATS = {"c_ATLAS": (4200.0, 6500.0), "o_ATLAS": (5600.0, 8200.0)}
-"""Filters whose curves side does not have, by their nominal edges (Tonry et al. 2018)."""
 _FILTER_KEYS = {"path", "lam_unit", "magsys", "magzero", "magupdate", "magcal"}
 _ANGSTROMS = {"aa": 1.0, "nm": 10.0, "micron": 1e4}
 
@@ -105,9 +103,6 @@ class BandLibrary:
         self._zero_points = json.loads((assets.FOLDER / "zero_points.json").read_text())
         if not isinstance(zero_points, Mapping):
             self._zero_points |= ZERO_POINT_SYSTEMS[choice("survey.zero_points", zero_points, ZERO_POINT_SYSTEMS)]
-        for name, (low, high) in _TOP_HATS.items():
-            self._curves[name] = np.array([[low - 10, low + 10, high - 10, high + 10], [0, 1, 1, 0]])
-            self._zero_points[name] = ["ab", 0.0]
         self.packaged, self.warnings = set(self._curves), list[str]()
         self._kcor: dict[str, bool] = {}  # whether each filter is an observer's
         self._offsets: dict[str, str] = {}
@@ -141,11 +136,6 @@ class BandLibrary:
     def band(self, name: str) -> Band:
         if name not in self._curves:
             raise SideError(f"Unknown band {name}. {suggest(name, self._curves)}")
-        if name in _TOP_HATS and name in self.packaged:
-            self.warnings.append(
-                f"The filter {name} is only a top hat between its nominal edges, which can be hundredths of a magnitude"
-                " off. Give its measured curve in survey.filters."
-            )
         standard, magnitude = self._zero_points[name]
         reference = self._photons(name, standard) * 10 ** (0.4 * (magnitude - ZERO_POINT))
         wavelength, transmission = self._curves[name]

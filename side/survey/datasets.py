@@ -1,11 +1,13 @@
 """Surveys of real photometry: a user's own, and the public samples."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from side.errors import SideError
+from side.survey.bands import Band
 from side.survey.download import fetch
 from side.survey.journal import Journal
 from side.survey.lightcurve import LightCurve
@@ -13,6 +15,7 @@ from side.survey.overrides import apply_overrides
 from side.survey.readers.discover import read_file, read_path
 from side.survey.readers.table import from_astropy
 from side.survey.source import Source
+from side.survey.survey import Survey
 
 _FOUNDATION = "Foundation_DR1_"
 
@@ -57,6 +60,11 @@ class Published(Source):
     meta: str | None = None
     masses: str | None = None
     exact_redshifts: bool = False
+
+    def survey_of(self, curves: list[LightCurve], bands: Mapping[str, Band], journal: Journal) -> Survey:
+        """A public sample is one survey, although some of its files may have come through a compilation."""
+        usual = Counter(curve.survey for curve in curves).most_common(1)
+        return super().survey_of([replace(curve, survey=usual[0][0]) for curve in curves], bands, journal)
 
     def read(self, journal: Journal) -> list[LightCurve]:
         paths = fetch(self.dataset)

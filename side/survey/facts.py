@@ -134,6 +134,9 @@ def doubts(curves: list[LightCurve], types_chosen: bool) -> list[str]:
         "MWEBV is 0 for {}. In real data that is a placeholder: give the true one in survey.overrides.": [
             c.snid for c in real if c.mwebv == 0
         ],
+        "The significant fluxes of {} are mostly negative, which no SN's are. Check their sign.": [
+            c.snid for c in real if (c.flux < -3 * c.flux_err).sum() > (c.flux > 3 * c.flux_err).sum()
+        ],
         "z and z_c differ by more than any peculiar velocity for {}. Check both, and override them together.": [
             f"{c.snid} ({apart(c):.0f} km/s)" for c in curves if apart(c) > _APART
         ],

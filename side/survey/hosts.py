@@ -17,6 +17,8 @@ WITHOUT_HOST = 0.3
 
 _COARSE = 0.012
 """A redshift whose error is above this times (1 + z) is no spectrum's. An SN's own broad lines give 0.005 to 0.01."""
+_USELESS = 0.3
+"""A host's redshift whose error is above this times (1 + z) says nothing, so it cannot be right or wrong either."""
 _ROUNDING = 1e-3
 """A file's redshift is its host's photometric one if the two agree to this."""
 _SPECTRA = 3
@@ -102,6 +104,16 @@ def _moved(curve: LightCurve, z: float) -> LightCurve:
     return replace(curve, z=z, z_c=None if curve.ra is not None else z, heliocentric=True)
 
 
+def with_new_host(curve: LightCurve, host: Mapping[str, Any]) -> LightCurve:
+    """The curve with another photometric redshift of its host. Its own redshift stays the kind that it was read as."""
+    new = replace(replace(curve, photo_z_quantiles=None) if "photo_z" in host else curve, **host)
+    if not (curve.z or curve.z_c):
+        return new
+    if not lacks_spectrum(replace(curve, z_spec=None)):
+        return replace(new, z_source="spectrum")
+    return replace(new if host_moments(new) is None else _moved(new, first_guess(new)), z_source="photometry")
+
+
 def settle_redshift(curve: LightCurve, option: bool | str) -> LightCurve:
     """The curve with its best redshift, and marked as `photometric` if `survey.photo_z` has that inferred."""
     hidden = option == "all" and host_moments(curve) is not None and not lacks_spectrum(curve)
@@ -115,6 +127,8 @@ def settle_redshift(curve: LightCurve, option: bool | str) -> LightCurve:
         curve = replace(curve, photo_z=z, photo_z_err=curve.z_err)
     if curve.photo_z is not None and not curve.photo_z_quantiles and not curve.photo_z_err:
         curve = replace(curve, photo_z_err=0.0 if hidden else curve.z_err)
+    if (host := host_moments(curve)) is not None and host[1] > _USELESS * (1 + abs(host[0])):
+        curve = replace(curve, photo_z=None, photo_z_err=None, photo_z_quantiles=None)
     z_spec = (curve.z_spec or curve.z or curve.z_c) if hidden else None
     return replace(_moved(curve, first_guess(curve)), photometric=True, z_spec=z_spec, z_err=0.0, z_source="photometry")
 
@@ -124,7 +138,7 @@ def redshift_warnings(curves: list[LightCurve]) -> list[str]:
     found = {
         "The redshift of {} is photometric, and is taken as exact. That biases the dust and the cosmology. Infer it"
         " with effects=[photo_z].": [c.snid for c in curves if not c.photometric and lacks_spectrum(c)],
-        "There is no spectrum and no host's redshift for {}, so the light curve alone gives it.": [
+        "There is no spectrum and no useful host's redshift for {}, so the light curve alone gives it.": [
             c.snid for c in curves if c.photometric and host_moments(c) is None
         ],
         "The host's redshift of {} has no error, so the median of the others' is taken. Give photo_z_err in"

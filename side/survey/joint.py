@@ -89,7 +89,7 @@ class Joint(Source):
                 if self.duplicates == "first":
                     journal.left_out.setdefault("seen by an earlier survey", []).append(curve.snid)
             if len(curves) > 1 and self.duplicates != "first":
-                whole = merged(curves)  # the first survey's peak now serves the others' points too
+                whole = merged(curves, journal)  # the first survey's peak now serves the others' points too
                 beyond = (whole.phase < self.phase[0]) | (whole.phase > self.phase[1])
                 whole = without(whole, beyond & (np.arange(len(whole)) >= len(curves[0])), self.phase_reason, journal)
                 curves = [whole.take(np.lexsort((whole.mjd, whole.band)))]

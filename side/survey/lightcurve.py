@@ -61,8 +61,8 @@ class LightCurve:
         photometric: Its redshift is inferred, and `z` is only a first guess.
         z_nodes: The redshifts that are summed over in that case, once they are known. They lie `z_step` apart in ln z.
         marks: Until the cuts, what else is known of each point: its `flags`, its magnitude `system`, whether it is an
-            `upper_limit` or fails its survey's quality cuts (`poor`), its row's `fault`, and its `file` if there are
-            several.
+            `upper_limit` or fails its survey's quality cuts (`poor`), its row's `fault`, its `exposure`'s name,
+            whether its date can tell exposures apart (`timed`), and its `file` if there are several.
     """
 
     snid: str
@@ -129,3 +129,18 @@ class LightCurve:
             block: {k: v[rows] for k, v in getattr(self, block).items()} for block in ("pointing", "marks")
         }
         return replace(self, **columns, **blocks)
+
+
+def joined_points(curves: list[LightCurve]) -> dict[str, Any]:
+    """The per-point fields of one light curve that has all of the points of some others, in their order."""
+
+    def joined(block: str) -> dict[str, np.ndarray]:
+        found = {}
+        for name, example in {k: v for curve in curves for k, v in getattr(curve, block).items()}.items():
+            blank = np.nan if block == "pointing" else "" if example.dtype.kind in "UO" else 0
+            parts = [getattr(curve, block).get(name, np.full(len(curve), blank, example.dtype)) for curve in curves]
+            found[name] = np.concatenate(parts)
+        return found
+
+    columns = {name: np.concatenate([getattr(c, name) for c in curves]) for name in ("mjd", "band", "flux", "flux_err")}
+    return columns | {block: joined(block) for block in ("pointing", "marks")}

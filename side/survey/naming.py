@@ -22,7 +22,7 @@ BAND_MAPS = {
     "ps1": {name: f"{name}_PS1" for name in "grizy"},
     "des": {name: f"{name}_DES" for name in "ugrizy"} | {"Y": "y_DES"},
     "lsst": {name: f"{name}_LSST" for name in "ugrizy"} | {"Y": "y_LSST"},
-    "ztf": {name: f"p48{name}" for name in "gri"},
+    "ztf": {name: f"p48{name}" for name in "gri"} | {"R": "p48r"},  # as ANTARES calls it
     "yse": {name: f"{name}_PS1" for name in "grizy"} | {"X": "p48g", "Y": "p48r"},
     "atlas": {name: f"{name}_ATLAS" for name in "co"},
     "none": {},
@@ -124,16 +124,32 @@ class Namer:
             )
         return ""
 
+    @property
+    def _map_is_named(self) -> bool:
+        """Whether the user has said whose bands these are. No letter is then taken for a standard filter."""
+        return isinstance(self.band_map, str) and self.band_map != "auto"
+
     def note_use(self, label: str, name: str, survey: str) -> None:
         """Record that a band is analysed."""
         chosen = self.band_map == "none" or (isinstance(self.band_map, Mapping) and label in self.band_map)
         if label == name and len(name) == 1 and name in self.library.packaged and not chosen:
-            if self.library.has_kcor or _CODED_SURVEYS.match(survey) or _CODE_LETTERS & self.labels[survey]:
+            if (
+                self._map_is_named
+                or self.library.has_kcor
+                or _CODED_SURVEYS.match(survey)
+                or _CODE_LETTERS & self.labels[survey]
+            ):
                 self.coded.setdefault(survey, set()).add(name)
             else:
                 self.assumed.add(name)
 
     def problems(self) -> list[str]:
+        if self.coded and self._map_is_named:
+            letters = ", ".join(sorted({letter for own in self.coded.values() for letter in own}))
+            return [
+                f"survey.band_map={self.band_map} has no band {letters}. Name each filter, as in"
+                " 'survey.band_map={R:p48r}', or put those bands in survey.exclude_bands."
+            ]
         return [
             f"In SURVEY {survey or '(unnamed)'} the letters {', '.join(sorted(letters))} need not mean the filters of"
             " those names. Give its kcor file in survey.kcor, or name each filter in survey.band_map."

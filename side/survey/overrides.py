@@ -7,7 +7,7 @@ from typing import Any
 from side.errors import SideError, listing
 from side.survey.duplicates import name_key
 from side.survey.facts import corrected, known_facts
-from side.survey.hosts import lacks_spectrum
+from side.survey.hosts import lacks_spectrum, with_new_host
 from side.survey.journal import Journal
 from side.survey.lightcurve import LightCurve
 from side.survey.readers.columns import FACTS
@@ -29,7 +29,12 @@ def overridden(curve: LightCurve, raw: dict[str, Any], use_vpec: bool = True) ->
         facts.setdefault("sigma_pec", raw["vpec_err"])
     if not use_vpec:
         facts.pop("vpec", None)
-    if facts.keys() & {"z", "z_c", "z_cmb"} and lacks_spectrum(curve):  # the new one is judged by its own error
+    # A redshift that only repeats the file's is no new one. A new one is judged by its own error.
+    host = {name: facts[name] for name in ("photo_z", "photo_z_err", "photo_z_quantiles") if name in facts}
+    given = facts.keys() & {"z", "z_c", "z_cmb"}
+    if host and "z_err" not in facts and all(facts[name] == getattr(curve, name) for name in given):
+        curve, facts = with_new_host(curve, host), {k: v for k, v in facts.items() if k not in given}
+    elif given and lacks_spectrum(curve):
         curve = replace(curve, z_source="", z_err=0.0)
     if "photo_z" in facts:
         curve = replace(curve, photo_z_quantiles=None)
@@ -65,7 +70,8 @@ def apply_overrides(
     if alone and not columns.cells.keys() & {*FACTS, "sn_type"} and not (columns.chances or columns.quantiles):
         raise SideError(f"{path} overrides nothing. Add a column: {', '.join(FACTS)}.")
     if strict and columns.unknown:
-        journal.warnings.append(f"{path}: the columns {listing(columns.unknown)} are not used.")
+        unused = list(dict.fromkeys([*columns.doubtful, *columns.unknown]))  # those that may matter come first
+        journal.warnings.append(f"{path}: the columns {listing(unused, max(len(columns.doubtful), 12))} are not used.")
     if "z_total_err" in columns.cells:
         journal.warnings.append(
             f"{path}: zHDerr already holds the peculiar velocity, so survey.sigma_pec is not added."

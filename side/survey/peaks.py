@@ -17,6 +17,8 @@ TOLERANCE, WITHOUT_RISE = 6.5, 10.0
 this keeps a peak within Δt's prior. From the decline alone it is only good to a few."""
 _NEAR, _CLEARLY = 3.0, 12.0
 """A given peak stays unless every date within so many days of it is worse than the best by so much χ²."""
+_LAST_RISE = 25.0
+"""Rest-frame days after its peak, beyond which a Ia no longer doubles its flux in any band."""
 _STRETCHES = np.array([0.7, 0.85, 1.0, 1.15])
 _OFFSETS = np.arange(-60.0, 30.0, 0.75)
 _FADING = 60.0
@@ -60,6 +62,16 @@ def _brightest_season(curve: LightCurve) -> float:
     return float(mjd[month][np.argmax(flux[month] * sigmas[month].clip(0, 3))])
 
 
+def _still_rising(curve: LightCurve, start: float, brightest: float) -> bool:
+    """Whether some band surely doubles its flux between a date and the month of the object's brightest point."""
+    for band in np.unique(curve.band):
+        own = curve.take((curve.band == band) & (curve.mjd > start) & (curve.mjd < brightest + 15))
+        at_most, at_least = own.flux + 3 * own.flux_err, own.flux - 3 * own.flux_err
+        if ((own.mjd[:, None] < own.mjd) & (2 * at_most.clip(min=0)[:, None] < at_least)).any():
+            return True
+    return False
+
+
 def settle_peak(curve: LightCurve, bands: dict[str, Band], always: bool, journal: Journal) -> float:
     """The given peak, unless it is missing or the photometry clearly prefers a distant one."""
     assert curve.z is not None
@@ -70,6 +82,10 @@ def settle_peak(curve: LightCurve, bands: dict[str, Band], always: bool, journal
     near = (np.abs(curve.mjd[:, None] - [anchor, given or anchor]) < 120 * dilation).any(1)
     misfit = _misfit(curve.take(near), bands, dates)
     best = round(float(dates[misfit.argmin()]), 2)
+    if _still_rising(curve, best + _LAST_RISE * dilation, anchor):  # no Ia does so, and the template says nothing
+        best = round(anchor, 2)
+        if given is not None:
+            return given
     if curve.peak_mjd is None:
         journal.warnings.append(f"{curve.snid} has no peak date. Estimated {best} from its photometry.")
     elif given is not None:
@@ -79,5 +95,6 @@ def settle_peak(curve: LightCurve, bands: dict[str, Band], always: bool, journal
             return given
         journal.warnings.append(
             f"{curve.snid}: the peak date {given} does not fit its photometry. Estimated {best} instead."
+            " survey.peaks=given keeps it."
         )
     return best

@@ -11,7 +11,7 @@ import numpy as np
 from side.errors import SideError, choice, integer, interval, listing, number, suggest
 from side.survey import facts, rows
 from side.survey.bands import STRAYING, Band, BandLibrary
-from side.survey.duplicates import clock_warnings, could_be_one, merged, same_objects, told_apart
+from side.survey.duplicates import clock_warnings, could_be_one, each_exposure_once, merged, same_objects, told_apart
 from side.survey.hosts import first_guess, lowest_redshift, settle_redshift
 from side.survey.journal import Journal, by_cause
 from side.survey.kcor import mismatch_warnings
@@ -25,7 +25,7 @@ from side.survey.survey import Survey
 _FLOOR = 0.01
 """The default of the smallest error, mag."""
 _KNOWN_QUIRKS = (
-    "no observation matches|exactly repeated rows|has the peak dates|is the same SN as|seen by several surveys"
+    "no observation matches|repeat a time and a band|has the peak dates|is the same SN as|seen by several surveys"
 )
 _ZTF_FLOORS = "{p48g:0.025,p48r:0.035,p48i:0.06}"
 """The floors that ZTF's own package, ztfidr, takes for its second data release."""
@@ -279,7 +279,7 @@ class Source:
                         f"{other.snid} is the same SN as {first.snid}, by its IAUC name or position and its peak. Only"
                         f" the first is kept. {cure}"
                     )
-            curve = merged([first, *rest]) if rest and self.duplicates == "merge" else first
+            curve = merged([first, *rest], journal) if rest and self.duplicates == "merge" else first
             for name in {other.snid for other in rest if self.duplicates == "merge"} - {first.snid}:
                 journal.count_read(first.snid, journal.read[name])
             if (other := found.setdefault(curve.snid, curve)) is not curve and not could_be_one(other, curve):
@@ -333,14 +333,10 @@ class Source:
             first, last = np.multiply(self.phase, (1 + lowest_redshift(curve)) / dilation if curve.photometric else 1)
             curve = rows.within_phases(curve, first, last, self.phase_reason, journal)
         curve.raise_faults()
+        curve = each_exposure_once(curve, journal)
         if len(curve) < self.min_points:
             journal.leave_out(curve.snid, f"fewer than {self.min_points} points after cuts")
             return None
-        distinct = set(zip(curve.mjd.tolist(), curve.band.tolist(), curve.flux.tolist(), strict=True))
-        if len(distinct) < len(curve) and curve.flux.any():
-            journal.warnings.append(
-                f"{curve.snid} has exactly repeated rows ({len(curve) - len(distinct)}), which count twice."
-            )
         floor = 0 if curve.errors_final else self._floors(curve.band) * FLUX_PER_MAG * np.abs(curve.flux)
         curve = replace(curve, flux_err=np.maximum(curve.flux_err, floor))
         return curve.take(np.lexsort((curve.mjd, curve.band)))

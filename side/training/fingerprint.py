@@ -2,8 +2,11 @@
 
 import hashlib
 import sys
+import uuid
 from collections.abc import Iterator, Mapping
-from functools import partial
+from contextlib import suppress
+from functools import cache, partial
+from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -26,6 +29,34 @@ def _is_users(thing: Any) -> bool:
     return name.partition(".")[0] not in _LIBRARIES
 
 
+@cache
+def _installed(module: str) -> str | None:
+    """What tells one release of an installed package's module from another. None if it is not installed.
+
+    Such code is far too large to follow, and it changes only with its files.
+    """
+    package = sys.modules.get(module.partition(".")[0])
+    path = Path(getattr(sys.modules.get(module), "__file__", None) or getattr(package, "__file__", None) or "")
+    if not {"site-packages", "dist-packages"} & set(path.parts) or not path.is_file():
+        return None
+    return f"{module} {getattr(package, '__version__', '')} {path.stat().st_size} {path.stat().st_mtime_ns}"
+
+
+def _state(thing: Any) -> list[Any] | str:
+    """All that an object of an installed package holds, as it tells `copy` and `pickle`. Nothing is pickled."""
+    try:
+        parts = thing.__reduce_ex__(2)
+    except Exception:  # an open file or a lock has no such state. Its key is then new each time, which is safe
+        return uuid.uuid4().hex
+    return parts if isinstance(parts, str) else [list(part) if isinstance(part, Iterator) else part for part in parts]
+
+
+def _cell_contents(function: FunctionType) -> Iterator[Any]:
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # it has not been filled yet
+            yield cell.cell_contents
+
+
 def _names(code: CodeType) -> Iterator[str]:
     yield from code.co_names
     for inner in code.co_consts:
@@ -42,7 +73,7 @@ def _code(thing: Any) -> list[Any]:
     used = {name: thing.__globals__[name] for name in names if name in thing.__globals__}
     modules = [vars(found) for found in used.values() if isinstance(found, ModuleType) and _is_users(found)]
     through = [{name: module[name] for name in names if name in module} for module in modules]
-    cells = [cell.cell_contents for cell in thing.__closure__ or ()]
+    cells = list(_cell_contents(thing))
     return [thing.__code__, thing.__defaults__, thing.__kwdefaults__, cells, used, through]
 
 
@@ -53,7 +84,8 @@ def _contents(thing: Any) -> list[Any] | str:
         own = {k: v for k, v in vars(thing).items() if k not in _BOOKKEEPING and (private or k[0] != "_")}
         return [own, dict(thing.named_buffers()), dict(thing.named_parameters())]
     if isinstance(thing, type | FunctionType) and _is_users(thing):
-        return _code(thing)
+        release = _installed(thing.__module__)
+        return _code(thing) if release is None else f"{release} {thing.__qualname__}"
     if isinstance(thing, CodeType):
         return [thing.co_code, thing.co_consts, thing.co_names]
     if isinstance(thing, partial):
@@ -68,7 +100,7 @@ def _contents(thing: Any) -> list[Any] | str:
         return thing.__name__
     if callable(thing) and hasattr(thing, "__qualname__"):
         return [thing.__wrapped__] if _is_users(getattr(thing, "__wrapped__", None)) else thing.__qualname__
-    return repr(thing)
+    return _state(thing) if _is_users(type(thing)) else repr(thing)
 
 
 def fingerprint(*things: Any) -> str:
@@ -83,7 +115,9 @@ def fingerprint(*things: Any) -> str:
         within.add(id(thing))
         if _is_users(kind):
             feed(kind)
-        if isinstance(thing, Tensor | np.ndarray):
+        if isinstance(thing, np.ndarray) and thing.dtype.hasobject:  # its bytes are only addresses
+            feed([thing.shape, thing.ravel().tolist()])
+        elif isinstance(thing, Tensor | np.ndarray):
             array = np.require(thing.detach().cpu() if isinstance(thing, Tensor) else thing, requirements="C")
             digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
         elif isinstance(thing, Mapping):
@@ -105,4 +139,5 @@ def fingerprint(*things: Any) -> str:
 
 def _is_plain_object(thing: Any) -> bool:
     special = isinstance(thing, nn.Module | ModuleType | partial | staticmethod | classmethod)
+    special = special or (_is_users(type(thing)) and _installed(type(thing).__module__) is not None)
     return hasattr(thing, "__dict__") and not special and not (callable(thing) and hasattr(thing, "__qualname__"))

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 from side.effects.contaminants import contaminants_of
+from side.effects.distance_nodes import DistanceNodes
 from side.effects.flux_errors import KEY as ERRORS
 from side.effects.photo_z import KEY as PHOTO_Z
 from side.effects.templates import KEY as CLASSES
@@ -34,6 +35,8 @@ def check_model(simulator: SurveySimulator, population: Population) -> None:
         and not 0 <= min(ends := population.limits("photo_z_outliers")) <= max(ends) <= 1
     ):
         raise SideError(f"{PHOTO_Z}.outliers must lie within 0 to 1. Give it a prior such as 'Uniform(0, 0.3)'.")
+    for nodes in (effect for effect in population.effects if isinstance(effect, DistanceNodes)):
+        nodes.check_measurable()
     if (effect := contaminants_of(population)) is not None:
         low, high = population.limits("contamination") if "contamination" in population.globals else (0, 1)
         if low < 0 or high > 1:

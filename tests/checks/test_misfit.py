@@ -45,7 +45,7 @@ def test_a_shifted_band_is_named_and_measured(trained):
     flux = survey.points("flux") * np.where(survey.points("band") == "g_CSP", 10 ** (-0.4 * 0.05), 1)
     found = check(trained, survey.with_points(flux=flux))
     row = found.bands["band"].index("g_CSP")
-    assert np.abs(found.bands["sigmas"]).argmax() == row and any("Band g_CSP" in text for text in found.warnings)
+    assert np.abs(found.bands["sigmas"]).argmax() == row and any("g_CSP (" in text for text in found.warnings)
     assert found.bands["offset_mag"][row] == pytest.approx(0.05, abs=0.006)
 
 
@@ -151,7 +151,7 @@ def test_a_ragged_band_is_named(trained):
     survey = trained[0].survey
     noise = 2 * np.random.default_rng(0).normal(size=len(survey.owner)) * survey.points("flux_err")
     found = check(trained, survey.with_points(flux=survey.points("flux") + noise * (survey.points("band") == "i_CSP")))
-    assert any(text.startswith("Band i_CSP") and "χ² is" in text for text in found.warnings)
+    assert any("a point: i_CSP (χ² is" in text for text in found.warnings)
 
 
 def test_an_instruments_own_outliers_are_no_misfit():

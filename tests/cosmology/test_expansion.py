@@ -7,6 +7,7 @@ from astropy.cosmology import Flatw0waCDM
 from helpers import cadence, mock_model, plain_normal
 
 from side import SideError
+from side.checks.other_data import other_data_warnings
 from side.effects import Bao, Cosmology
 from side.effects.cosmology import log_distance
 from side.priors import Priors
@@ -48,3 +49,24 @@ def test_desi_alone_gives_its_published_result(data):
 def test_bao_without_a_cosmology_is_refused(data):
     with pytest.raises(SideError, match=r"effects=\[cosmology,bao\]"):
         bind(Simulator(), Priors(effects={"bao": Bao()}), cadence())
+
+
+def test_badly_fitted_bao_are_named(data):
+    def warnings(h_rd):
+        priors = Priors(0.3, 0.1, 3.0, 0.5, delta_t=0, effects={"c": Cosmology(w=-1), "bao": Bao(h_rd)})
+        simulator, population = mock_model(1, priors, z_range=(0.01, 0.011))
+        posterior = plain_normal(simulator, population).posterior(simulator.survey.points("flux"), 2048, 0)
+        return other_data_warnings(population, posterior, 0.01)
+
+    assert not warnings(101.5) and "The BAO distances are fitted badly" in warnings(147)[0]
+
+
+def test_a_cosmology_takes_the_simulators_fiducial_one_and_refuses_another():
+    def modulus(omega_m, **options):
+        priors = Priors(effects={"c": Cosmology(0.35, -1, 0, **options)})
+        simulator, population = bind(Simulator(omega_m=omega_m), priors, cadence(z_range=(0.05, 0.15)))
+        return simulator.modulus + population.given(population.typical())["distance"].numpy().ravel()
+
+    assert modulus(0.6) == pytest.approx(modulus(0.28), abs=1e-4)
+    with pytest.raises(SideError, match="differs from simulator.omega_m=0.6"):
+        modulus(0.6, fiducial=0.28)

@@ -10,16 +10,18 @@ from astropy.io import fits
 from astropy.table import Table
 from background import model_of
 from cobaya.input import update_info
+from cobaya.log import LoggedError
 from helpers import ROOT, TINY, side, summary
 
 from side import SideError
+from side.cosmology import cobaya
 from side.cosmology.distances import Distances
 from side.effects.distance_nodes import DistanceNodes, spaced_nodes
 from side.files import read_csv
 from side.simulator.blinding import check_phrase, hidden_shift
 
 MODEL = [
-    *TINY,
+    *(key for key in TINY if not key.startswith("logger")),
     "survey=lsst",
     "survey.size=60",
     "training.surveys=16",
@@ -33,7 +35,7 @@ PHRASE = "a phrase"  # its offset is 0.05 mag at z = 0.5
 def runs(tmp_path_factory):
     """A blind run, its distances, and a refit that lifts the blinding."""
     blind, nodes, lifted = (tmp_path_factory.mktemp(name) for name in ("blind", "nodes", "lifted"))
-    printed = side("train", *MODEL, f"blind={PHRASE}", "mock.truth.w=-1", f"hydra.run.dir={blind}").stdout
+    printed = side("train", *MODEL, f"blind={PHRASE}", "logger=offline", f"hydra.run.dir={blind}").stdout
     side("distances", f"run={blind}", f"hydra.run.dir={nodes}")
     side("refit", f"run={blind}", "blind=false", f"hydra.run.dir={lifted}")
     return blind, nodes, lifted, printed
@@ -67,6 +69,59 @@ def test_every_format_holds_the_same_likelihood(runs):
     parts = [np.loadtxt(folder / f"distances_{name}.cov")[1:] for name in ("statistics", "dust")]
     assert sum(parts) == pytest.approx(flat[1:])
     assert "Distances at the nodes" in (folder / "report.html").read_text()
+
+
+@pytest.mark.slow
+def test_every_product_of_a_blind_run_says_so_and_none_that_travels_holds_the_phrase(runs, tmp_path):
+    blind, nodes, lifted, _ = runs
+    assert (
+        "BLIND" in (nodes / "distances.txt").read_text() and json.loads((nodes / "distances.json").read_text())["blind"]
+    )
+    assert "blind" in read_csv(blind / "supernovae.csv")[0] and "blind" not in read_csv(lifted / "supernovae.csv")[0]
+    assert list((blind / "wandb").glob("*/*.wandb"))
+    for path in (blind / "report.html", nodes / "report.html", *(blind / "wandb").glob("*/*.wandb")):
+        assert PHRASE.encode() not in path.read_bytes(), path
+    printed = side("compare", f"run={blind}", f"reference={lifted}", f"hydra.run.dir={tmp_path}")
+    assert "not blinded alike" in printed.stdout + printed.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("command", "option", "words"),
+    [
+        ("refit", "blind=off", "Give blind=false"),
+        ("refit", "blind=None", "Give blind=false"),
+        ("refit", "survey.samples=[]", "cannot change in a refit"),
+        (
+            "distances",
+            f"nodes=[{','.join(f'{z:.3f}' for z in np.linspace(0.03, 0.56, 70))}]",
+            "cannot measure 70 nodes",
+        ),
+    ],
+)
+def test_what_cannot_work_is_refused_before_the_work(runs, tmp_path, command, option, words):
+    assert words in side(command, f"run={runs[0]}", option, f"hydra.run.dir={tmp_path}", ok=False).stderr
+
+
+@pytest.mark.slow
+def test_a_refit_names_another_phrase_and_the_options_that_do_nothing(runs, tmp_path):
+    options = ["blind=another", "priors.effects.cosmology.w0=-1", "priors.effects.cosmology.w=-0.5"]
+    side("refit", f"run={runs[0]}", *options, f"hydra.run.dir={tmp_path}")
+    said = " ".join(summary(tmp_path)["warnings"])
+    assert "The phrase differs" in said and "do nothing: priors.effects.cosmology.w (w0 takes its place)." in said
+
+
+def test_nodes_beyond_the_supernovae_and_supernovae_beyond_the_nodes_are_named():
+    z = np.linspace(0.031, 0.565, 40)
+    assert "at z = 1.5 are extrapolated" in DistanceNodes([0.03, 1.5]).range_warnings(z)[0]
+    assert "36 SNe lie beyond the nodes" in DistanceNodes([0.02, 0.05]).range_warnings(z)[0]
+    assert not DistanceNodes(spaced_nodes(z).tolist()).range_warnings(z)
+
+
+def test_cobaya_refuses_an_absolute_magnitude(tmp_path):
+    Distances(np.array([0.1, 0.2]), np.array([38.0, 40.0]), {"statistics": np.eye(2)}).save(tmp_path)
+    with pytest.raises(LoggedError, match="no absolute scale"):
+        cobaya.Distances({"dataset_file": str(tmp_path), "use_abs_mag": True})
 
 
 @pytest.mark.slow

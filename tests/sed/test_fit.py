@@ -130,3 +130,21 @@ def test_the_command_scores_itself_and_writes_a_model(tmp_path):
     assert BayeSN.load(tmp_path / "fit").w0.shape == G26.w0.shape
     refused = side("fit_sed", *options, "fit.held_out=0.01", cwd=tmp_path, ok=False).stderr
     assert "fit.held_out=0.01 leaves fewer than 3" in refused
+
+
+@pytest.mark.slow
+def test_the_command_names_a_mistyped_redshift_and_marks_a_blind_model(tmp_path):
+    side("simulate", "survey.size=24", "survey.bands=[B_CSP,r_CSP]", "figures=false", "hydra.run.dir=sne", cwd=tmp_path)
+    (tmp_path / "typo.csv").write_text("snid,z_c\nmock04,0.4\n")
+    options = ["survey=snana", "survey.path=sne", "survey.overrides=typo.csv", "priors.delta_t=0", "blind=abc"]
+    printed = side("fit_sed", *options, "fit.held_out=0", "fit.passes=1", "hydra.run.dir=fit", cwd=tmp_path).stdout
+    found = json.loads((tmp_path / "fit" / "fit.json").read_text())
+    assert any("most unusual first: mock04" in warning for warning in found["warnings"])
+    assert found["blind"] and "BLIND" in printed and "BLIND" in (tmp_path / "fit" / "BAYESN.YAML").read_text()
+
+
+def test_a_file_keeps_its_trained_range_and_gives_snana_the_centres_of_bands(tmp_path):
+    write_model(path := tmp_path / "BAYESN.YAML", BayeSN.load("W22"), {})
+    keys = yaml.safe_load(path.read_text())
+    assert (keys["L_FILTER_CEN_MIN"], keys["L_FILTER_CEN_MAX"]) == pytest.approx((4000, 16500), rel=0.005)
+    assert BayeSN.load(path).trained == (3500, 18500)

@@ -274,9 +274,8 @@ def test_atlas_forced_photometry(case, tmp_path):
     (tmp_path / "a.txt").write_text(text)
     survey = case("atlas", f"survey.overrides={meta}", folder=tmp_path)
     assert set(survey.bands) == {"c_ATLAS", "o_ATLAS"} and survey.journal.points_left_out["flagged"] == 1
-    assert 27.5 - 2.5 * np.log10(survey.curves[0].flux[0]) == pytest.approx(17.429, abs=0.002) and "top hat" in said(
-        survey
-    )
+    assert 27.5 - 2.5 * np.log10(survey.curves[0].flux[0]) == pytest.approx(17.429, abs=0.002)
+    assert [survey.bands[name].centre for name in ("c_ATLAS", "o_ATLAS")] == pytest.approx([5400, 6850], abs=100)
 
 
 def test_problems_are_grouped_by_cause():

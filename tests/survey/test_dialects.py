@@ -145,7 +145,7 @@ def read(folder, name, columns):
 
 
 def said(survey):
-    return "\n".join(survey.journal.problems + [text for text in survey.journal.warnings if "top hat" not in text])
+    return "\n".join(survey.journal.problems + survey.journal.warnings)
 
 
 def points(survey):

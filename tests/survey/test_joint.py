@@ -10,7 +10,7 @@ import torch
 from astropy.io import fits
 from helpers import M20_RANGE, ROOT, TINY, config_of, mock_model, side, summary
 
-from side.checks.wavelengths import untrained_warnings
+from side.checks.trained_range import untrained_warnings
 from side.effects import Calibration, MassStep
 from side.errors import SideError
 from side.files import read_csv

@@ -1,6 +1,9 @@
 import logging
+import threading
 from dataclasses import replace
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 from helpers import cadence, mock_model
@@ -124,3 +127,17 @@ def test_the_default_estimators_simulations_are_reused_only_when_they_are_the_sa
     assert is_new() and not is_new()
     assert is_new(box={"tau": (0.1, 1)}) and is_new(own={"A_V": torch.ones(2, 2)}) and is_new(error_floor=0.02)
     assert is_new(simulator=Simulator(instrument=Counts())) and is_new(priors=Priors())
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda last: pd.DataFrame({"snid": [f"sn{n}" for n in range(500)], "mass": [*range(250), last, *range(249)]}),
+        lambda last: pd.Series({"a": 1.0, "b": last}),
+        lambda last: pd.Categorical(["a", str(last)]),
+        lambda last: np.array([{"a": last}, "b"], dtype=object),
+    ],
+)
+def test_the_key_follows_the_content_of_any_object(make):
+    assert fingerprint(make(1.0)) == fingerprint(make(1.0)) != fingerprint(make(2.0))
+    assert fingerprint(make(1.0), threading.Lock(), (n for n in range(3))) != fingerprint(make(1.0))

@@ -10,17 +10,20 @@ from side.errors import SideError
 
 JANSKYS = {"jy": 1.0, "mjy": 1e-3, "ujy": 1e-6, "njy": 1e-9}
 ALIASES = {
-    "snid": "snid sn name snname object objectid objid diaobjectid oid cid ztfname id",
+    "snid": "snid sn name snname object objectid objid diaobjectid oid cid ztfname event id",
     "mjd": "mjd mjdobs midpointmjdtai expmidptmjd midpointtai time t jd jdobs date",
-    "band": "band flt filter bandpass passband filt",
+    "band": "bandname band flt filter filtername bandpass passband filt",
     "fluxcal": "fluxcal",
     "fluxcal_err": "fluxcalerr fluxcalerror",
-    **{f"flux_{unit}": f"flux{unit}" + " ujy" * (unit == "ujy") for unit in JANSKYS},
-    **{f"flux_{unit}_err": f"fluxerr{unit} flux{unit}err fluxerror{unit} d{unit} {unit}err" for unit in JANSKYS},
-    "flux": "flux f",
-    "flux_err": "fluxerr fluxerror ferr fe eflux dflux fluxunc",
-    "mag": "mag magnitude magpsf",
-    "mag_err": "magerr magerror magnitudeerror emag dmag magunc sigmapsf sigmamagpsf",
+    **{f"flux_{unit}": f"flux{unit}" + " ujy forcedujy" * (unit == "ujy") for unit in JANSKYS},
+    **{
+        f"flux_{unit}_err": f"fluxerr{unit} flux{unit}err fluxerror{unit} d{unit} {unit}err forced{unit}error"
+        for unit in JANSKYS
+    },
+    "flux": "flux psflux f",
+    "flux_err": "fluxerr fluxerror ferr fe eflux dflux fluxunc psfluxerr",
+    "mag": "mag magnitude magpsf unforcedmag",
+    "mag_err": "magerr magerror magnitudeerror emag emagnitude dmag magunc sigmapsf sigmamagpsf unforcedmagerror",
     "sign": "isdiffpos",
     "zp": "zp zpt zeropt zeropoint zpflux",
     "zp_err": "zperr zeropterr zeropointerror",
@@ -29,6 +32,7 @@ ALIASES = {
     "flags": "photflag flag flags",
     "upper_limit": "upperlimit isupperlimit ul uplim islimit nondetection",
     "depth": "limmag maglim diffmaglim limitingmag",
+    "exposure": "pid visit ccdvisitid expnum exposureid imgnum imageid imagename",
     "gain": "gain",
     "background": "background",
     "sky_sigma": "skysig",
@@ -39,10 +43,10 @@ ALIASES = {
     "z_err": "zcerr redshiftcmberr zcmberr redshiftfinalerr zerr redshifterr sigmaz",
     "z_helio_err": "redshifthelioerr zhelioerr zhelerr",
     "z_total_err": "zhderr",
-    "z_spec": "zspec specz redshiftspec hostgalspecz",
+    "z_spec": "zspec specz redshiftspec hostgalspecz hostgalzspec hostgalaxyspecz hostspecz hostzspec",
     "z_mask": "maskredshiftsource",
-    "photo_z": "hostgalphotoz hostgalaxyphotoz hostphotoz photoz zphot",
-    "photo_z_err": "hostgalphotozerr hostgalaxyphotozerr hostphotozerr photozerr zphoterr",
+    "photo_z": "hostgalphotoz hostgalaxyphotoz hostphotoz hostgalzphot hostzphot photoz zphot",
+    "photo_z_err": "hostgalphotozerr hostgalaxyphotozerr hostphotozerr hostgalzphoterr hostzphoterr photozerr zphoterr",
     "vpec": "vpec",
     "vpec_err": "vpecerr",
     "mwebv": "mwebv ebvmw mwebmv ebv",
@@ -74,7 +78,9 @@ FACTS = (
     "host_logmass",
 )
 """Quantities with one value an SN."""
-TEXT = ("snid", "band", "system", "iauc", "sn_type", "upper_limit", "sign")
+KINDS = ("fluxcal", *(f"flux_{unit}" for unit in JANSKYS), "flux", "mag")
+"""The quantities that measure a point, in order of preference. Each has its error in the same name with `_err`."""
+TEXT = ("snid", "band", "system", "iauc", "sn_type", "upper_limit", "sign", "exposure")
 
 _RANK = {alias: (name, rank) for name, aliases in ALIASES.items() for rank, alias in enumerate(aliases.split())}
 

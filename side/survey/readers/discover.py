@@ -8,13 +8,17 @@ from side.errors import SideError, listing
 from side.survey.journal import Journal
 from side.survey.lightcurve import LightCurve
 from side.survey.readers.ignore import apply_ignore
+from side.survey.readers.records import parse_records, read_json_records, read_parquet_records
 from side.survey.readers.snana_fits import read_snana_fits
 from side.survey.readers.snana_text import parse_snana
 from side.survey.readers.snoopy import parse_snoopy
 from side.survey.readers.table import find_header, parse_ecsv, parse_table
 from side.survey.readers.text import MAX_SUPERNOVAE, read_lines
 
-_DATA_SUFFIXES = (".dat", ".txt", ".text", ".snana", ".snpy", ".csv", ".tsv", ".ecsv", ".fits", ".list", ".lc")
+_RECORDS = dict.fromkeys((".json", ".jsonl", ".ndjson"), read_json_records)
+_RECORDS |= dict.fromkeys((".parquet", ".pq"), read_parquet_records)
+_TEXT_SUFFIXES = (".dat", ".txt", ".text", ".snana", ".snpy", ".csv", ".tsv", ".ecsv", ".list", ".lc")
+_DATA_SUFFIXES = (*_TEXT_SUFFIXES, ".fits", *_RECORDS)
 _ONE_CELL = re.compile(r'"[^"]*"')
 """A spreadsheet takes a line of values between spaces for one cell, and may quote it."""
 
@@ -45,8 +49,12 @@ def _parse(path: Path, journal: Journal) -> list[LightCurve]:
                 f"{path}: SNANA FITS comes as NAME_HEAD.FITS and NAME_PHOT.FITS. A kcor file goes in survey.kcor."
             )
         return read_snana_fits(path, journal)
-    lines, origin, name = read_lines(path), str(path), Path(path.name.removesuffix(".gz")).stem.removesuffix("_lc")
-    lines = [line[1:-1] if _ONE_CELL.fullmatch(line) else line for line in lines]
+    origin, name = str(path), Path(path.name.removesuffix(".gz")).stem.removesuffix("_lc")
+    if _suffix(path) in _RECORDS:
+        if (curves := parse_records(_RECORDS[_suffix(path)](path), origin, name, journal)) is None:
+            raise UnknownFormat(f"{path} has no records with both a date and a band. Call those MJD and BAND.")
+        return curves
+    lines = [line[1:-1] if _ONE_CELL.fullmatch(line) else line for line in read_lines(path)]
     if _is_salt2(lines):
         raise SideError(f"{path} is in SALT2's own format, which is not supported. Convert it with sncosmo.write_lc.")
     starts = [line.lstrip()[:24].upper() for line in lines[:2000]]

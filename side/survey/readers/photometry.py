@@ -10,15 +10,13 @@ import numpy as np
 
 from side.errors import SideError
 from side.survey.lightcurve import FLUX_PER_MAG, ZERO_POINT, as_mjd
-from side.survey.readers.columns import JANSKYS
+from side.survey.readers.columns import JANSKYS, KINDS
 from side.survey.readers.text import MAX_POINTS, check_name, parse_number
 
 JANSKY_ZERO_POINT = 8.9
 """The AB magnitude of 1 Jy."""
 BLANK = ("", "nan", "na", "n/a", "#n/a", "null", "none", "--", "-")
 YES, _NO = ("1", "1.0", "true", "t", "yes", "y", "<", ">"), (*BLANK, "0", "0.0", "false", "f", "no", "n")
-_KINDS = ("fluxcal", *(f"flux_{unit}" for unit in JANSKYS), "flux", "mag")
-"""In order of preference."""
 
 
 class _Rows:
@@ -57,17 +55,16 @@ class _Rows:
         return np.strings.lower(np.strings.strip(np.array(self.columns[name], dtype=str)))
 
     def upper_limits(self, kind: str) -> np.ndarray:
-        """Rows that are marked as limits, or have a magnitude such as >20.5, or only a depth."""
+        """Rows that are marked as limits, or have a magnitude such as >20.5, or have no measurement."""
         found = np.zeros(len(self.columns["mjd"]), dtype=bool)
         if "upper_limit" in self.columns:
             found = np.isin(words := self.words("upper_limit"), YES)
             for row in np.flatnonzero(~found & ~np.isin(words, _NO)).tolist():
                 self.faults[row] = f"{self.where(row)}: upper_limit must be 0 or 1, not {words[row]}. Mend the row."
-        if isinstance(self.columns[kind], list) and {"<", ">"} & set("".join(self.columns[kind])):
-            found |= np.isin(self.words(kind).astype("U1"), ("<", ">"))
+        if isinstance(cells := self.columns[kind], list) and ("" in cells or {"<", ">"} & set("".join(cells))):
+            found |= np.isin(self.words(kind).astype("U1"), ("<", ">", ""))
         if "depth" in self.columns:
-            missing = np.isin(self.words(kind), BLANK) | ((kind == "mag") & (_optional(self.columns[kind]) >= 90))
-            found |= missing & ~np.isnan(_optional(self.columns["depth"]))
+            found |= _unmeasured(self.columns[kind], kind) & ~np.isnan(_optional(self.columns["depth"]))
         return found
 
     def negative(self) -> np.ndarray:
@@ -76,6 +73,26 @@ class _Rows:
         for row in np.flatnonzero(~found & ~np.isin(words, (*YES, *BLANK, "+1"))).tolist():
             self.faults[row] = f"{self.where(row)}: isdiffpos must be t, f, 1 or -1, not {words[row]}. Mend the row."
         return found
+
+
+def kinds_in(columns: Mapping[str, Any]) -> list[str]:
+    """The kinds of measurement that some columns hold, each with its error, in order of preference."""
+    return [kind for kind in KINDS if kind in columns and f"{kind}_err" in columns]
+
+
+def _unmeasured(cells: Any, kind: str) -> np.ndarray:
+    """The cells that hold no measurement. A magnitude of 99 stands for none."""
+    words = np.strings.lower(np.strings.strip(np.array(cells, dtype=str)))
+    return np.isin(words, BLANK) | ((kind == "mag") & (_optional(cells) >= 90))
+
+
+def rows_by_kind(columns: Mapping[str, Any]) -> dict[str, list[int]]:
+    """A table's rows, by the first kind of measurement that each has. One that has none goes with the first kind."""
+    kinds = kinds_in(columns)
+    if len(kinds) == 1:
+        return {kinds[0]: list(range(len(columns[kinds[0]])))}
+    first = np.array([~_unmeasured(columns[kind], kind) for kind in kinds]).argmax(0)
+    return {kind: np.flatnonzero(first == n).tolist() for n, kind in enumerate(kinds) if (first == n).any()}
 
 
 def photometry(
@@ -91,11 +108,12 @@ def photometry(
         header: `zp_fluxcal`, `zp` and `system`, where the file gives one for all of its rows.
         faults: Those that the reader has already found, by row.
     """
-    kind = next((k for k in _KINDS if k in columns and f"{k}_err" in columns), None)
+    kind = next(iter(kinds_in(columns)), None)
     if kind is None or "mjd" not in columns or "band" not in columns:
         raise SideError(
             f"{origin}: light curves need the columns MJD, BAND, and FLUXCAL with FLUXCALERR (or FLUX, FLUXERR and ZP,"
-            f" or MAG and MAGERR), but only these were recognised: {', '.join(columns) or 'none'}. Rename the others."
+            f" or MAG and MAGERR), but only these were recognised: {', '.join(columns) or 'none'}. Add or rename the"
+            " missing ones."
         )
     if (count := len(columns["mjd"])) > MAX_POINTS:
         raise SideError(f"{origin}: an SN has more than the limit of {MAX_POINTS:,} points. Bin or trim it.")
@@ -128,6 +146,8 @@ def photometry(
         check_name(str(band[row]), where(row))
     if "flags" in columns and (flags := _flags(columns["flags"])).any():
         marks["flags"] = flags
+    if "exposure" in columns:
+        marks["exposure"] = np.where(np.isin(words := rows.words("exposure"), (*BLANK, "0", "-9")), "", words)
     if "poor" in columns:
         marks["poor"] = rows.words("poor") == "1"
     if (limits := rows.upper_limits(kind)).any():

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,17 @@ from side.errors import SideError, listing
 from side.survey.facts import light_curve
 from side.survey.hosts import is_quantile, quantiles
 from side.survey.journal import Journal
-from side.survey.lightcurve import LightCurve
-from side.survey.readers.columns import FACTS, TEXT, is_probability, locate, probabilities, quantity
+from side.survey.lightcurve import LightCurve, joined_points
+from side.survey.readers.columns import FACTS, KINDS, TEXT, is_probability, locate, probabilities, quantity
 from side.survey.readers.dialects import bare, dialect_of
-from side.survey.readers.photometry import BLANK, photometry
+from side.survey.readers.photometry import BLANK, kinds_in, photometry, rows_by_kind
 from side.survey.readers.text import MAX_SUPERNOVAE, check_name, parse_number
 from side.survey.readers.unread import is_harmless, name_unread
 
 _SPREADSHEET_ERROR = re.compile(r"#([A-Z/0]+[!?]|N/A|#{3,})")
 """Such as #VALUE!, which makes a row look like a comment."""
+_TO_THE_SECOND = re.compile(r"\.\d{4}")
+"""A date with so many decimals tells one exposure from the next."""
 _FOR_ALL_ROWS = ("zp", "zp_fluxcal", "system")
 
 
@@ -67,15 +70,37 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
+def _records(lines: list[str], start: int, delimiter: str) -> list[tuple[int, str]]:
+    """The number and text of each row from a line on. A quoted cell may hold line breaks, which become spaces."""
+    found, place = [], start
+    while place < len(lines):
+        line, count = lines[place], 1
+        if delimiter != " " and line.count('"') % 2 and line.lstrip()[0] not in "#@":
+            following = (lines[later] + "\n" for later in range(place, len(lines)))
+            with suppress(csv.Error):  # a quote that never closes is a part of its own line
+                next(reader := csv.reader(following, delimiter=delimiter, skipinitialspace=True, strict=True))
+                line, count = " ".join(lines[place : place + reader.line_num]), reader.line_num
+        if line.strip():
+            found.append((place + 1, line))
+        place += count
+    return found
+
+
+@lru_cache(maxsize=256)
+def named_quantities(*labels: str) -> frozenset[str]:
+    """The quantities that a table with these labels has. A survey's own layout always says the band."""
+    dialect = dialect_of(labels)
+    known = [found[0] for label in dialect.own_terms(labels) if (found := quantity(label))]
+    return frozenset(known + ["band"] * bool(dialect.survey))
+
+
 def find_header(lines: list[str], needed: Sequence[str]) -> tuple[int, str, list[str]] | None:
     """The index, delimiter and labels of the first line that names the needed columns. A title may stand above."""
     for index, line in enumerate(lines[:200]):
         for delimiter in ",;\t| ":
             labels = _split(line.lstrip("# "), delimiter)
-            dialect = dialect_of(labels)
+            dialect, known = dialect_of(labels), named_quantities(*labels)
             own = dialect.own_terms(labels)
-            known = {found[0] for label in own if (found := quantity(label))}
-            known |= {"band"} if dialect.survey else set()
             enough = len(known) + any(is_probability(label) or is_quantile(label) for label in own) > 1 or labels[
                 :1
             ] == ["VARNAMES:"]
@@ -95,7 +120,7 @@ def parse_columns(lines: list[str], origin: str, needed: Sequence[str]) -> Colum
     start, delimiter, labels = header
     positions = locate(dialect_of(labels).own_terms(labels), f"{origin}, line {start + 1}")
     width = max(i for i, label in enumerate(labels) if label) + 1
-    body = [(number, line) for number, line in enumerate(lines[start + 1 :], start + 2) if line.strip()]
+    body = _records(lines, start + 1, delimiter)
     first = next((line for _, line in body if line.lstrip()[0] not in "#@"), "")
     if len(_split(first, delimiter)) < width == len(first.split()):
         delimiter = " "  # ZTF's forced photometry has commas between its names, and spaces between its values
@@ -127,18 +152,30 @@ def parse_columns(lines: list[str], origin: str, needed: Sequence[str]) -> Colum
 
     columns = [[row[i] for row in rows] for i in range(width)]
     numeric = {i: columns[i] for name, i in positions.items() if name not in TEXT}
+    numeric |= {i: columns[i] for i in _measuring(dialect_of(labels).own_terms(labels))}
     mended = _decimal_points(numeric, where, delimiter)
-    found = _in_own_terms(labels[:width], [mended.get(i, column) for i, column in enumerate(columns)], where, origin)
+    found = in_own_terms(labels[:width], [mended.get(i, column) for i, column in enumerate(columns)], where, origin)
     return replace(found, commented=commented)
 
 
-def _in_own_terms(
+def _measuring(labels: Sequence[str]) -> dict[int, str]:
+    """The quantity of each column that holds a measurement or its error, by position. The best names come first."""
+    known = sorted((found[1], i, found[0]) for i, label in enumerate(labels) if (found := quantity(label)))
+    return {i: name for _, i, name in known if name.removesuffix("_err") in KINDS}
+
+
+def in_own_terms(
     labels: Sequence[str], columns: Sequence[list[str]], where: Callable[[int], str], origin: str
 ) -> Columns:
     """A table's columns by quantity, through the dialect that it is in."""
     dialect, plain = dialect_of(labels), dict(zip(map(bare, labels), columns, strict=True))
     own = dialect.own_terms(labels)
-    cells = {name: columns[i] for name, i in locate(own, origin).items()} | dialect.derive(plain)
+    cells: dict[str, Sequence[str]] = {name: columns[i] for name, i in locate(own, origin).items()}
+    for i, name in _measuring(own).items():  # a broker may give some rows a magpsf, and the others a mag
+        if columns[i] is not cells[name]:
+            both = zip(cells[name], columns[i], strict=True)
+            cells[name] = [later if first.lower() in BLANK else first for first, later in both]
+    cells |= dialect.further_columns(plain)
     pairs = [(label, column) for label, column in zip(own, columns, strict=True) if label not in ("", "VARNAMES:")]
     chances = {label: column for label, column in pairs if is_probability(label)}
     by_percentile = {label: column for label, column in pairs if is_quantile(label)}
@@ -213,6 +250,9 @@ def light_curves(
     count = len(next(iter(columns.cells.values()), ()))
     if not count:
         raise SideError(f"{origin} has no rows of photometry. Add some, or remove the file.")
+    if "depth" in columns.cells and not (columns.cells.keys() & KINDS or columns.doubtful):
+        journal.points_left_out["upper limits"] += count  # a broker's own table of non-detections
+        return []
     groups = rows_by_name(columns) if "snid" in columns.cells else {check_name(name, origin): list(range(count))}
     if len(groups) > MAX_SUPERNOVAE:
         raise SideError(f"{origin} has more than the limit of {MAX_SUPERNOVAE:,} SNe. Analyse a part of them.")
@@ -225,10 +265,19 @@ def light_curves(
 
     is_ztf = all(label.lower().startswith("ztf") for label in columns.cells["band"])
     survey = columns.survey or ("ZTF" if is_ztf else "")
+    timed = any(map(_TO_THE_SECOND.search, columns.cells["mjd"]))
+
+    def of_kind(snid: str, rows: list[int], kind: str) -> LightCurve:
+        unread = {*FACTS, *kinds_in(columns.cells)} - {kind}
+        own = {key: [cells[row] for row in rows] for key, cells in columns.cells.items() if key not in unread}
+        points = photometry(own, lambda row: columns.where(rows[row]), origin, header)
+        points["marks"]["timed"] = np.full(len(rows), timed)
+        return LightCurve(snid, **points)
 
     def one(snid: str, rows: list[int]) -> LightCurve:
-        own = {key: [cells[row] for row in rows] for key, cells in columns.cells.items() if key not in FACTS}
-        points = photometry(own, lambda row: columns.where(rows[row]), origin, header)
+        measuring = {key: [cells[row] for row in rows] for key, cells in columns.cells.items() if key.startswith(KINDS)}
+        kinds = rows_by_kind(measuring)
+        points = joined_points([of_kind(snid, [rows[n] for n in own], kind) for kind, own in kinds.items()])
         chances = probabilities((str(k), v) for k, v in (meta or {}).items()) | columns.probabilities(rows)
         return light_curve(
             snid, points, facts | row_facts(columns, rows), origin=origin, survey=survey, probabilities=chances
@@ -291,7 +340,7 @@ def from_astropy(table: Any, origin: str, name: str, journal: Journal) -> list[L
             for v in values
         ]
 
-    found = _in_own_terms(
+    found = in_own_terms(
         list(columns), list(map(text, columns.values())), lambda row: f"{origin}, row {row + 1}", origin
     )
     return light_curves(found, origin, name, journal, table.meta)

@@ -4,26 +4,41 @@ import re
 from collections.abc import Iterable, Sequence
 
 from side.errors import listing
+from side.survey.hosts import is_quantile
 from side.survey.journal import Journal
 from side.survey.readers.columns import is_probability, plain_label, quantity
 
 _HARMLESS = {
-    "truths and private notes": "sim.* private.* comments? notes? remarks? origin groups? owner streams? altdata",
-    "names": "unnamed0 index idx row otherid nickname name(iauc|transient) cidint candid .*sourceid",
+    "private notes": "comments? notes? remarks? origin groups? owner streams? altdata",
+    "names": "unnamed0 index idx row otherid nickname name(iauc|transient) cidint candid measurementid"
+    " (dia)?(forced)?sourceid",
     "sources": "ref refs reference bibcode createdat modified utc dateobs photometryversion snanaversion datatype fake",
     "where on the sky": "(e|coord)?(ra|dec)(err|unc|host)? field(id|name)? subsurvey",
-    "where on the camera": "n?[xy]pix pixsize (ccd|det|img)(num|id) detector visit expnum image(id|name)?",
+    "where on the camera": "n?[xy]pix pixsize (ccd|det|img)(num|id) detector image",
     "observing conditions": "seeing airmass fwhm psf(sig2|ratio|nea|unit|fwhm)? skysigt rdnoise t?exp(time|ose|osure)",
-    "what follows from the photometry": "snr photprob detection mjd(trigger|detect.*) nobs.* nvar filters maskused",
-    "the host": "host(?!.*(sub|corr)).* vetted.* snoffsetto.* photoz.* redshift(spec|status|qualityflag)",
-    "classes": "(search)?type specclassbroad parsnip.* superraenn.*",
+    "what follows from the photometry": "snr photprob detection mjd(trigger|detect(first|last)?) nvar filters maskused"
+    " nobs(aftermask|(after|before|to)peak)?",
+    "the host": "host(gal|galaxy)?(name|id|galid|objid(2|unique)?|flag|nmatch2?|ra|dec|snsep|ddlr|dlr|confusion"
+    "|ellipticity|sqradius|(mag|magerr|sbfluxcal)[a-z]?|(log)?s?sfr(err)?|color(err)?|(log)?masserr|(specz|zspec)err)"
+    " vetted(hostgalaxy(name|status|redshift)|ps1objid|psoname) snoffsettovettedhostgalaxycenter"
+    " hostgalznquantile hostgalzquantile(percent|zphot) redshift(status|qualityflag)",
+    # SNANA's second host is the less likely match. Its redshift is not the SN's.
+    "a second host": "hostgal2(objid(2|unique)?|flag|ra|dec|snsep|ddlr|ellipticity|sqradius|(mag|magerr)[a-z]?"
+    "|(photoz|zphot|specz|zspec|logmass|(log)?s?sfr|color)(err)?|zphotq[0-9]{3})",
+    "classes": "(search)?type specclassbroad parsnip(conf|pred|s[123]) superraenn(conf|pred)",
     "earlier fits": "(search)?peak(mjderr|absmag|snr|mag|flt) mu muerr",
     "errors that side does not carry": "mwebverr",
     "what SNANA itself ignores": "magtype magref setztffp",
-    "the layout": "end endphotometry ptrobsm(in|ax) nspectra nvarspec varnamesspec spec spectrum.* errorsfinal",
+    "the layout": "end endphotometry ptrobsm(in|ax) nspectra nvarspec varnamesspec spec errorsfinal"
+    " spectrum(id|mjd|nlam|texpose|end)",
 }
-"""Patterns of names, in lower case and without punctuation, that cannot change what the photometry means."""
+"""Whole names, in lower case and without punctuation, that cannot change what the photometry means.
+
+Each stands for a few names that were checked one by one. An open-ended one would hide a column that matters.
+"""
 _PATTERN = re.compile("|".join(" ".join(_HARMLESS.values()).split()))
+_SET_ASIDE = re.compile(r"(?i)sim(sed)?_|private[(_]")
+"""SNANA reserves these beginnings for a simulation's truths, and for a survey's own notes."""
 _SOURCES = re.compile(r"(instrument|telescope|camera|observatory|survey)(name|id)?")
 _NOTHING = r"|nan|none|null|-9+(\.0*)?"
 
@@ -35,7 +50,8 @@ def is_harmless(label: str, values: Iterable[object], bands: Sequence[str] | Non
         bands: Each row's band. A column of instruments is harmless only if no band comes from two of them.
     """
     plain = plain_label(label)
-    if not plain or quantity(label) or is_probability(label) or _PATTERN.fullmatch(plain):
+    read = quantity(label) or is_probability(label) or is_quantile(label)
+    if not plain or read or _PATTERN.fullmatch(plain) or _SET_ASIDE.match(label):
         return True
     if _SOURCES.fullmatch(plain):
         return bands is None or len(set(zip(bands, values, strict=True))) == len(set(bands))
