@@ -12,6 +12,7 @@ The first two take the plain normal, so that no training is needed.
 """
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +40,8 @@ from side.summaries.cuts import stretch_and_colour
 from side.summaries.summariser import Summariser
 from side.survey import Generated, Joint, Pantheon
 from side.survey.pantheon import SAMPLES, TABLE, published
+from side.training.mean_score import measure_mean_score
+from side.training.schedule import Schedule
 
 TRUTH = {"tau": 0.3, "sigma_0": 0.09, "mu_R": 2.8, "sigma_R": 0.5, "omega_m": 0.3, "M_offset": 0.0}
 _SURVEYS = {"near": (80, (0.02, 0.1), 21.5, 18.3), "far": (170, (0.1, 0.7), 25.0, 22.9)}
@@ -81,6 +84,9 @@ def limits(count: str, band: str) -> None:
     with seeded("benchmark"):
         first = _mocks(known, TRUTH, 1)[0].numpy()
         estimators = {"known": with_selection(known, first, 0), "hidden": with_selection(hidden, first, 0)}
+        for label, estimator in estimators.items():  # as a run on the first mock would have them
+            rough, curves = estimator.posterior(first, 4096, 0, rough=True), Schedule().score_curves(known.prior.size)
+            estimators[label] = replace(estimator, mean_score=measure_mean_score(estimator, rough, 0, curves).slopes)
         for _ in range(int(count) // 10):
             flux = _mocks(known, TRUTH, 10)
             for label, estimator in estimators.items():

@@ -10,9 +10,11 @@ from helpers import VISITS, cadence, log_chance, mock_model, plain_normal, tile_
 from scipy import stats
 
 from side.checks.misfit import check_fit
+from side.checks.score import information
 from side.effects import Calibration, Contaminants, Stretch
 from side.inference import centring
 from side.inference.centring import with_selection
+from side.inference.posterior import Posterior
 from side.inference.selection.closed_form import mean_efficiency
 from side.inference.selection.observed import Observed
 from side.inference.selection.term import Selection
@@ -277,3 +279,11 @@ def test_a_population_that_the_survey_would_hardly_keep_is_no_second_peak(cuts):
     anywhere = torch.special.ndtr(14 * torch.rand(1, 8000, true.shape[-1]).double() - 7)
     unit = anywhere.where(torch.rand(anywhere.shape) < 1 / 3, true)
     assert likelihood(unit).max() < likelihood(true) + stats.chi2.isf(1e-3, true.shape[-1]) / 2
+
+
+def test_a_run_is_scored_although_its_limit_may_lie_where_nothing_can_be_simulated():
+    limit = {"band": "B", "limit": "Normal(18, 3)", "width": 0.2, "peak": True}
+    simulator, population = mock_model(8, truth=TABLE_1 | {"selection_limit": 18.0}, selection=limit)
+    estimator = with_selection(plain_normal(simulator, population), simulator.survey.points("flux"), 0)
+    draws = {name: np.full(4, value) for name, value in TABLE_1.items()} | {"selection_limit": np.array([9.0, 18] * 2)}
+    assert np.isfinite(information(estimator, simulator, Posterior(draws, np.full(4, 0.25), []), 4, 0)).all()
