@@ -8,7 +8,7 @@ from hydra.utils import get_class
 from side.commands.arguments import under
 from side.commands.launch import overridden_keys
 from side.priors import Population
-from side.priors.parameters import LOCALS, PARAMETERS
+from side.priors.parameters import HIERARCHICAL, PARAMETERS
 from side.survey import Survey
 
 
@@ -18,13 +18,8 @@ def _unused(config: Mapping[str, Any], population: Population) -> Iterator[tuple
         unused = getattr(get_class(options["_target_"]), "unused", None) if options else None
         yield from ((f"priors.effects.{name}.{key}", why) for key, why in (unused(options) if unused else {}).items())
     for local, found in PARAMETERS.items():
-        if config["priors"].get(local, "hierarchical") != "hierarchical":
+        if config["priors"].get(local, HIERARCHICAL) != HIERARCHICAL:
             yield from ((f"priors.{name}", f"priors.{local} does not depend on it") for name in found.parents or ())
-    for effect in population.effects:
-        locals_replaced = (name for name in effect.replaces if name in LOCALS)
-        yield from (
-            (f"priors.{name}", f"the effect {type(effect).__name__} gives its prior") for name in locals_replaced
-        )
 
     mock = config.get("mock") or {}
     if mock and not mock["enabled"]:

@@ -25,8 +25,8 @@ _BOOKKEEPING = set(vars(nn.Module())) - {"_modules"}
 
 def _is_users(thing: Any) -> bool:
     """Whether a class, function or module is outside the libraries that side knows."""
-    name = thing.__name__ if isinstance(thing, ModuleType) else getattr(thing, "__module__", None) or "builtins"
-    return name.partition(".")[0] not in _LIBRARIES
+    name = thing.__name__ if isinstance(thing, ModuleType) else getattr(thing, "__module__", None)
+    return isinstance(name, str) and name.partition(".")[0] not in _LIBRARIES  # a compiled type may have no such name
 
 
 @cache

@@ -159,5 +159,5 @@ def test_an_instruments_own_outliers_are_no_misfit():
     for seed in range(8):
         simulator, population = mock_model(24, simulator=Simulator(instrument=Outliers()), seed=seed)
         posterior = plain_normal(simulator, population).posterior(simulator.survey.points("flux"), 1024, 0)
-        alarms += any("Band" not in text for text in check_fit(simulator, population, posterior).warnings)
+        alarms += any("Some bands" not in text for text in check_fit(simulator, population, posterior).warnings)
     assert alarms <= 1

@@ -14,7 +14,6 @@ from side.runs.building import read_model
         ("effects=[calibration] priors.effects.calibration.floor=0.3", ["priors.effects.calibration.floor"]),
         ("effects=[cosmology] mock.truth.w0=-0.3 mock.truth.w=-1.2", ["mock.truth.w0"]),
         ("priors.R_V=3.1 priors.mu_R=2 priors.tau=0.3", ["priors.mu_R"]),
-        ("effects=[stretch] priors.theta1=0", ["priors.theta1"]),
         ("training.surveys=64 training.light_curves=900", ["training.light_curves"]),
         ("effects=[calibration,cosmology] priors.effects.calibration.sigma=0.03", []),
     ],

@@ -69,7 +69,7 @@ def test_with_no_redshift_at_all_only_the_effect_reads_it(tmp_path):
     survey = text(tmp_path, "", photo_z=True)
     assert survey.photometric.all() and host_moments(survey.curves[0]) is None
     assert survey.curves[0].mjd.max() == 60040  # day 40 at the lowest redshift
-    assert any("no spectrum and no host" in warning for warning in survey.journal.warnings)
+    assert any("no spectrum and no useful host" in warning for warning in survey.journal.warnings)
 
 
 def test_tables_and_overrides_give_the_hosts(tmp_path):
