@@ -45,7 +45,7 @@ def compare(composed: DictConfig) -> None:
         log.warning("Warning: %d SNe are in only one of the runs, and their locals are not compared.", len(unshared))
     # A reference's config is only read, and nothing in it is built.
     phrases = [check_phrase(read_yaml(folder / "config.yaml").get("simulator", {}).get("blind")) for folder in folders]
-    found["blind"] = blind = any(phrases)
+    blind = any(phrases)
     if phrases[0] != phrases[1]:
         log.warning(
             "Warning: The runs are not blinded alike, so their difference includes a secret offset, and may give it"
@@ -53,7 +53,7 @@ def compare(composed: DictConfig) -> None:
         )
     elif blind:
         log.info("BLIND: both runs are moved by the same secret offset, so their difference is true.")
-    write_json(out / "comparison.json", {"run": str(folders[0]), "reference": str(folders[1]), **found})
+    write_json(out / "comparison.json", {"run": str(folders[0]), "reference": str(folders[1]), "blind": blind, **found})
     simulator, population = open_model(folders[0], stored)
     shown = population.truncated(box_of({"box": summaries[0].get("box", {})}))
     covered = reference.globals.keys() <= run.globals.keys()

@@ -30,7 +30,9 @@ def overridden(curve: LightCurve, raw: dict[str, Any], use_vpec: bool = True) ->
     if not use_vpec:
         facts.pop("vpec", None)
     # A redshift that only repeats the file's is no new one. A new one is judged by its own error.
-    host = {name: facts[name] for name in ("photo_z", "photo_z_err", "photo_z_quantiles") if name in facts}
+    host: dict[str, Any] = {
+        name: facts[name] for name in ("photo_z", "photo_z_err", "photo_z_quantiles") if name in facts
+    }
     given = facts.keys() & {"z", "z_c", "z_cmb"}
     if host and "z_err" not in facts and all(facts[name] == getattr(curve, name) for name in given):
         curve, facts = with_new_host(curve, host), {k: v for k, v in facts.items() if k not in given}

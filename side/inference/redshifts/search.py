@@ -221,7 +221,7 @@ def located(simulator: SurveySimulator, population: Population, held: Mapping[st
         return found
 
     with one_core():
-        for objects, found in zip(parts, in_processes(find, parts, "Searching for redshifts"), strict=True):
-            for s, (z, nodes, step) in zip(objects, found, strict=True):
+        for objects, places in zip(parts, in_processes(find, parts, "Searching for redshifts"), strict=True):
+            for s, (z, nodes, step) in zip(objects, places, strict=True):
                 curves[s] = replace(curves[s].at_redshift(z), z_nodes=nodes, z_step=step)
     return replace(survey, curves=tuple(curves))
