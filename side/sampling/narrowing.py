@@ -19,6 +19,9 @@ _WIDENING = 1.5
 """Its core is a normal that is this much wider than the Laplace approximation."""
 _CORE = 2.5
 """Beyond this many of the core's deviations it spreads exponentially, so the sampler reaches 30 of the posterior's."""
+_CLEAR = 8.0
+"""A global that lies so many deviations from both of its bounds keeps its probit, which is nearly linear there. A new
+coordinate would bend any tight ridge that it shares with others, such as that of M_offset and the SED."""
 _TINY = 1e-15
 
 
@@ -41,8 +44,10 @@ class Narrowing:
     def on(cls, target: Target, normal: Gaussian) -> "Narrowing":
         """Around a target's Laplace approximation."""
         deviation = normal.factor.norm(dim=-1)[:, None] * _density(normal.mean)
-        untouched = torch.zeros(target.size, dtype=torch.bool) if target.normal_prior is None else target.normal_prior
-        return cls(to_unit(normal.mean), _WIDENING * deviation, untouched)
+        mean = to_unit(normal.mean)
+        untouched = (mean.minimum(1 - mean) > _CLEAR * deviation).all(0)[0]
+        untouched = untouched if target.normal_prior is None else untouched | target.normal_prior
+        return cls(mean, _WIDENING * deviation, untouched)
 
     def _ends(self) -> tuple[Tensor, Tensor]:
         """Its mass below zero, and between zero and one."""
