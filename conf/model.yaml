@@ -15,6 +15,7 @@ survey:
   exclude: [] # SNe to leave out, as in [2005A,2006X]
   include: null # if given, only these SNe are used
   exclude_bands: [] # bands to leave out, by the file's name for them or by the filter's
+  exclude_samples: [] # samples of a joint survey to leave out, as in [des,hst]
   bands: null # if given, only these bands are used
   phase: [-10, 40] # rest-frame days from the peak that are kept
   redshift: null # [low, high] of the cosmological redshifts that are kept

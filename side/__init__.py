@@ -7,6 +7,7 @@ import sys
 if os.path.isfile("run.json") and os.path.isfile("config.yaml") and "trust=true" not in map(str.lower, sys.argv):
     sys.path[:] = [entry for entry in sys.path if os.path.realpath(entry) != os.path.realpath(".")]
 
+from importlib import import_module
 from typing import Any
 
 from side import former
@@ -14,13 +15,22 @@ from side.errors import SideError
 
 former.install()
 
-__all__ = ["SideError", "load_run"]
+_FUNCTIONS = {
+    "load_run": "side.runs.run",
+    "fit_light_curves": "side.commands.fitting",
+    "compare_runs": "side.runs.comparing",
+    **dict.fromkeys(("inspect_survey", "simulate_survey", "forecast_errors", "train_run", "refit_run"), "side.api"),
+    **dict.fromkeys(("export_distances", "apply_run", "validate_run", "run_mcmc", "train_sed"), "side.api"),
+}
+__all__ = ["SideError", *_FUNCTIONS]
 
 
 def __getattr__(name: str) -> Any:
     """Import torch only when it is needed, so that commands start at once."""
-    if name == "load_run":
-        from side.runs.run import load_run
+    if name not in _FUNCTIONS:
+        raise AttributeError(f"module 'side' has no attribute {name!r}")
+    return getattr(import_module(_FUNCTIONS[name]), name)
 
-        return load_run
-    raise AttributeError(f"module 'side' has no attribute {name!r}")
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_FUNCTIONS})

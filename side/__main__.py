@@ -6,6 +6,7 @@ from side.errors import suggest
 
 COMMANDS = {
     "inspect": "show what is read and kept of a survey, and every problem",
+    "fit": "fit each SN under a known population, with no training",
     "train": "train the ratio estimator, and give the posteriors",
     "refit": "other priors, effects or SNe for a finished run, without training",
     "distances": "a finished run's distances at redshift nodes, for Cobaya and CosmoSIS",
@@ -13,7 +14,8 @@ COMMANDS = {
     "validate": "test a finished run's pulls and coverage on fresh simulations",
     "fit_sed": "train a BayeSN model on your own light curves",
     "mcmc": "sample the same model exactly, by NUTS",
-    "compare": "put two runs side by side",
+    "compare": "put runs side by side",
+    "forecast": "the expected errors of a planned survey",
     "simulate": "write a mock survey as SNANA files",
     "store": "show or clear the stored simulations",
 }

@@ -2,6 +2,7 @@
 
 from omegaconf import DictConfig
 
+from side.commands.arguments import REFIT_BLOCKS
 from side.commands.launch import launch
 
 
@@ -14,4 +15,4 @@ def distances(config: DictConfig) -> None:
 
 
 if __name__ == "__main__":
-    launch("distances", distances, ["priors", "survey.selection"])
+    launch("distances", distances, REFIT_BLOCKS)

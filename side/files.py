@@ -135,6 +135,11 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
     write(path, text.getvalue())
 
 
+def write_columns(path: Path, columns: Mapping[str, Any]) -> None:
+    """`write_csv` for columns by name."""
+    write_csv(path, list(columns), zip(*columns.values(), strict=True))
+
+
 def read_csv(path: Path, rows: int | None = None, text: Sequence[str] | None = None) -> list[dict[str, str]]:
     """The rows of a table that `write_csv` wrote, with its apostrophes taken off again.
 

@@ -52,6 +52,11 @@ def infer(composed: DictConfig) -> None:
     run = load_run(required_folder(config, "run"), composed.trust)
     survey = _new_data(run, config)
     config |= {key: run.config[key] for key in ("simulator", "priors")}
+    if "survey" not in overridden_keys():  # the stored config then says how the light curves were read
+        typed = {key.split(".")[1] for key in overridden_keys() if key.startswith("survey.")}
+        files = {"_target_": config["survey"]["_target_"]} if typed else {}
+        own = {k: v for k, v in run.config["survey"].items() if not typed or k in config["survey"]}
+        config["survey"] = own | files | {key: config["survey"][key] for key in typed}
     with claim(folder, "infer", config), one_core():
         matched = match_cadence(run.survey, survey)[0]
         announce(matched)

@@ -26,7 +26,8 @@ def inspect(composed: DictConfig) -> None:
     settings, most = build(config, "simulator"), integer("plot", config["plot"], 0)
     if (folder / "run.json").exists():
         raise SideError(f"{folder} holds another command's run. Set another hydra.run.dir.")
-    curves, survey = build(config, "survey").examine(settings.model.wavelength_range)
+    curves, survey = (source := build(config, "survey")).examine(settings.model.wavelength_range)
+    survey = survey if survey.journal.problems else source.only_samples(survey)
     journal, mock = survey.journal, build(config, "mock")
     if mock.enabled and not journal.problems:
         survey = mock.observe(*bind(settings, build(config, "priors"), survey))

@@ -2,6 +2,7 @@
 
 from omegaconf import DictConfig
 
+from side.commands.arguments import REFIT_BLOCKS
 from side.commands.launch import launch
 
 
@@ -14,4 +15,4 @@ def refit(config: DictConfig) -> None:
 
 
 if __name__ == "__main__":
-    launch("refit", refit, ["priors", "survey.selection"])
+    launch("refit", refit, REFIT_BLOCKS)

@@ -1,7 +1,6 @@
 """python -m side.simulate: write a mock survey as SNANA files, with its true parameters."""
 
 import logging
-import re
 import shlex
 from dataclasses import replace
 
@@ -22,7 +21,7 @@ def simulate(composed: DictConfig) -> None:
     from side.effects.contaminants import contaminants_of
     from side.priors.population import LOCALS
     from side.report.lightcurves import parameter_effects
-    from side.report.style import save
+    from side.report.style import file_names, save
     from side.runs.building import announce, plain, read_model
     from side.runs.folder import claim, finish, record
     from side.seeds import seeded
@@ -41,18 +40,14 @@ def simulate(composed: DictConfig) -> None:
         note_unused(config, survey, population)
         announce(survey)
         record(folder, "simulate", config, overrides())
-        files: dict[str, str] = {}
+        files = [f"{name}.dat" for name in file_names(survey.snids)]
         normal = np.isfinite(survey.truth["theta1"])
         classes = {"is_ia": normal.astype(int)} if contaminants_of(population) else {}
         for s, curve in enumerate(survey.curves):
-            name = re.sub(r"[^A-Za-z0-9_+-]", "_", curve.snid)[:100]
-            while name.lower() in files:
-                name += f"_{s}"
-            files[name.lower()] = f"{name}.dat"
             truth = {f"SIM_{key.upper()}": float(survey.truth[key][s]) for key in LOCALS if normal[s]}
             truth |= {"SIM_REDSHIFT_HELIO": float(survey.truth["z"][s])} if "z" in survey.truth else {}
-            write_snana(folder / f"{name}.dat", replace(curve, survey="MOCK"), truth)
-        write(folder / "mock.LIST", "".join(f"{file}\n" for file in files.values()))
+            write_snana(folder / files[s], replace(curve, survey="MOCK"), truth)
+        write(folder / "mock.LIST", "".join(f"{file}\n" for file in files))
         write_csv(
             folder / "truth.csv",
             ["snid", *LOCALS, *classes],

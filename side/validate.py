@@ -35,6 +35,7 @@ def validate(composed: DictConfig) -> None:
     from side.report.page import write_report
     from side.report.style import save
     from side.runs.building import build, plain
+    from side.runs.folder import check_run
     from side.runs.run import load_run
     from side.threads import one_core
 
@@ -43,7 +44,8 @@ def validate(composed: DictConfig) -> None:
     near = count // 3 if config["near"] is None else integer("near", config["near"], 0)
     calibration = None if config["calibration"] is None else integer("calibration", config["calibration"], 0)
     false_alarm = number("false_alarm", config["false_alarm"], 1e-6, 0.5)
-    run = load_run(required_folder(config, "run"), composed.trust)
+    check_run(folder := required_folder(config, "run"), "train")  # a refit has no box to draw its truths from
+    run = load_run(folder, composed.trust)
     validator, figures = Validator(run.estimator, run.simulator, config["seed"]), run.folder / "figures"
     regions: dict[str, Region] = {}
     posterior = run.posterior

@@ -17,20 +17,21 @@ from torch import Tensor
 from side.checks.band_misfit import band_residuals, band_warnings
 from side.checks.cures import model_warnings
 from side.checks.other_data import other_data_warnings
+from side.checks.points import point_columns
 from side.checks.selection import chances, observables, trend_warnings, unlikely_warnings
 from side.errors import listing, number
-from side.files import write_arrays, write_csv
+from side.files import write_arrays, write_columns
 from side.inference.integrated import Integrated
 from side.inference.interface import RatioEstimator
 from side.inference.posterior import DOUBTFUL, Posterior
 from side.priors import Population
 from side.seeds import seeded
 from side.simulator import SurveySimulator
-from side.summaries.best_fit import Fit, best_fits, fitted_flux
+from side.summaries.best_fit import Fit, best_fits, fitted_flux, mean_sed_flux
 from side.summaries.summariser import Summariser
 from side.survey import Survey
 
-CURVE_PHASES = np.arange(-10.0, 40.1, 2.0)
+CURVE_PHASES = np.arange(-10.0, 40.1, 1.0)
 """Where the report draws each fit, rest-frame days from the given peak."""
 MOST_CURVES = 300
 _NULL_LIGHT_CURVES = 200_000
@@ -47,12 +48,14 @@ class Misfit:
     """Columns of misfit.csv (an SN a row), bands.csv (a band a row) and residuals.csv (an SN's band a row).
 
     Attributes:
+        points: The columns of points.csv. `model` is each SN's best fit, and `model_mean_sed` the same without its ε.
         seen: The SNe's brightness, colour and stretch, shape (1 + simulations, SNe): observed, then simulated.
     """
 
     supernovae: dict[str, Any]
     bands: dict[str, Any]
     residuals: dict[str, Any]
+    points: dict[str, np.ndarray]
     curves: dict[str, np.ndarray]
     warnings: list[str]
     false_alarm: float
@@ -70,8 +73,9 @@ class Misfit:
         }
 
     def save(self, folder: Path) -> None:
-        for name, table in {"misfit": self.supernovae, "bands": self.bands, "residuals": self.residuals}.items():
-            write_csv(folder / f"{name}.csv", list(table), zip(*table.values(), strict=True))
+        tables = {"misfit": self.supernovae, "bands": self.bands, "residuals": self.residuals, "points": self.points}
+        for name, table in tables.items():
+            write_columns(folder / f"{name}.csv", table)
         write_arrays(folder / "fits.safetensors", self.curves)
 
 
@@ -143,7 +147,8 @@ def check_fit(
     warnings += other_data_warnings(population, posterior, level)
     sure = normal if posterior.p_ia is None else posterior.p_ia >= DOUBTFUL
     shown = np.sort(np.lexsort((-chi2 / points, sure & ~(odd | poor)))[:MOST_CURVES])
-    return Misfit(table, bands, residuals, _curves(fitter, fit, shown), warnings, false_alarm, seen)
+    each_point = point_columns(survey, fit.flux.numpy()) | {"model_mean_sed": mean_sed_flux(fitter, fit)}
+    return Misfit(table, bands, residuals, each_point, _curves(fitter, fit, shown), warnings, false_alarm, seen)
 
 
 def _as_if_normal(fitter: Summariser, fit: Fit, points: np.ndarray, seed: int) -> np.ndarray:
@@ -211,16 +216,14 @@ def influence(estimator: RatioEstimator, survey: Survey, posterior: Posterior) -
 
 
 def _curves(fitter: Summariser, fit: Fit, shown: np.ndarray) -> dict[str, np.ndarray]:
-    """The best fits of some SNe at `CURVE_PHASES`: one row for each of their bands, in order of name."""
+    """Some SNe's best fits and their errors at `CURVE_PHASES`: one row for each of their bands, in order of name."""
     survey, offsets = fitter.simulator.survey, fitter.offsets
     smooth = fitter.simulator.flux.on_grid(CURVE_PHASES, shown)
     # The effects are known only at the observed points, so each band takes its first point's.
     firsts = np.concatenate(
         [survey.slices[s].start + np.unique(survey.curves[s].band, return_index=True)[1] for s in shown]
     )
-    flux = fitted_flux(fitter, smooth, offsets.at_points(firsts.repeat(len(CURVE_PHASES))), fit.best[shown])
-    return {
-        "shown": shown,
-        "phases": CURVE_PHASES,
-        "flux": np.nan_to_num(flux, posinf=0, neginf=0).reshape(-1, len(CURVE_PHASES)),
-    }
+    found = fitted_flux(fitter, smooth, offsets.at_points(firsts.repeat(len(CURVE_PHASES))), fit, shown)
+    flux, error = np.nan_to_num(found, posinf=0, neginf=0).reshape(2, -1, len(CURVE_PHASES))
+    residual = fit.residual.nan_to_num(0, 0, 0).float().numpy()
+    return {"shown": shown, "phases": CURVE_PHASES, "flux": flux, "error": error, "residual": residual}

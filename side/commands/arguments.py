@@ -23,8 +23,10 @@ OLDER_KEYS = (
 )
 """Those that only network=additive and network=paper have."""
 TRAINING_KEYS = ("network", "training", "trainer", "truncation", "logger", "store", "score_surveys")
-CUTS = ("exclude", "include", "redshift", "need_masses", "sigma_pec")
+CUTS = ("exclude", "include", "exclude_samples", "exclude_bands", "redshift", "need_masses", "sigma_pec")
 """The survey's keys that a refit applies to the stored light curves."""
+REFIT_BLOCKS = ("priors", "survey.selection")
+"""Those to which a refit may add keys without a plus sign."""
 _OF_SURVEY = tuple(f"survey.{key}" for key in (*CUTS, "selection"))
 _CHANGEABLE = ("run", "seed", "trust", "false_alarm", "blind", "priors", "effects", *_OF_SURVEY)
 _REFITS = {"refit": _CHANGEABLE, "distances": (*_CHANGEABLE, "nodes")}
@@ -33,10 +35,16 @@ _NO_PHRASES = ("off", "no", "none", "n", "0", "on", "yes", "y", "1")
 _LISTS = (
     "effects",
     "runs",
+    "labels",
+    "parameters",
     "logger.tags",
-    *(f"survey.{key}" for key in ("exclude", "include", "exclude_bands", "bands", "add", "types", "reject_flags")),
+    *(f"survey.{key}" for key in ("exclude", "include", "exclude_samples", "exclude_bands", "bands")),
+    *(f"survey.{key}" for key in ("add", "types", "reject_flags")),
 )
-_PATHS = ("run", "resume", "reference", "path", "overrides", "filters", "kcor", "covariance", "dir", "folder", "model")
+_PATHS = (
+    *("run", "resume", "reference", "population", "dir", "folder"),
+    *("path", "overrides", "filters", "kcor", "covariance", "model"),
+)
 """The last parts of keys whose values are paths."""
 _OPEN = (
     "trainer",

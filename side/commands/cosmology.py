@@ -33,7 +33,10 @@ def cosmology_results(
     if names:
         facts["budget"] = error_budget(estimator, posterior, names, config["seed"])
     if can_compare(estimator):
-        facts["surveys"], warnings = compare_surveys(estimator, posterior, names, config["false_alarm"])
+        population = estimator.population
+        science = [name for name in population.globals if name not in population.nuisance_globals]
+        shown = names + [name for name in science if name not in names and not name.startswith("mu_node_")]
+        facts["surveys"], warnings = compare_surveys(estimator, posterior, shown, config["false_alarm"])
     for effect in estimator.population.effects:
         if isinstance(effect, DistanceNodes):
             facts["nodes"] = _write_distances(folder, estimator, posterior, effect, config["seed"])

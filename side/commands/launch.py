@@ -1,11 +1,13 @@
 """Starts a command under Hydra, and turns what a user can cure into a short message. It imports nothing heavy."""
 
 import atexit
+import copy
 import errno
 import functools
 import gc
 import io
 import logging
+import shutil
 import signal
 import sys
 import threading
@@ -15,9 +17,9 @@ from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import CompactHydraException
+from hydra.errors import CompactHydraException, HydraException
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, open_dict
 
 from side.commands.arguments import (
     CONF,
@@ -33,12 +35,13 @@ from side.commands.arguments import (
 from side.commands.folders import remove_if_unused
 from side.commands.yaml_names import keep_names_as_text
 from side.errors import SideError
+from side.runs.folder import check_run
 
 keep_names_as_text()  # at import, since the workers of a sweep compose their own configs
 log = logging.getLogger("side")
 Job = Callable[[DictConfig], Any]
 
-__all__ = ["CONF", "launch", "output_folder", "overridden_keys", "overrides", "required_folder"]
+__all__ = ["CONF", "call", "launch", "output_folder", "overridden_keys", "overrides", "required_folder"]
 
 
 class Failure(CompactHydraException):
@@ -128,6 +131,48 @@ def _prepared(name: str, arguments: list[str], open_blocks: Sequence[str], ignor
     check_meanings(name, arguments)
     check_keys(name, arguments)
     return arguments
+
+
+def call(
+    name: str,
+    job: Job,
+    options: Sequence[str],
+    folder: str | Path | None,
+    open_blocks: Sequence[str] = (),
+    ignored: Sequence[str] = (),
+) -> tuple[Path, Any]:
+    """Run `job` in this process as `launch` would, but leave logging, signals and errors to the caller.
+
+    Returns:
+        Its folder, and what it returned.
+    """
+    for text in (text for text in options if not (isinstance(text, str) and is_override(text))):
+        raise SideError(
+            f'{text!r} is no option. Give each as one string, as in "survey=csp". A sweep is a loop of calls.'
+        )
+    try:
+        arguments = _prepared(name, list(options), open_blocks, ignored)
+        with hydra.initialize_config_dir(str(CONF), name, version_base="1.3"):
+            whole = hydra.compose(name, arguments, return_hydra_config=True)
+    except HydraException as error:
+        raise SideError(str(error)) from None
+    whole.hydra.runtime.output_dir = str(path := Path(folder or whole.hydra.run.dir).expanduser().absolute())
+    with open_dict(config := copy.deepcopy(whole)):
+        del config["hydra"]
+    if "resume" in config:
+        check_run(path, "train")
+    is_new, before = not path.exists(), HydraConfig.instance().cfg
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise SideError(f"{path} cannot be a folder ({error.strerror}). Give another.") from None
+    HydraConfig.instance().set_config(whole)
+    try:
+        return path, job(config)
+    finally:
+        HydraConfig.instance().cfg = before
+        if is_new and {entry.name for entry in path.iterdir()} <= {".lock"}:
+            shutil.rmtree(path)
 
 
 def launch(name: str, job: Job, open_blocks: Sequence[str] = (), ignored: Sequence[str] = ()) -> None:

@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,24 +13,20 @@ from side.commands.launch import output_folder, overridden_keys, overrides, requ
 from side.commands.results import show_results, write_results
 from side.commands.unused import note_unused
 from side.effects import Cosmology, DistanceNodes, PhotoZ
-from side.effects.contaminants import contaminants_of
-from side.errors import SideError, number
-from side.inference.centring import centred, with_errors
+from side.errors import SideError
 from side.inference.integrated import Integrated
 from side.inference.redshifts.search import located
-from side.networks.classifier import Classifier
 from side.priors import Population
 from side.runs.building import announce, build, plain, save_model
-from side.runs.estimators import is_older
 from side.runs.folder import claim, finish, record
 from side.runs.run import Run, load_run
 from side.simulator import bind
+from side.summaries.summariser import Timing
 from side.survey import Source, Survey
-from side.training.classifier import with_classifier
 from side.training.diagnostics import Diagnostics
 from side.training.mean_score import measure_mean_score
 from side.training.preflight import check_model
-from side.training.ratio_file import open_ratio
+from side.training.ratio_file import save_refit
 from side.training.schedule import Schedule
 
 log = logging.getLogger(__name__)
@@ -71,46 +66,39 @@ def _with_nodes(config: dict[str, Any], nodes: Any) -> dict[str, Any]:
 
 
 def _subset(run: Run, config: dict[str, Any]) -> Survey:
-    survey, cuts = run.survey, {key: config["survey"][key] for key in CUTS}
+    """The stored light curves after the refit's cuts. Samples and bands that the run left out stay out."""
+    survey, cuts = run.survey, {key: config["survey"][key] for key in CUTS if key in config["survey"]}
+    typed = Source(**cuts)
+    for key in ("exclude_samples", "exclude_bands"):
+        before = list(getattr(Source(**{key: run.config["survey"].get(key, ())}), key))  # type: ignore[arg-type]
+        cuts[key] = [name for name in getattr(typed, key) if name not in before]
+        config["survey"][key] = before + cuts[key]
+    cuts["min_points"] = config["survey"]["min_points"] if cuts["exclude_samples"] or cuts["exclude_bands"] else 1
     if cuts["need_masses"] and np.isnan(survey.each("host_logmass")).all() and survey.truth is None:
         # A public sample looks its masses up only when they are needed.
-        read = build(config, "survey").examine(run.simulator.settings.model.wavelength_range)[0]
+        read = build(config, "survey", exclude_bands=()).examine(run.simulator.settings.model.wavelength_range)[0]
         masses = {curve.snid: curve.host_logmass for curve in read}
         survey = replace(survey, curves=tuple(replace(c, host_logmass=masses.get(c.snid)) for c in survey.curves))
     return build(config, "survey").selecting(Source(**cuts).subset(survey))
 
 
-def _check_timing(trained: Population, population: Population) -> None:
+def _check_timing(trained: Timing, population: Population) -> None:
     """A network that never saw Δt vary has no coordinate for it."""
-    if "delta_t" in trained.fixed and population.fixed.get("delta_t") != trained.fixed["delta_t"]:
+    if trained.spread is None and population.fixed.get("delta_t") != trained.centre:
         raise SideError(
-            f"priors.delta_t is beyond what was trained: the run held it at {trained.fixed['delta_t']:g}. Run"
-            " side.train with the new prior."
+            f"priors.delta_t is beyond what was trained: the run held it at {trained.centre:g}. Run side.train with the"
+            " new prior."
         )
     if not population.globals:
         raise SideError("The priors fix every global parameter. Free at least one.")
 
 
-def _schedule(run: Run) -> Schedule:
-    """The run's budget of simulations. Its `training` block has not been vetted, so only these numbers are read."""
-    given = run.config["training"]
-    return Schedule(**{key: given[key] for key in ("budget", "light_curves", "surveys", "mean_score") if key in given})
-
-
-def _with_classifier(run: Run, estimator: Integrated, folder: Path, config: dict[str, Any]) -> Integrated:
-    """With the run's own, if its contaminants are the same. Other ones need a new ratio between the classes."""
-    old, new = contaminants_of(run.population), contaminants_of(estimator.population)
-    if old and new and (old.templates, old.families) == (new.templates, new.families):
-        return replace(estimator, classifier=Classifier.open(run.folder, estimator.summariser.simulator.survey))
-    budget = number("training.budget", _schedule(run).budget, 0, 1e3)
-    return with_classifier(estimator, folder, budget, config["seed"])
-
-
 def run_job(composed: DictConfig, command: str = "refit") -> None:
     folder, run = output_folder(), load_run(required_folder(composed, "run"), composed.trust)  # type: ignore[arg-type]
-    architecture, config = build(run.config, "network"), _changed(run, composed, command)
+    config = _changed(run, composed, command)
+    config |= {key: run.config[key] for key in ("mock", "network", "logger")} | {"training": run.budget}
     config = _with_nodes(config, composed.nodes) if command == "distances" else config
-    if is_older(architecture):
+    if not isinstance(run.estimator, Integrated):
         raise SideError(
             f"The network in {run.folder} learned its priors, so it cannot be refitted. Train with network=default."
         )
@@ -124,7 +112,7 @@ def run_job(composed: DictConfig, command: str = "refit") -> None:
     simulator, population = bind(settings, priors, survey)
     if survey.photometric.any():
         simulator, population = bind(settings, priors, located(simulator, population))
-    _check_timing(run.population, population)
+    _check_timing(run.estimator.summariser.timing, population)
     check_model(simulator, population)
     with claim(folder, command, config):
         note_unused(config, simulator.survey, population)
@@ -134,21 +122,18 @@ def run_job(composed: DictConfig, command: str = "refit") -> None:
             )
         announce(simulator.survey)
         flux, seed = simulator.survey.points("flux"), config["seed"]
-        estimator = open_ratio(run.folder, architecture, simulator, population, run.population)
-        estimator = with_errors(estimator, flux)
-        estimator = _with_classifier(run, estimator, folder, config)
-        estimator = centred(estimator, flux, seed)
+        estimator = run.adapted(simulator, population, folder, seed)
         # The mean score depends on the priors and the SNe, so it is measured again. The run's warnings stand.
-        rough, curves = (
-            estimator.posterior(flux, 4096, 0, seed, rough=True),
-            _schedule(run).score_curves(population.size),
-        )
+        rough = estimator.posterior(flux, 4096, 0, seed, rough=True)
+        curves = Schedule(**run.budget).score_curves(population.size)
         slopes, bias = measure_mean_score(estimator, rough, seed, curves)
         estimator = replace(estimator, mean_score=slopes)
         posterior = estimator.posterior(flux, 16384, seed=seed)
         diagnostics = Diagnostics.of_mean_score(bias, run.diagnostics.warnings)
         posterior.warnings.extend(result_warnings(estimator, diagnostics, flux, posterior))
         save_model(folder, simulator)
+        save_refit(folder, estimator, run.network_folder)
+        diagnostics.save(folder)
         record(folder, command, config, overrides())
         facts = {"method": "TMNRE", "trained_run": str(run.folder.absolute()), "bias": diagnostics.bias}
         facts["models"] = estimator.nested_models(flux, seed) if command == "refit" else {}

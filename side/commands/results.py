@@ -15,13 +15,16 @@ from side.checks.sed import knot_warnings
 from side.commands.cosmology import cosmology_results
 from side.effects.sed import sed_of
 from side.files import read_json, reading
+from side.inference.hubble import supernova_facts
 from side.inference.integrated import Integrated
 from side.inference.interface import RatioEstimator
 from side.inference.nested import sensitivity
 from side.inference.posterior import Posterior
 from side.priors import Population
 from side.report.corner import corner
-from side.report.distances import dust_plot, hubble_diagram
+from side.report.distances import dust_plot, hubble_diagram, residuals_of
+from side.report.fits import residual_trends
+from side.report.methods import write_paper
 from side.report.page import write_report
 from side.report.redshifts import redshift_plot, redshift_summary
 from side.report.sed import sed_change
@@ -53,6 +56,10 @@ def write_results(
     log.info("Checking how well the model fits")
     misfit = check_fit(simulator, population, posterior, estimator, config["false_alarm"], config["seed"])
     misfit.save(folder)
+    normal, as_analysed = posterior.normal, (simulator.settings, population, survey)
+    save(
+        residual_trends({k: v[normal[survey.owner]] for k, v in misfit.points.items()}), folder / "figures", "residuals"
+    )
     knots = knot_warnings(population, {name: found["std"] for name, found in posterior.summary().items()})
     cosmology, disagreements = cosmology_results(folder, config, posterior, estimator)
     doubts = redshift_warnings(survey, population, posterior, np.array(misfit.supernovae["flag"]) != "")
@@ -95,7 +102,14 @@ def write_results(
     if posterior.redshifts is not None:
         more["redshifts"] = redshift_summary(survey, posterior)
         save(redshift_plot(survey, posterior), folder / "figures", "redshifts")
-    posterior.save(folder, {**facts, **more, "seed": config["seed"]})
+    expected = None
+    if posterior.redshifts is not None:  # the Hubble diagram has each object at its mean redshift
+        survey = survey.at_redshifts(np.arange(len(survey)), posterior.redshifts.mean)
+        simulator, population = rebound(simulator, population, survey)
+    elif survey.rules and isinstance(estimator, Integrated):
+        expected = estimator.expected_distances(survey.points("flux"), posterior)
+    columns = supernova_facts(survey, residuals_of(simulator, population, posterior))
+    posterior.save(folder, {**facts, **more, "seed": config["seed"]}, columns)
     label = "NUTS" if estimator is None else "posterior"
     if posterior.globals:
         unplotted = {*population.held_globals, *population.nuisance_globals}
@@ -107,12 +121,6 @@ def write_results(
             "posterior",
             blind=blind,
         )
-    expected, normal = None, posterior.normal
-    if posterior.redshifts is not None:  # the figures have each object at its mean redshift
-        survey = survey.at_redshifts(np.arange(len(survey)), posterior.redshifts.mean)
-        simulator, population = rebound(simulator, population, survey)
-    elif survey.rules and isinstance(estimator, Integrated):
-        expected = estimator.expected_distances(survey.points("flux"), posterior)
     save(hubble_diagram(simulator, population, posterior, expected), folder / "figures", "hubble", blind=blind)
     if misfit.seen and normal.sum() >= _FEWEST_SHOWN:
         seen = {name: values[:, normal] for name, values in misfit.seen.items()}
@@ -125,6 +133,7 @@ def write_results(
         save(dust_plot(population, posterior), folder / "figures", "dust")
     if (sed := sed_of(population)) is not None and sed.grid is not None:
         save(sed_change(sed.grid, sed.on_grid(posterior.sample(1000)), sed.sigma), folder / "figures", "sed")
+    write_paper(folder, config, *as_analysed)
     write_report(folder)
 
 

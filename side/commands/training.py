@@ -48,7 +48,7 @@ _LATER_KEYS = (
     "priors.effects.calibration.covariance",
     "priors.effects.calibration.floor",
     *(f"survey.{key}" for key in ("kcor", "wavelengths", "types", "reject_flags", "vpec", "duplicates", "selection")),
-    *(f"survey.{key}" for key in ("photo_z", "spectroscopic", "host_scatter")),
+    *(f"survey.{key}" for key in ("photo_z", "spectroscopic", "host_scatter", "exclude_samples")),
 )
 """Those that stored runs may lack."""
 

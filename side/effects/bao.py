@@ -28,6 +28,7 @@ class Bao(Effect):
         h_rd: Its prior.
     """
 
+    describes_survey = True
     needs = {"omega_m": "effects=[bao] constrains a cosmology. Use effects=[cosmology,bao]."}
     z: Tensor
     measured: Tensor

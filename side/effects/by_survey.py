@@ -23,6 +23,7 @@ class BySurvey(Effect):
         member: 1 where an SN belongs to a survey, shape (SNe, surveys).
     """
 
+    describes_survey = True
     widths: dict[str, float]
     member: Tensor
 

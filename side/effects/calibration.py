@@ -35,6 +35,7 @@ class Calibration(Effect):
             not show what a filter's uncertain shape does to an SN.
     """
 
+    describes_survey = True
     member: Tensor
 
     def __init__(

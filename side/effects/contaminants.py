@@ -40,6 +40,7 @@ class Contaminants(Effect):
             that survey's median redshift to one digit.
     """
 
+    describes_survey = True
     given: Tensor
     place: Tensor
     z: Tensor

@@ -46,6 +46,7 @@ class DistanceNodes(Effect):
         nodes: Their redshifts. By default they follow the survey's.
     """
 
+    describes_survey = True
     basis: Tensor
 
     def __init__(self, nodes: Sequence[float] | None = None) -> None:

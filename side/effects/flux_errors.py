@@ -31,6 +31,7 @@ class FluxErrors(Effect):
         sample: Each point's place among those pairs.
     """
 
+    describes_survey = True
     sample: Tensor
 
     def __init__(self, scale: Any = "LogNormal(0, 0.5)", floor: Any = "HalfNormal(0.03)") -> None:

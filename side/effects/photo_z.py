@@ -53,6 +53,7 @@ class PhotoZ(Effect):
         share: Their weights. They are all 0 for an object with no host.
     """
 
+    describes_survey = True
     nuisances = BEYOND_MODEL
     extends_model = True
     ends: tuple[float, float] | None = None

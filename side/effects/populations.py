@@ -113,6 +113,7 @@ class Lensing(Effect):
 class SurveyScatter(Effect):
     """`sigma_0_SURVEY` for each survey, with σ0's prior. An SN that several saw goes with the first."""
 
+    describes_survey = True
     replaces = ("sigma_0",)
     place: Tensor
 

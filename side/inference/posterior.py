@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import io
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from side.errors import SideError
-from side.files import FORMAT, check_format, write, write_csv, write_json
+from side.errors import SideError, suggest
+from side.files import FORMAT, check_format, write, write_columns, write_csv, write_json
 from side.sampling.report import SamplerReport
 
 DOUBTFUL = 0.9
@@ -99,6 +99,12 @@ class Posterior:
         chosen = np.random.default_rng(seed).choice(len(self.weights), count, p=self.weights / self.weights.sum())
         return {name: draws[chosen] for name, draws in self.globals.items()}
 
+    def only(self, names: Sequence[str]) -> Posterior:
+        """The same posterior with only some of its globals."""
+        for name in (name for name in names if name not in self.globals):
+            raise SideError(f"There is no free global {name}. {suggest(name, self.globals)}")
+        return replace(self, globals={name: self.globals[name] for name in names})
+
     def table(self) -> dict[str, Any]:
         """The columns of supernovae.csv."""
         columns: dict[str, Any] = {"snid": self.snids}
@@ -112,8 +118,8 @@ class Posterior:
         columns |= {} if self.peak_mjd is None else {"peak_mjd": self.peak_mjd}
         return columns | ({"survey": self.surveys} if self.surveys else {})
 
-    def save(self, folder: Path, facts: Mapping[str, Any]) -> None:
-        """Write samples.npz, supernovae.csv and, last, summary.json with these further facts."""
+    def save(self, folder: Path, facts: Mapping[str, Any], columns: Mapping[str, Any] | None = None) -> None:
+        """Write samples.npz, supernovae.csv with any further columns and, last, summary.json with further facts."""
         content = io.BytesIO()
         arrays = {"format": FORMAT, "weight": self.weights, "snid": np.array(self.snids), **self.globals}
         arrays |= {} if self.distances is None else {"distance_modulus": self.distances}
@@ -126,8 +132,8 @@ class Posterior:
             write_csv(folder / "redshifts.csv", ["snid", "z", "probability"], rows)
         np.savez(content, **arrays, **{f"local_{name}": draws for name, draws in self.locals.items()})  # type: ignore[arg-type]
         write(folder / "samples.npz", content.getvalue())
-        table = self.table() | ({"blind": [1] * len(self.snids)} if facts.get("blind") else {})
-        write_csv(folder / "supernovae.csv", list(table), zip(*table.values(), strict=True))
+        blind = {"blind": [1] * len(self.snids)} if facts.get("blind") else {}
+        write_columns(folder / "supernovae.csv", {**self.table(), **(columns or {}), **blind})
         summary: dict[str, Any] = {
             "globals": self.summary(),
             "effective_size": self.effective_size,

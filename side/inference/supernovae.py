@@ -9,11 +9,12 @@ from side.inference.normal_ia import NormalIa
 from side.inference.tiles import Tile
 from side.integrals.draws import draw_locals
 from side.integrals.normal import Factor
+from side.priors import Population
 from side.priors.distributions import quantile
 from side.threads import in_threads
 
 _DRAWS_AT_ONCE = 2**12
-_FLAT = 10.0
+FLAT_GREY = 10.0
 """The deviation of the normal that stands for a flat prior of δM, mag."""
 
 
@@ -37,14 +38,15 @@ def draw_supernovae(
         for_locals, for_nuisances, for_scatter = uniform.clamp(min=1e-12).split(counts)
         integrand = normal_ia.integrand(tile)
         if distances:
-            factors = {**integrand.factors, "delta_M": Factor(torch.zeros(()), torch.tensor(_FLAT**2))}
-            integrand = integrand._replace(factors=factors, priors={**integrand.priors, "delta_M": Normal(0.0, _FLAT)})
+            factors = {**integrand.factors, "delta_M": Factor(torch.zeros(()), torch.tensor(FLAT_GREY**2))}
+            priors = {**integrand.priors, "delta_M": Normal(0.0, FLAT_GREY)}
+            integrand = integrand._replace(factors=factors, priors=priors)
         found = draw_locals(integrand, for_locals)
         nuisances = _nuisances(normal_ia, tile, found, ndtri(for_nuisances).movedim(0, -1))
         if distances:
             grey = found["delta_M"] + (nuisances * normal_ia.summariser.grey_slopes[rows]).sum(-1)
             modulus = torch.from_numpy(normal_ia.summariser.simulator.fiducial_modulus)[rows]
-            found = {"mu": modulus + grey - _intrinsic(normal_ia, tile, for_scatter[0])}
+            found = {"mu": modulus + grey - intrinsic_brightness(population, tile, for_scatter[0])}
         else:
             found |= {name: nuisances[..., place] for name, place in population.added_locals.items()}
         return {name: draws[0].float().where(draws[0].float().isfinite(), torch.nan) for name, draws in found.items()}
@@ -64,9 +66,8 @@ def _nuisances(normal_ia: NormalIa, tile: Tile, found: dict[str, Tensor], noise:
     return torch.linalg.solve_triangular(tile.of(part.design), target[..., None], upper=True)[..., 0]
 
 
-def _intrinsic(normal_ia: NormalIa, tile: Tile, uniform: Tensor) -> Tensor | float:
+def intrinsic_brightness(population: Population, tile: Tile, uniform: Tensor) -> Tensor | float:
     """Draw the part of δM that is the SN's own brightness, and not its distance."""
-    population = normal_ia.population
     if "delta_M" in population.whole or "delta_M" in population.fixed:  # the user's prior is all of it
         prior = tile.priors["delta_M"]
         return quantile(prior, uniform) if isinstance(prior, Distribution) else prior

@@ -70,6 +70,8 @@ class Effect(nn.Module):
             left out of the terminal.
         needs: Globals that another effect must supply, each with the error to give if none does.
         extends_model: The effect describes the scatter beyond the model's wavelengths, so bands there may be used.
+        describes_survey: The effect belongs to the run's own surveys, as a calibration does, and not to SNe in general.
+            Other SNe that are fitted under the run's population do without it.
         nuisances: How many unit normals each SN gets. They are marginalised, like ε.
         local_names: Names for the first of them, which makes them locals that are reported for each SN.
     """
@@ -81,6 +83,7 @@ class Effect(nn.Module):
     nuisance_globals: tuple[str, ...] = ()
     needs: Mapping[str, str] = {}
     extends_model = False
+    describes_survey = False
     nuisances = 0
     local_names: tuple[str, ...] = ()
 

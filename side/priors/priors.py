@@ -59,7 +59,7 @@ class Priors:
             else:
                 self.effects.append(effect)
         for name, setting in settings.items():
-            self._prior(name, setting)
+            self.prior_of(name, setting)
         if settings["A_V"] == 0:
             settings["R_V"] = 3.1  # without dust it has no effect
         unused = [name for local, parents in _PARENTS.items() if settings[local] != HIERARCHICAL for name in parents]
@@ -68,19 +68,20 @@ class Priors:
     def bind(self, survey: Survey, epsilon_size: int, knots: Knots | None = None) -> Population:
         """The priors of a survey, for a BayeSN model with this many numbers in ε, and these knots."""
         effects = [(effect if knots is None else effect.for_model(knots)).bind(survey) for effect in self.effects]
-        priors = {name: self._prior(name, setting) for name, setting in self.settings.items()}
+        priors = {name: self.prior_of(name, setting) for name, setting in self.settings.items()}
         for effect in effects:
-            added = {name: self._prior(name, setting) for name, setting in effect.priors(self.settings).items()}
+            added = {name: self.prior_of(name, setting) for name, setting in effect.priors(self.settings).items()}
             priors = {name: prior for name, prior in priors.items() if name not in effect.replaces} | added
         for problem in (text for effect in effects for name, text in effect.needs.items() if name not in priors):
             raise SideError(problem)
         if survey.rules:
-            priors |= {name: self._prior(name, setting) for name, setting in priors_of(survey.rules).items()}
+            priors |= {name: self.prior_of(name, setting) for name, setting in priors_of(survey.rules).items()}
         for name in self.bounds.keys() - {*priors, *GLOBALS, *LOCALS}:
             raise SideError(f"priors.bounds.{name} is not a parameter. {suggest(name, priors)}")
         return Population(priors, self.bounds, survey, epsilon_size, effects)
 
-    def _prior(self, name: str, setting: Setting) -> Prior:
+    def prior_of(self, name: str, setting: Setting) -> Prior:
+        """One parameter's prior from its setting, within its bounds."""
         parent = name.removesuffix("_low").removesuffix("_high")  # a split global keeps its parent's limits
         key, lowest = f"priors.{name}", PARAMETERS[parent].lowest if parent in PARAMETERS else -math.inf
         low, high = self.bounds.get(name, self.bounds.get(parent, (-math.inf, math.inf)))

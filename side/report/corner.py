@@ -1,12 +1,13 @@
 """The globals' posteriors, with prior, truth and truncation box (the paper's figures 5-7)."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
-from scipy.ndimage import gaussian_filter
+from scipy.signal import fftconvolve
 
 from side.inference.posterior import Posterior
 from side.priors import Population
@@ -17,13 +18,33 @@ LEVELS_2D = (0.393, 0.865)
 
 
 def density(posterior: Posterior, names: list[str], ranges: Mapping[str, Any]) -> tuple[list[np.ndarray], np.ndarray]:
-    """Bin centres and a smoothed histogram. Smoothing reflects at the edges, which may be the prior's own."""
-    draws = np.column_stack([posterior.globals[name] for name in names])
-    found, edges = np.histogramdd(draws, 120, [ranges[name] for name in names], True, posterior.weights)
-    bandwidth = min(0.3, 0.8 * posterior.effective_size ** (-1 / (len(names) + 4)))
+    """Bin centres and a kernel estimate of the density there.
+
+    The kernel has the posterior's own correlation, and is renormalised at the edges, which may be the prior's. A second
+    pass takes out most of the broadening (Jones, Linton & Nielsen 1995), so the kernel can be wide and the result
+    smooth.
+    """
+    draws, bins = np.column_stack([posterior.globals[name] for name in names]), 101
+    found, edges = np.histogramdd(draws, bins, [ranges[name] for name in names], True, posterior.weights)
+    found, bandwidth = np.nan_to_num(found), min(0.6, 1.3 * posterior.effective_size ** (-1 / (len(names) + 5)))
     spreads = [np.ptp(posterior.quantile(name, [0.16, 0.84])) / 2 for name in names]  # finite for Cauchy tails too
-    widths = [bandwidth * spread / (edge[1] - edge[0]) for spread, edge in zip(spreads, edges, strict=True)]
-    return [(edge[1:] + edge[:-1]) / 2 for edge in edges], gaussian_filter(np.nan_to_num(found), widths)
+    widths = np.clip(
+        [bandwidth * own / (edge[1] - edge[0]) for own, edge in zip(spreads, edges, strict=True)], 0.5, None
+    )
+    steps = (np.moveaxis(np.indices([2 * bins - 1] * len(names)), 0, -1) - (bins - 1)) / widths
+    inside = draws.clip(*np.transpose([ranges[name] for name in names]))
+    covariance = np.atleast_2d(np.cov(inside.T, aweights=posterior.weights, ddof=0)) + 1e-300 * np.eye(len(names))
+    # A curved ridge would be smeared by its whole correlation, so a little of that is left out.
+    correlation = 0.97 * covariance / np.outer(*[covariance.diagonal() ** 0.5] * 2) + 0.03 * np.eye(len(names))
+    kernel = np.exp(-(steps @ np.linalg.inv(correlation) * steps).sum(-1) / 2)
+    within = fftconvolve(np.ones_like(found), kernel, "same")
+
+    def smooth(values: np.ndarray) -> np.ndarray:
+        return (fftconvolve(values, kernel, "same") / within).clip(min=1e-9 * values.max() + 1e-300)
+
+    first = smooth(found)
+    second = first * smooth(found / first)
+    return [(edge[1:] + edge[:-1]) / 2 for edge in edges], second * found.sum() / max(second.sum(), 1e-300)
 
 
 def draw_contours(axis: Any, centres: list[np.ndarray], height: np.ndarray, colour: str, filled: bool) -> None:
@@ -54,11 +75,14 @@ def _range(
 
 
 def corner(
-    posteriors: Mapping[str, Posterior], truth: Mapping[str, float] | None = None, population: Population | None = None
+    posteriors: Mapping[str, Posterior],
+    truth: Mapping[str, float] | None = None,
+    population: Population | None = None,
+    order: Sequence[str] = (),
 ) -> Figure:
-    """Marginals on the diagonal, and 1 and 2 σ contours below it."""
+    """Marginals on the diagonal, and 1 and 2 σ contours below it. The globals in `order` come first."""
     truth = truth or {}
-    names = list(dict.fromkeys(name for posterior in posteriors.values() for name in posterior.globals))
+    names = list(dict.fromkeys([*order, *(name for posterior in posteriors.values() for name in posterior.globals)]))
     ranges = {n: _range(n, [p for p in posteriors.values() if n in p.globals], truth.get(n), population) for n in names}
     size = max(min(2.3, 13 / len(names)), 5 / len(names))
     figure, axes = panels(len(names), len(names), size, size * 0.92, sharex="col")
@@ -67,11 +91,13 @@ def corner(
         if column > row:
             axis.set_visible(False)
             continue
-        for colour, (title, posterior) in zip(COLOURS, posteriors.items(), strict=False):
+        for colour, (title, posterior) in zip(cycle(COLOURS), posteriors.items(), strict=False):
             if {x, y} <= posterior.globals.keys():
                 centres, height = density(posterior, [x] if x == y else [x, y], ranges)
                 if x == y:
-                    axis.plot(centres[0], height, color=colour, label=literal(title[:70]))
+                    axis.plot(
+                        centres[0], height, color=colour, label=literal(title[:70]).replace("_", " _", title[:1] == "_")
+                    )
                 else:
                     draw_contours(axis, centres, height, colour, filled=len(posteriors) == 1)
         if x == y and population is not None:

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 from torch import Tensor
 
+from side.inference.hubble import hubble_residuals
 from side.inference.posterior import Posterior
 from side.priors import Population
 from side.report.style import COLOURS, label, literal, panels
@@ -38,14 +39,11 @@ def _free(posterior: Posterior, count: int) -> dict[str, Tensor]:
     return {name: torch.from_numpy(draws)[:, None] for name, draws in posterior.sample(count).items()}
 
 
-def hubble_residuals(
-    simulator: SurveySimulator, population: Population, posterior: Posterior
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each SN's photometric distance less its redshift's in the fitted cosmology, and the error of that, mag."""
+def residuals_of(simulator: SurveySimulator, population: Population, posterior: Posterior) -> np.ndarray:
+    """Each SN's Hubble residual and its error under a posterior, shape (2, SNe), mag."""
     assert posterior.distances is not None
-    change = population.given(_free(posterior, 64))["distance"].expand(64, population.size).mean(0).numpy()
-    mu, error = posterior.distances
-    return mu - simulator.fiducial_modulus - change, np.hypot(error, simulator.survey.sigma_mu)
+    parts = (_free(posterior, 256), simulator.fiducial_modulus, posterior.distances)
+    return hubble_residuals(simulator.survey, population, *parts)
 
 
 def hubble_diagram(
@@ -55,7 +53,7 @@ def hubble_diagram(
     assert posterior.distances is not None
     z, (mu, mu_error) = simulator.survey.each("z_c"), posterior.distances
     normal = posterior.normal & np.isfinite(mu)
-    residual, error = hubble_residuals(simulator, population, posterior)
+    residual, error = residuals_of(simulator, population, posterior)
     shown = {"residual [mag]": residual}
     if expected is not None:
         shown = {"before selection [mag]": residual, "after selection [mag]": mu - expected}

@@ -1,6 +1,7 @@
 """report.html: one self-contained page, made from the files in a run's folder."""
 
 import base64
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,41 +16,60 @@ from side.report.style import band_colours
 from side.simulator.blinding import without_phrase
 from side.survey import LightCurve, Survey
 
-_WIDTH, _HEIGHT, _LEFT, _BOTTOM = 560, 300, 44, 34
-"""Of a light curve's drawing and its margins, in pixels."""
+_WIDTH, _HEIGHT, _LEFT, _BOTTOM, _RESIDUALS = 560, 360, 44, 34, 70
+"""Of a light curve's drawing, its margins and its panel of residuals, in pixels."""
+_FLOOR = _HEIGHT - _BOTTOM - _RESIDUALS
+_MOST_SIGMAS = 4.0
+"""A larger residual is drawn at the edge of its panel."""
 
 
-def _drawing(curve: LightCurve, phases: np.ndarray, fits: np.ndarray, colours: dict[str, str]) -> dict[str, Any]:
-    """Pixel positions of an SN's points, error bars and fitted curves."""
-    top = 1.08 * max(float(curve.flux.max()), float(min(fits.max(), 2 * np.median(fits.max(1)))), 1e-30)
+def _drawing(curve: LightCurve, fits: Mapping[str, np.ndarray], colours: dict[str, str]) -> dict[str, Any]:
+    """Pixel positions of an SN's points, error bars, fitted curves with their errors, and residuals.
+
+    Args:
+        fits: Its own part of fits.safetensors. That of an earlier release has no errors and no residuals.
+    """
+    phases, flux = fits["phases"], fits["flux"]
+    top = 1.08 * max(float(curve.flux.max()), float(min(flux.max(), 2 * np.median(flux.max(1)))), 1e-30)
     first, last = min(phases[0], curve.phase.min()) - 1, max(phases[-1], curve.phase.max()) + 1
 
     def x(phase: Any) -> Any:
         return np.round(_LEFT + (_WIDTH - _LEFT - 6) * (phase - first) / (last - first), 1)
 
     def y(flux: Any) -> Any:
-        return np.round((_HEIGHT - _BOTTOM) * (1 - np.clip(np.nan_to_num(flux / top), -0.04, 1.2)) / 1.04, 1)
+        return np.round(_FLOOR * (1 - np.clip(np.nan_to_num(flux / top), -0.04, 1.2)) / 1.04, 1)
+
+    def below(sigmas: Any) -> Any:
+        return np.round(_FLOOR + _RESIDUALS * (0.5 - 0.45 * np.clip(sigmas / _MOST_SIGMAS, -1, 1)), 1)
+
+    def line(across: np.ndarray, up: np.ndarray, form: str = "{:g},{:g} ") -> str:
+        return "".join(map(form.format, across, up))
 
     bands = []
-    for name, fit in zip(np.unique(curve.band).tolist(), fits, strict=True):
-        own = curve.take(curve.band == name)
+    errors = fits.get("error", 0 * flux)
+    for name, fit, error in zip(np.unique(curve.band).tolist(), flux, errors, strict=True):
+        own, coarse = curve.take(rows := curve.band == name), slice(None, None, 2)
         bars = zip(x(own.phase), y(own.flux - own.flux_err), y(own.flux + own.flux_err), strict=True)
+        dots = line(x(own.phase), y(own.flux), "M{:g} {:g}h0")
+        dots += line(x(own.phase), below(fits["residual"][rows]), "M{:g} {:g}h0") if "residual" in fits else ""
+        edges = [line(x(phases)[coarse][::way], y(fit + way * error)[coarse][::way]) for way in (1, -1)]
         bands.append(
             {
                 "name": name,
                 "colour": colours[name],
-                "fit": " ".join(f"{a:g},{b:g}" for a, b in zip(x(phases), y(fit), strict=True)),
-                "dots": "".join(f"M{a:g} {b:g}h0" for a, b in zip(x(own.phase), y(own.flux), strict=True)),
+                "fit": line(x(phases), y(fit)),
+                "error": "".join(edges),
+                "dots": dots,
                 "bars": "".join(f"M{a:g} {low:g}V{high:g}" for a, low, high in bars if low - high > 4),
             }
         )
     power = 10 ** np.floor(np.log10(top))
+    levels = np.arange(0, top / power, 2 if top > 5 * power else 0.5)
     return {
         "bands": sorted(bands, key=lambda band: list(colours).index(band["name"])),
         "x_ticks": [(x(phase), phase) for phase in range(-10, int(last) + 1, 10)],
-        "y_ticks": [
-            (y(level * power), f"{level:g}") for level in np.arange(0, top / power, 2 if top > 5 * power else 0.5)
-        ],
+        "y_ticks": [(y(level * power), f"{level:g}") for level in levels] + [(below(n), f"{n:+d} σ") for n in (-3, 3)],
+        "zero": below(0),
         "unit": f"{power:g}",
     }
 
@@ -69,7 +89,9 @@ def _supernovae(folder: Path) -> list[dict[str, Any]]:
     colours, start = band_colours(survey), 0
     for s in fits["shown"]:
         rows_of = slice(start, start := start + len(set(survey.curves[s].band)))
-        rows[s]["drawing"] = _drawing(survey.curves[s], fits["phases"], fits["flux"][rows_of], colours)
+        parts = {"phases": slice(None), "flux": rows_of, "error": rows_of, "residual": survey.slices[s]}
+        own = {name: fits[name][part] for name, part in parts.items() if name in fits}
+        rows[s]["drawing"] = _drawing(survey.curves[s], own, colours)
     return sorted(rows, key=lambda row: not row["flag"])
 
 
@@ -127,5 +149,5 @@ def _page(folder: Path) -> str:
         warnings=list(dict.fromkeys(summary["warnings"] + (validation["warnings"] if validation else []))),
         validation=validation
         and [rows(validation) for rows in (tables.coverage_rows, tables.region_rows, tables.pull_rows)],
-        size={"width": _WIDTH, "height": _HEIGHT, "left": _LEFT, "floor": _HEIGHT - _BOTTOM},
+        size={"width": _WIDTH, "height": _HEIGHT, "left": _LEFT, "floor": _HEIGHT - _BOTTOM, "split": _FLOOR},
     )

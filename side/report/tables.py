@@ -24,23 +24,23 @@ def text_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
-def _by_quantiles(name: str, summary: Mapping[str, Any]) -> bool:
+def by_quantiles(name: str, summary: Mapping[str, Any]) -> bool:
     """Whether a mean and a deviation would mislead, since the tail is heavy or the data say little."""
     found = summary["globals"][name]
     return found["std"] > _HEAVY_TAIL * (found["q84"] - found["q16"]) / 2 or name in summary.get("prior_dominates", ())
 
 
-def _numbers(found: Mapping[str, float]) -> dict[str, str]:
-    """To two digits of the error or better."""
-    digits = max(3, 1 - math.floor(math.log10((found["q84"] - found["q16"]) / 2 or 1)))
+def rounded(found: Mapping[str, float], least: int = 3) -> dict[str, str]:
+    """A global's summary as text, to two digits of its error, and with at least so many decimals."""
+    digits = max(least, 1 - math.floor(math.log10((found["q84"] - found["q16"]) / 2 or 1)))
     more = {"up": found["q84"] - found["median"], "down": found["median"] - found["q16"]}
     return {key: f"{value:.{digits}f}" for key, value in {**found, **more}.items()}
 
 
 def estimate(name: str, summary: Mapping[str, Any]) -> str:
     """A global's result in a few characters."""
-    form = "median {median} +{up} -{down}" if _by_quantiles(name, summary) else "{mean} ± {std}"
-    return form.format(**_numbers(summary["globals"][name]))
+    form = "median {median} +{up} -{down}" if by_quantiles(name, summary) else "{mean} ± {std}"
+    return form.format(**rounded(summary["globals"][name]))
 
 
 def science_names(summary: Mapping[str, Any]) -> list[str]:
@@ -80,11 +80,11 @@ def result_rows(summary: Mapping[str, Any], names: Sequence[str] | None = None) 
     """The header and rows of some globals in a summary.json. By default, those that are no nuisances."""
     names = science_names(summary) if names is None else names
     truth, checks = summary.get("truth") or {}, summary.get("diagnostics", {}).get("globals", {})
-    title = "estimate" if any(_by_quantiles(name, summary) for name in names) else "mean ± std"
-    header = ["parameter", title, "68 %", "95 %"] + ["truth"] * bool(truth) + ["R-hat", "ESS"] * bool(checks)
+    kind = "estimate" if any(by_quantiles(name, summary) for name in names) else "mean ± std"
+    header = ["parameter", kind, "68 %", "95 %"] + ["truth"] * bool(truth) + ["R-hat", "ESS"] * bool(checks)
     rows = []
     for name in names:
-        text = _numbers(summary["globals"][name])
+        text = rounded(summary["globals"][name])
         row = [name, estimate(name, summary), "{q16} to {q84}".format(**text), "{q025} to {q975}".format(**text)]
         row += [f"{truth[name]:g}" if name in truth else ""] * bool(truth)
         rows.append(row + ([f"{checks[name]['r_hat']:.3f}", f"{checks[name]['ess']:.0f}"] if checks else []))
@@ -115,8 +115,12 @@ def blind_note(summary: Mapping[str, Any]) -> str:
     return note if summary.get("blind") else ""
 
 
-def cosmology_tables(summary: Mapping[str, Any]) -> list[Table]:
-    """The distances at the nodes, the error budget, and the comparison of the surveys, as far as a run has them."""
+def cosmology_tables(summary: Mapping[str, Any], brief: bool = False) -> list[Table]:
+    """The distances at the nodes, the error budget, and the comparison of the surveys, as far as a run has them.
+
+    Args:
+        brief: Compare the surveys only in the cosmology, or in the first few globals, to fit a terminal.
+    """
     tables: list[Table] = []
     if nodes := summary.get("nodes"):
         rows = [[f"{z:.4f}", f"{mu:.3f} ± {error:.3f}"] for z, mu, error in zip(*nodes.values(), strict=True)]
@@ -130,6 +134,7 @@ def cosmology_tables(summary: Mapping[str, Any]) -> list[Table]:
         tables.append(("Error budget: each source's share of the variance.", ["source", *budget], rows))
     if surveys := summary.get("surveys"):
         names, rows = list(next(iter(surveys.values()))["without"]), []
+        names = list(budget or names[:4]) if brief else names
         for label, own in surveys.items():
             offset = "{mean:+.3f} ± {std:.3f}".format(**own["offset"]) if own["offset"] else "not measured"
             rows.append([label, str(own["supernovae"]), offset])
@@ -168,24 +173,31 @@ def derived_tables(summary: Mapping[str, Any], nuisances: bool) -> list[Table]:
     return [("Derived from the globals.", *result_rows({"globals": derived}, names))] if names else []
 
 
-def results_table(summary: Mapping[str, Any]) -> str:
-    """What a command prints at its end."""
+def title(summary: Mapping[str, Any]) -> str:
+    """The method and the survey."""
     survey = summary["survey"]
     kind = "MOCK data, simulated at the true values shown" if survey["mock"] else f"{survey['points']:,} points"
-    title = f"{summary['method']} on {survey['name']}: {survey['supernovae']} SNe, {kind}"
+    text = f"{summary['method']} on {survey['name']}: {survey['supernovae']} SNe, {kind}"
     if checks := summary.get("diagnostics"):
-        title += f"\n{checks['chains']} chains, {checks['draws']} draws, {checks['divergences']} divergences"
+        text += f"\n{checks['chains']} chains, {checks['draws']} draws, {checks['divergences']} divergences"
+    return text
+
+
+def results_table(summary: Mapping[str, Any]) -> str:
+    """What a command prints at its end."""
     notes = [blind_note(summary), prior_note(summary), sampler_note(summary), distance_note(summary)]
     if names := summary.get("nuisances"):
         notes.append(f"{len(names)} nuisance parameters are marginalised, and are listed in the report.")
     tables = (
         redshift_tables(summary)
-        + cosmology_tables(summary)
+        + cosmology_tables(summary, brief=True)
         + model_tables(summary)
         + derived_tables(summary, nuisances=False)
     )
     more = [f"{caption}\n\n{text_table(header, rows)}" for caption, header, rows in tables]
-    return "\n\n".join(filter(None, [title, text_table(*result_rows(summary)), "\n".join(filter(None, notes)), *more]))
+    return "\n\n".join(
+        filter(None, [title(summary), text_table(*result_rows(summary)), "\n".join(filter(None, notes)), *more])
+    )
 
 
 def region_rows(validation: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:

@@ -15,9 +15,9 @@ from side.checks.trained_range import untrained_warnings
 from side.errors import SideError, integer
 from side.files import read_arrays, reading, write_arrays
 from side.inference.redshifts.search import located
-from side.priors import Population
+from side.priors import Population, Priors
 from side.runs.folder import flatten
-from side.simulator import SurveySimulator, bind
+from side.simulator import Simulator, SurveySimulator, bind
 from side.simulator.source import BayeSN
 from side.survey import Survey
 from side.survey.hosts import lacks_spectrum
@@ -77,7 +77,14 @@ def save_model(folder: Path, simulator: SurveySimulator) -> None:
 
 
 def open_model(folder: Path, config: Mapping[str, Any]) -> tuple[SurveySimulator, Population]:
-    """What `save_model` stored."""
+    """What `save_model` stored, bound together."""
+    parts = open_parts(folder, config)
+    with reading(folder / "config.yaml", folder / "survey.safetensors"):
+        return bind(*parts)
+
+
+def open_parts(folder: Path, config: Mapping[str, Any]) -> tuple[Simulator, Priors, Survey]:
+    """A stored run's simulator, priors and survey."""
     path = folder / "model.safetensors"
     with stored_config(folder):
         settings, priors = (
@@ -90,8 +97,7 @@ def open_model(folder: Path, config: Mapping[str, Any]) -> tuple[SurveySimulator
     if any(value and "selection" in key.split(".") for key, value in flatten(config["survey"]).items()):
         with stored_config(folder):
             survey = build(config, "survey").selecting(survey)
-    with reading(folder / "config.yaml", folder / "survey.safetensors"):
-        return bind(settings, priors, survey)
+    return settings, priors, survey
 
 
 @contextmanager

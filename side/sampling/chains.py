@@ -32,6 +32,8 @@ _ACCEPTANCE = 0.85
 _PERSISTENCE = 0.6
 """The share of its momentum that a chain keeps between transitions, along the globals that may be far from normal. It
 then crosses a long tail in one sweep, where it would otherwise take a random walk (Horowitz 1991)."""
+_SHORT = 1 / 16
+"""This share of the trajectories have steps of a quarter the size. They free a chain that is stuck in a narrow tail."""
 _MOST_LEAPS = 40
 """Gradients in one transition."""
 _DIVERGENT = 1000.0
@@ -67,8 +69,8 @@ class Chains:
         """Make one transition. Returns each chain's probability of acceptance, and whether it diverged."""
         mean, factor = self.normal
         leaps = min(math.ceil(float((_DURATION / self.step).median())), _MOST_LEAPS)
-        # Random lengths avoid periodic orbits, and the short ones free a chain that is stuck in a narrow place.
-        angle = self.step.clamp(max=_DURATION / leaps) * (0.5 + torch.rand(*self.x.shape[:2], 1, dtype=self.x.dtype))
+        length, is_short = torch.rand(2, *self.x.shape[:2], 1, dtype=self.x.dtype)  # this avoids periodic orbits
+        angle = self.step.clamp(max=_DURATION / leaps) * (0.5 + length) * torch.where(is_short < _SHORT, _SHORT**0.5, 1)
         z, slope, fresh, axes = self._whitened(self.x), self.slope, torch.randn_like(self.x), self._curved
         kept = _PERSISTENCE * self.momentum + (math.sqrt(1 - _PERSISTENCE**2) - 1) * fresh
         momentum = first = fresh + kept @ axes @ axes.mT

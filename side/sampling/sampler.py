@@ -61,7 +61,12 @@ def sketch(target: Target, draws: int, start: Tensor | None = None, label: str =
     """Draws that only show where a posterior lies. With many globals, they come from its Laplace approximation."""
     if target.size <= MANY_GLOBALS:
         return sample(target, draws, ROUGH, start, label)
-    first = laplace(target, start, label)
+    return approximate(target, draws, start, label)
+
+
+def approximate(target: Target, draws: int, start: Tensor | None, label: str = "", central: bool = False) -> Draws:
+    """Draws from each posterior's Laplace approximation. `central` is as in `laplace`."""
+    first = laplace(target, start, label, central)
     narrowing = Narrowing.on(target, first)
     mean, factor = narrowing.carry(first)
     z = torch.randn(target.surveys, draws, target.size, dtype=mean.dtype)

@@ -153,3 +153,14 @@ class SharedOffsets:
         shape = next(iter(free.values())).shape
         changes = self._changes({name: value.flatten() for name, value in free.items()})[:, self._probes]
         return (changes.double() @ self._from_probes).view(*shape, -1)
+
+
+def grey_slopes(offsets: SharedOffsets, counts: np.ndarray) -> Tensor:
+    """Magnitudes for a unit of each nuisance, shape (SNe, nuisances). It is 0 unless all of an SN's points move alike.
+
+    Args:
+        counts: Each SN's number of points.
+    """
+    starts, slopes = counts.cumsum() - counts, offsets.slopes.numpy()
+    low, high = np.minimum.reduceat(slopes, starts), np.maximum.reduceat(slopes, starts)
+    return torch.from_numpy(np.where(low == high, low, 0))

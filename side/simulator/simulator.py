@@ -175,6 +175,12 @@ def rebound(
 
 def bind(simulator: Simulator, priors: Priors, survey: Survey) -> tuple[SurveySimulator, Population]:
     """The whole model of a survey: its simulator and its priors, which share the priors' effects."""
+    effects = [effect.for_fiducial(simulator.omega_m) for effect in priors.effects]
+    return simulator.bind(survey, effects), bind_priors(simulator, priors, survey)
+
+
+def bind_priors(simulator: Simulator, priors: Priors, survey: Survey) -> Population:
+    """The priors alone, which is far quicker, since no band integral is laid out."""
     model, priors = simulator.model, copy.copy(priors)
     priors.effects = [effect.for_fiducial(simulator.omega_m) for effect in priors.effects]
-    return simulator.bind(survey, priors.effects), priors.bind(survey, model.epsilon_size, model.knots)
+    return priors.bind(survey, model.epsilon_size, model.knots)

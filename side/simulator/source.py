@@ -7,7 +7,7 @@ W0, W1 and ε are natural cubic splines over one grid of knots.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,14 @@ from side.survey.readers.text import read_yaml
 
 MODELS = {"M20": (3500.0, 18500.0), "T21": (3500.0, 9500.0), "W22": (3500.0, 18500.0), "G26": (2800.0, 9500.0)}
 """The rest wavelengths, Å, that each was trained on. The knots of all but T21 reach further than any of their data."""
+_PUBLISHED = {
+    "M20": {"tau": 0.329, "sigma_0": 0.088, "R_V": 2.886},
+    "T21": {"tau": 0.194, "sigma_0": 0.103, "R_V": 2.61},
+    "W22": {"tau": 0.252, "sigma_0": 0.094, "R_V": 2.659},
+    "G26": {"tau": 0.1716, "sigma_0": 0.1078, "mu_R": 1.8347, "sigma_R": 0.23},
+}
+"""The population that each was trained with, from its own BAYESN.YAML."""
+_POPULATION_KEYS = {"TAUA": "tau", "SIGMA0": "sigma_0", "RV": "R_V", "MUR": "mu_R", "SIGMAR": "sigma_R"}
 CENTRE_KEYS = ("L_FILTER_CEN_MIN", "L_FILTER_CEN_MAX")
 """SNANA's keys for the bluest and the reddest centre of a band that a model suits."""
 _EDGES = np.array([0.875, 1.125])
@@ -41,6 +49,7 @@ class BayeSN:
         w0: Shape (L, T), mag. So is `w1`.
         epsilon_factor: Cholesky factor of ε at the inner wavelengths, wavelength running fastest.
         trained: The rest wavelengths of its training, Å, if they are known.
+        population: The population that it was trained with, as arguments of `Priors`, as far as its file gives it.
     """
 
     m0: float
@@ -50,12 +59,14 @@ class BayeSN:
     w1: np.ndarray
     epsilon_factor: np.ndarray
     trained: tuple[float, float] | None = None
+    population: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def load(cls, model: str | Path) -> BayeSN:
         """One of the packaged models by name, or a user's BAYESN.YAML."""
         if model in MODELS:
-            return replace(cls.from_arrays(assets.arrays(str(model)), str(model)), trained=MODELS[str(model)])
+            found = cls.from_arrays(assets.arrays(str(model)), str(model))
+            return replace(found, trained=MODELS[str(model)], population=_PUBLISHED[str(model)])
         path = Path(str(model)).expanduser()
         path = path / "BAYESN.YAML" if path.is_dir() else path
         if not path.is_file():
@@ -86,6 +97,9 @@ class BayeSN:
                 )
         factor = array("L_SIGMA_EPSILON", (inner, inner))
         model = cls(float(array("M0", ())), wavelengths, phases, array("W0", grid), array("W1", grid), factor)
+        keys = [key for key in _POPULATION_KEYS if content.get(key) is not None]
+        keys = [key for key in keys if key != "RV" or not {"MUR", "SIGMAR"} <= {*keys}]
+        model = replace(model, population={_POPULATION_KEYS[key]: float(array(key, ())) for key in keys})
         if not all(key in content for key in CENTRE_KEYS):
             return model
         ends = np.array([array(key, ()) for key in CENTRE_KEYS])

@@ -56,8 +56,29 @@ def best_fits(summariser: Summariser) -> Fit:
     return Fit(best, flux.double(), error.double(), ((data - flux) / error).double(), jacobian, cost)
 
 
+def mean_sed_flux(summariser: Summariser, fit: Fit) -> np.ndarray:
+    """The best fits' FLUXCAL at each point, with their ε set to zero."""
+    flux, parameters = torch.empty(len(fit.flux)), fit.best.float()
+    parameters[:, summariser.coordinates.epsilon] = 0
+
+    def work(group: Group, _: slice, which: Tensor) -> None:
+        flux[group.points[group.real]] = group.linearise(which, parameters[group.supernovae])[0][group.real]
+
+    summariser.each_batch(1, work)
+    return flux.double().numpy()
+
+
 @torch.no_grad()
-def fitted_flux(summariser: Summariser, other: ForwardModel, offsets: SharedOffsets, best: Tensor) -> np.ndarray:
-    """FLUXCAL at every point of another cadence, for fits of shape (its SNe, parameters)."""
-    group = Group(other, offsets, np.arange(len(best)), summariser.delta_t)
-    return group.linearise(group.supernovae, best.float())[0][group.real].numpy()
+def fitted_flux(
+    summariser: Summariser, other: ForwardModel, offsets: SharedOffsets, fit: Fit, supernovae: np.ndarray
+) -> np.ndarray:
+    """FLUXCAL and its standard error at every point of another cadence, for some of the SNe. Shape (2, points)."""
+    group, slices = (
+        Group(other, offsets, np.arange(len(supernovae)), summariser.delta_t),
+        summariser.simulator.survey.slices,
+    )
+    flux, jacobian = group.linearise(group.supernovae, fit.best[supernovae].float())
+    precision = torch.stack([fit.jacobian[slices[s]].T @ fit.jacobian[slices[s]] for s in supernovae.tolist()])
+    lower = torch.linalg.cholesky_ex(precision + torch.diag(summariser.width**-2))[0].float()
+    error = torch.linalg.solve_triangular(lower, jacobian[..., : lower.shape[-1]].mT, upper=False).norm(dim=1)
+    return torch.stack([flux[group.real], error[group.real]]).numpy()

@@ -53,30 +53,33 @@ class LinearFit(NamedTuple):
         typical: Their values for that SN, shape (2,).
         response: Their derivatives by each parameter, shape (SNe, parameters, 2).
         scatter: The Cholesky factor of their covariance from the noise, shape (SNe, 2, 2).
+        by_offsets: Their derivatives by each shared offset, which the fit knows nothing of. Shape (SNe, 2, offsets).
     """
 
     typical: Tensor
     response: Tensor
     scatter: Tensor
+    by_offsets: Tensor
 
     @classmethod
     def of(cls, summariser: Summariser, group: Group) -> "LinearFit":
         typical, reading, count = summariser.mean.float(), stretch_and_colour(summariser), len(group.supernovae)
-        flux, jacobian = group.linearise(torch.arange(count), typical.expand(count, -1))
+        flux, jacobian = group.linearise(torch.arange(count), typical.expand(count, -1), shared=True)
         everywhere = torch.zeros(int(summariser.counts.sum())).index_put_((group.points,), flux)
         error = summariser.errors(everywhere)[group.points]
-        design = (jacobian[..., : summariser.coordinates.parameter_count] * (group.real / error)[..., None]).double()
+        design, shared = (jacobian * (group.real / error)[..., None]).double().tensor_split([len(typical)], -1)
         information = design.mT @ design
         gain = torch.linalg.solve(information + torch.diag(summariser.width**-2), reading[None])
         scatter = torch.linalg.cholesky(gain.mT @ information @ gain + 1e-12 * torch.eye(2))
-        return cls(typical @ reading.float(), (information @ gain).float(), scatter.float())
+        by_offsets = group.in_shared((design @ gain).mT @ shared, torch.arange(count))[..., :-1]
+        return cls(typical @ reading.float(), (information @ gain).float(), scatter.float(), by_offsets.float())
 
 
 def linear_fit(summariser: Summariser, curves: Curves) -> Tensor:
     """A draw of what that fit would give, from its `LinearFit`. It costs next to nothing."""
     coordinates, values, typical = summariser.coordinates, curves.values, summariser.mean.float()
     group, which = _group_of(summariser, curves)
-    found, response, scatter = LinearFit.of(summariser, group)
+    found, response, scatter, _ = LinearFit.of(summariser, group)
     response, scatter = response[which], scatter[which]
     true = {**values, COLOUR: colour_term(values["A_V"], values["R_V"])}
     away = {name: true[name] - typical[coordinates.column(name)] for name in coordinates.names}

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from side.priors.parameters import PARAMETERS
 from side.simulator import SurveySimulator
 from side.simulator.coordinates import COLOUR
 from side.simulator.derivatives import Group, coordinates_of, own_offset_count
-from side.simulator.offsets import SharedOffsets
+from side.simulator.offsets import SharedOffsets, grey_slopes
 from side.simulator.simulator import rebound
 from side.simulator.sky import Sky
 from side.summaries.gauss_newton import GaussNewton
@@ -28,11 +29,24 @@ Work = Callable[[Group, slice, Tensor], None]
 """Work on one batch. It is given a group of SNe, a slice of the surveys, and each curve's SN within the group."""
 
 
+class Timing(NamedTuple):
+    """The reference prior of Δt in rest-frame days. A `spread` of None fixes Δt at `centre`."""
+
+    centre: float
+    spread: float | None
+
+    @classmethod
+    def of(cls, population: Population) -> "Timing":
+        if "delta_t" in population.fixed:
+            return cls(population.fixed["delta_t"], None)
+        return cls(*map(float, centre_and_spread(population.whole["delta_t"])))
+
+
 class Summariser:
     """Fits and summarises light curves on one survey's cadence.
 
     Args:
-        timing: The population whose prior of Δt the fit follows, if that is not `population`.
+        timing: How the fit treats Δt, if not as `population` does.
         at: The values at which the globals that act on fluxes or their errors are held.
 
     Attributes:
@@ -47,21 +61,20 @@ class Summariser:
         self,
         simulator: SurveySimulator,
         population: Population,
-        timing: Population | None = None,
+        timing: Timing | None = None,
         at: Mapping[str, float] | None = None,
     ) -> None:
         survey = simulator.survey
-        self.simulator, self.timing = simulator, timing or population
+        self.simulator, self.timing = simulator, timing or Timing.of(population)
         self.offsets = SharedOffsets(population, len(survey.owner), at)
         self.noise = simulator.noise_at(self.offsets.values(self.offsets.at))
-        self.delta_t = self.timing.fixed.get("delta_t")
+        self.delta_t = self.timing.centre if self.timing.spread is None else None
         self.coordinates = coordinates_of(simulator.flux, self.offsets, self.delta_t)
 
         reference = {name: (found.typical, found.scale) for name, found in PARAMETERS.items()}
         reference[COLOUR] = (0.0, _COLOUR_SCALE)
-        if self.delta_t is None:
-            centre, spread = centre_and_spread(self.timing.whole["delta_t"])
-            reference["delta_t"] = (float(centre), float(spread))
+        if self.timing.spread is not None:
+            reference["delta_t"] = (self.timing.centre, self.timing.spread)
         pairs = [(0.0, 1.0)] * population.epsilon_size + [reference[name] for name in self.coordinates.names]
         self.mean, self.width = torch.tensor(pairs, dtype=torch.float64).T
         self.fitter = GaussNewton(self.coordinates, self.mean, self.width)
@@ -83,10 +96,8 @@ class Summariser:
 
     @cached_property
     def grey_slopes(self) -> Tensor:
-        """Magnitudes for a unit of each nuisance, shape (SNe, nuisances). It is 0 unless all points move alike."""
-        starts, slopes = self.counts.cumsum() - self.counts, self.offsets.slopes.numpy()
-        low, high = np.minimum.reduceat(slopes, starts), np.maximum.reduceat(slopes, starts)
-        return torch.from_numpy(np.where(low == high, low, 0))
+        """Magnitudes for a unit of each nuisance that moves all of an SN's points alike, shape (SNe, nuisances)."""
+        return grey_slopes(self.offsets, self.counts)
 
     def group(self, supernovae: np.ndarray) -> Group:
         """The forward model of some SNe, with its derivatives."""

@@ -2,46 +2,71 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from side.errors import SideError
+import numpy as np
+
+from side.errors import SideError, number
 from side.survey.bands import Band
 from side.survey.download import fetch
 from side.survey.journal import Journal
 from side.survey.lightcurve import LightCurve
-from side.survey.overrides import apply_overrides
+from side.survey.overrides import apply_overrides, overridden
 from side.survey.readers.discover import read_file, read_path
-from side.survey.readers.table import from_astropy
+from side.survey.readers.table import as_astropy, from_astropy
+from side.survey.readers.text import check_name
 from side.survey.source import Source
 from side.survey.survey import Survey
 
 _FOUNDATION = "Foundation_DR1_"
+OWN_FACTS = {"z": (1e-5, 10), "z_c": (1e-5, 10), "z_err": (0, 1), "mwebv": (0, 10), "peak_mjd": (1e-9, 3e6)}
+OWN_FACTS |= {"host_logmass": (1, 19)}
+"""What a caller may say of a single SN, with the range of each."""
+
+
+def _with_facts(curves: list[LightCurve], facts: Mapping[str, Any]) -> list[LightCurve]:
+    """A single SN with a caller's `OWN_FACTS`, and with its name under `snid`."""
+    given = {
+        key: number(key, np.asarray(value).tolist(), *OWN_FACTS[key]) for key, value in facts.items() if key != "snid"
+    }
+    if len({curve.snid for curve in curves}) > 1:
+        for key in given:
+            raise SideError(f"{key} describes one SN, and there are several. Give it as a column, or in overrides.")
+        return curves
+    if given.keys() & {"z", "z_c"}:  # a redshift of the file's would otherwise outlive the new one
+        curves = [replace(curve, z=None, z_c=None, z_cmb=None, z_spec=None, z_source="") for curve in curves]
+        given = {"z": given.get("z_c", 0), "z_c": given.get("z", 0)} | given
+    named = [replace(curve, snid=check_name(str(facts.get("snid", curve.snid)), "name")) for curve in curves]
+    return [overridden(curve, given) for curve in named] if facts else curves
 
 
 @dataclass(frozen=True, kw_only=True)
 class Files(Source):
     """A user's light curves, in any supported format: a folder, a .LIST, a file, or a list of those."""
 
-    path: str | Path | Sequence[str] | None = None
+    path: str | Path | Sequence[str | Path] | None = None
+    facts: Mapping[str, Any] = field(default_factory=dict)
 
     def read(self, journal: Journal) -> list[LightCurve]:
         if self.path is None or self.path == "":
             raise SideError("survey.path is not set. Add survey.path=PATH, naming a folder, a .LIST or a file.")
         paths = self.path if isinstance(self.path, list | tuple) else [self.path]
         skip = [Path(file).expanduser() for file in (*self.override_tables, self.filters, self.kcor) if file]
-        return [curve for path in paths for curve in read_path(Path(str(path)).expanduser(), journal, skip)]
+        curves = [curve for path in paths for curve in read_path(Path(str(path)).expanduser(), journal, skip)]
+        return _with_facts(curves, self.facts)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Table(Source):
-    """An astropy table with one row a point."""
+    """A table with one row a point: astropy's, sncosmo's, a pandas DataFrame, or a dictionary of columns."""
 
     table: Any
+    facts: Mapping[str, Any] = field(default_factory=dict)
 
     def read(self, journal: Journal) -> list[LightCurve]:
-        return from_astropy(self.table, "the table", "SN", journal)
+        return _with_facts(from_astropy(as_astropy(self.table), "the table", "SN", journal), self.facts)
 
 
 @dataclass(frozen=True, kw_only=True)

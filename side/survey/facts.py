@@ -116,6 +116,7 @@ def complete(curves: list[LightCurve], journal: Journal) -> list[LightCurve]:
             journal.problems.append(
                 f"{curve.snid} ({curve.origin}) has {' and '.join(faults)}. Give the value in an override table"
                 " (survey.overrides=FILE, with the columns snid, z, z_c, mwebv), or put the SN in survey.exclude."
+                " side.fit_light_curves also takes z=VALUE and mwebv=VALUE."
             )
         else:
             usable.append(curve)

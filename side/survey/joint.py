@@ -16,7 +16,7 @@ from side.survey.rows import without
 from side.survey.source import Source
 from side.survey.survey import Survey
 
-_WHOLE = ("name", "exclude", "include", "like", "part_of", "selection")
+_WHOLE = ("name", "exclude", "include", "exclude_samples", "like", "part_of", "selection")
 """Options that are not handed down to each sample."""
 
 

@@ -20,6 +20,7 @@ from side.survey.naming import BAND_MAPS, Namer
 from side.survey.overrides import apply_overrides
 from side.survey.peaks import settle_peak
 from side.survey.readers.text import MAX_SUPERNOVAE
+from side.survey.subset import without_bands, without_samples
 from side.survey.survey import Survey
 
 _FLOOR = 0.01
@@ -48,6 +49,7 @@ class Source:
     exclude: Sequence[str] = ()
     include: Sequence[str] | None = None
     exclude_bands: Sequence[str] = ()
+    exclude_samples: Sequence[str] = ()
     bands: Sequence[str] | None = None
     phase: Sequence[float] = (-10.0, 40.0)
     redshift: Sequence[float] | None = None
@@ -94,7 +96,7 @@ class Source:
             object.__setattr__(self, "reject_flags", int(mask))
         if not isinstance(self.band_map, Mapping):
             choice("survey.band_map", self.band_map, ("auto", *BAND_MAPS))
-        for key in ("exclude", "include", "exclude_bands", "bands", "types"):
+        for key in ("exclude", "include", "exclude_bands", "exclude_samples", "bands", "types"):
             if (value := getattr(self, key)) is not None:  # Hydra makes numbers of names such as 1338843
                 object.__setattr__(self, key, tuple(map(str, value if isinstance(value, list | tuple) else [value])))
 
@@ -144,6 +146,7 @@ class Source:
         known = {"", self.name, *(name for curve in read for name in (curve.sample, curve.survey))}
         for name in (rule.survey for rule in empty.rules if rule.survey.lower() not in map(str.lower, known)):
             raise SideError(f"survey.selection: there is no survey {name}. {suggest(name, known - {''})}")
+        survey = self.only_samples(survey)
         return self.selecting(replace(survey, rule_files=empty.rule_files))
 
     def examine(self, wavelengths: tuple[float, float]) -> tuple[list[LightCurve], Survey]:
@@ -192,11 +195,19 @@ class Source:
                 f" 'survey.error_floor={_ZTF_FLOORS}', or infer it with effects=[flux_errors]."
             )
 
+    def only_samples(self, survey: Survey) -> Survey:
+        """The survey without `exclude_samples`."""
+        cuts = Source(name=self.name, exclude_samples=self.exclude_samples, sigma_pec=survey.sigma_pec, min_points=1)
+        return cuts.subset(survey) if self.exclude_samples else survey
+
     def subset(self, survey: Survey) -> Survey:
-        """A survey that is already loaded, after these cuts of whole SNe and with this σ_pec."""
+        """A survey that is already loaded, after these cuts of SNe, samples and bands, and with this σ_pec."""
         journal = copy.deepcopy(survey.journal)
         self.check_names({*survey.snids, *(snid for snids in journal.left_out.values() for snid in snids)}, journal)
-        curves = replace(self, min_points=1)._choose(list(survey.curves), journal)
+        curves = without_bands(
+            survey, without_samples(survey, self.exclude_samples, journal), self.exclude_bands, journal
+        )
+        curves = self._choose(curves, journal)
         bands = self.survey_of(curves, survey.bands, journal).bands
         journal.raise_problems()
         kept = np.isin(survey.snids, [curve.snid for curve in curves])
@@ -212,6 +223,7 @@ class Source:
             others = getattr(self.part_of, key, None) or ()
             for snid in (snid for snid in getattr(self, key) or () if snid not in known and snid not in others):
                 hint = "It may be in a file that could not be read." if unread else suggest(snid, known)
+                hint += " A whole sample goes in survey.exclude_samples." * (key == "exclude" and snid.isalpha())
                 journal.problems.append(f"survey.{key}: there is no SN {snid}. {hint}")
 
     def _with_facts(self, curves: list[LightCurve], journal: Journal) -> list[LightCurve]:

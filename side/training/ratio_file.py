@@ -17,7 +17,7 @@ from side.networks.ratio import LocalArchitecture, LocalRatio
 from side.priors import Population
 from side.priors.population import Box
 from side.simulator import SurveySimulator
-from side.summaries.summariser import Summariser
+from side.summaries.summariser import Summariser, Timing
 from side.training.records import box_of, box_to_json
 from side.training.truncation import Truncation
 
@@ -30,6 +30,7 @@ def save_ratio(
     bounds: Box,
     selection: Selection | None,
     mean_score: Mapping[str, float],
+    timing: Timing,
 ) -> None:
     """Store a final round's network.
 
@@ -38,13 +39,29 @@ def save_ratio(
         held: Where the globals that act on fluxes were linearised.
         bounds: The user's own, which also cut the posterior.
         mean_score: As in `Integrated`. A file without one is of an estimator that takes none out.
+        timing: How the network's fits treated Δt. A file without it follows its run's own prior.
     """
     weights = {key: tensor.numpy() for key, tensor in network.state_dict().items()}
     more: dict[str, Any] = (
         {"selection": {key: getattr(selection, key) for key in ("centre", "seed", "settled")}} if selection else {}
     )
-    more |= {"mean_score": dict(mean_score), "bounds": box_to_json(bounds)}
+    more |= {"mean_score": dict(mean_score), "bounds": box_to_json(bounds), "timing": timing}
     write_arrays(folder / "network.safetensors", weights, box=box, held=held, **more)
+
+
+def save_refit(folder: Path, estimator: Integrated, trained: Path) -> None:
+    """Store a refit's estimator, so that its folder opens without that of the run that it came from."""
+    assert estimator.network is not None
+    summariser, bounds = (
+        estimator.summariser,
+        box_of({"box": read_arrays(trained / "network.safetensors")[1]["bounds"]}),
+    )
+    held = {name: float(summariser.offsets.at[name]) for name in estimator.population.held_globals}
+    save_ratio(
+        folder, estimator.network, {}, held, bounds, estimator.selection, estimator.mean_score, summariser.timing
+    )
+    if estimator.classifier is not None:
+        estimator.classifier.save(folder, summariser.simulator.survey)
 
 
 def open_ratio(
@@ -52,18 +69,19 @@ def open_ratio(
     architecture: LocalArchitecture,
     simulator: SurveySimulator,
     population: Population,
-    trained: Population | None = None,
+    trained: Timing | None = None,
 ) -> Integrated:
     """The stored network, under any priors.
 
     Args:
-        trained: The priors that it was trained with, if those are others. The selection, the classes and the mean
+        trained: The timing that it was trained with, if the priors are others. The selection, the classes and the mean
             score are then left to the caller.
     """
     path = folder / "network.safetensors"
     weights, facts = read_arrays(path)
     bounds = {name: ends for name, ends in box_of({"box": facts["bounds"]}).items() if name in population.whole}
-    summariser = Summariser(simulator, population, trained, facts["held"])
+    timing = trained or (Timing(*facts["timing"]) if "timing" in facts else None)
+    summariser = Summariser(simulator, population, timing, facts["held"])
     network = architecture.build(summariser)
     try:
         network.load_state_dict({key: torch.from_numpy(array) for key, array in weights.items()})

@@ -131,7 +131,14 @@ class Rounds:
             slopes, record["bias"] = measure_mean_score(
                 trained, posterior, self.seed, self.training.score_curves(self.population.size)
             )
-            stored = (plan["box"], plan["held"], self.truncation.given, start.selection, slopes)
+            stored = (
+                plan["box"],
+                plan["held"],
+                self.truncation.given,
+                start.selection,
+                slopes,
+                plain.summariser.timing,
+            )
             save_ratio(folder, learner.network, *stored)
         else:
             self._truncate_locals(folder, number + 1, posterior)

@@ -3,9 +3,9 @@ import shutil
 
 import numpy as np
 import pytest
-from helpers import plain_normal, side, summary
+from helpers import ROOT, plain_normal, side, summary
 
-from side import load_run
+from side import SideError, load_run, refit_run
 from side.files import read_csv
 from side.runs.building import open_model
 from side.runs.folder import read_config
@@ -69,3 +69,30 @@ def test_warnings_reach_every_caller(tiny_run, tmp_path):
     for name in ("infer", "refit"):
         assert planted in summary(tmp_path / name)["warnings"]
         assert "tau is biased" in (tmp_path / name / "report.html").read_text()
+
+
+def test_a_refit_opens_and_can_be_refitted_without_a_band(tiny_run, tmp_path):
+    trained = shutil.copytree(tiny_run[0], tmp_path / "trained")
+    first = refit_run(trained, "priors.sigma_0=0.1", "survey.exclude=[mock1]", folder=tmp_path / "first")
+    shutil.rmtree(trained)
+    again, stored = first.infer(first.survey, local_draws=0).summary()["mu_R"], first.posterior.summary()["mu_R"]
+    assert again["mean"] == pytest.approx(stored["mean"], abs=0.05 * stored["std"])
+    second = refit_run(first, "survey.exclude_bands=[Y_RC,J_RC1,H_RC]", folder=tmp_path / "second")
+    assert len(second.survey) == 5 and len(second.survey.bands) == 4 and "sigma_0" not in second.posterior.globals
+    found = second.posterior.summary()["mu_R"]
+    plain = plain_normal(second.simulator, second.population).posterior(second.survey.points("flux"), 8192, 0)
+    assert found["mean"] == pytest.approx(plain.summary()["mu_R"]["mean"], abs=0.25 * found["std"])
+    with pytest.raises(SideError, match="no band Y_CR. Did you mean"):
+        refit_run(first, "survey.exclude_bands=[Y_CR]", folder=tmp_path / "third")
+
+
+def test_a_refit_of_an_earlier_release_opens_through_its_run(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "stored" / "refit-format-1", tmp_path / "refit")
+    with pytest.raises(SideError, match="takes its network from"):
+        load_run(folder)
+    trained = {"trained_run": str(ROOT / "tests" / "stored" / "format-1-ratio")}
+    (folder / "summary.json").write_text(json.dumps(summary(folder) | trained))
+    run = load_run(folder)
+    again = run.infer(run.survey, local_draws=0).summary()
+    for name, found in run.posterior.summary().items():
+        assert again[name]["median"] == pytest.approx(found["median"], abs=0.05 * (found["q84"] - found["q16"]))

@@ -14,7 +14,9 @@ from side.survey import Survey
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("name", sorted(path.parent.name for path in (ROOT / "tests" / "stored").glob("*/samples.npz")))
+@pytest.mark.parametrize(
+    "name", sorted(path.parent.name for path in (ROOT / "tests" / "stored").glob("format*/samples.npz"))
+)
 def test_a_stored_run_opens_whole(name):
     run = load_run(ROOT / "tests" / "stored" / name)
     stored, again = run.posterior, run.infer(run.survey)

@@ -51,6 +51,15 @@ def test_the_headline_result_on_real_data(data, tmp_path):
         assert np.sqrt(np.mean(((draws.mean(0) - mean) / deviation) ** 2)) < 0.15, name
         assert 0.9 < np.median(draws.std(0) / deviation) < 1.1, name
 
+    fits = fit_light_curves(load_run(tmp_path).survey, tmp_path).supernovae()
+    for name, exact in reference["locals"].items():
+        mean, deviation = np.array([exact[snid] for snid in fits["snid"]]).T
+        shift, widths = (
+            np.sqrt(np.mean(((fits[f"{name}_mean"] - mean) / deviation) ** 2)),
+            fits[f"{name}_std"] / deviation,
+        )
+        assert shift < 0.1 and 0.9 < np.quantile(widths, 0.05) < np.quantile(widths, 0.95) < 1.1, name
+
 
 def test_a_finished_run_is_never_overwritten(tiny_run, tmp_path):
     folder = shutil.copytree(tiny_run[0], tmp_path / "run")

@@ -143,7 +143,7 @@ def test_the_report_in_a_browser(validated):
         page.on("request", lambda request: requests.append(request.url))
         page.goto((validated / "report.html").as_uri())
         assert page.locator("h2").all_inner_texts()[:3] == ["Result", "Warnings", "Posterior"]
-        assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 7
+        assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 8
         assert [url for url in requests if not url.startswith("data:")] == [(validated / "report.html").as_uri()]
         assert page.locator("b").count() == 0 and page.locator("svg:visible").count() == 0
         page.get_by_text(ODD_NAME, exact=True).click()

@@ -6,12 +6,14 @@ import exact
 import numpy as np
 import pytest
 import torch
+from extinction import fitzpatrick99
 from helpers import VISITS, cadence, log_chance, mock_model, plain_normal, tile_at
 from scipy import stats
 
 from side.checks.misfit import check_fit
 from side.checks.score import information
-from side.effects import Calibration, Contaminants, Stretch
+from side.effects import Calibration, Contaminants, Sed, Stretch
+from side.effects.sed import sed_of
 from side.inference import centring
 from side.inference.centring import with_selection
 from side.inference.posterior import Posterior
@@ -19,11 +21,12 @@ from side.inference.selection.closed_form import mean_efficiency
 from side.inference.selection.observed import Observed
 from side.inference.selection.term import Selection
 from side.mocks.mock import TABLE_1
-from side.mocks.selected import Fluxes, fill
+from side.mocks.selected import Fluxes, chance_of_keeping, fill
 from side.mocks.surveys import Surveys
 from side.priors import Priors
 from side.selection import Logistic, Rule
 from side.simulator import Simulator, bind
+from side.summaries.cuts import stretch_and_colour
 from side.summaries.measures import RuleMeasures
 from side.summaries.summariser import Summariser
 from side.survey.selection.rules import chance
@@ -287,3 +290,28 @@ def test_a_run_is_scored_although_its_limit_may_lie_where_nothing_can_be_simulat
     estimator = with_selection(plain_normal(simulator, population), simulator.survey.points("flux"), 0)
     draws = {name: np.full(4, value) for name, value in TABLE_1.items()} | {"selection_limit": np.array([9.0, 18] * 2)}
     assert np.isfinite(information(estimator, simulator, Posterior(draws, np.full(4, 0.25), []), 4, 0)).all()
+
+
+@pytest.mark.parametrize("local", ["theta1", "A_V"])
+def test_cuts_on_the_fit_follow_the_shared_offsets(local):
+    """A change of the mean SED does to the cuts what the same change of every SN's own parameter does."""
+    rules = [LIMIT | {"band": "B", "peak": True}, {"stretch": [-1.0, 1.0], "colour": [0.03, 0.3]}]
+    effects = {"stretch": Stretch(), "sed": Sed(0.3)}
+    simulator, population = bind(Simulator(), Priors(delta_t=0, effects=effects), cadence(6, selection=rules))
+    centre = dict.fromkeys(population.globals, (0.0, 0.1)) | CENTRE | {"theta1_mean": (0.6, 0.1)}
+    selection = Selection(Summariser(simulator, population), population, centre | {"theta1_width": (1.0, 0.1)}, 0)
+    usual, model = {name: value for name, (value, _) in selection.centre.items()}, simulator.settings.model
+    dust = np.tile(fitzpatrick99(model.wavelengths, 0.2, 2.8), len(model.phases))
+    change = 0.3 * model.w1.T.ravel() if local == "theta1" else dust
+    moved = usual | dict(zip(sed_of(population).knot_names, change, strict=True))
+    before, after = (log_chance(selection, {k: float(v) for k, v in own.items()}) for own in (usual, moved))
+    if local == "theta1":
+        expected = log_chance(selection, usual | {"theta1_mean": 0.9})
+    else:
+        values = population.sample(3000, moved)
+        flux, fit = simulator(values), stretch_and_colour(selection.summariser)
+        fitted = (selection.summariser(flux).best.double() @ fit).float()
+        free = {name: values[name] for name in population.globals}
+        expected = chance_of_keeping(selection.summariser, free, values, flux, fitted).mean(0).log().numpy()
+    assert np.abs(expected - before).mean() > 0.1 and after == pytest.approx(expected, abs=0.08)
+    assert (after - expected).mean() == pytest.approx(0, abs=0.04)

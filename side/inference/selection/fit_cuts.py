@@ -56,12 +56,14 @@ class FitCuts(Tensors):
         variance: The variance of those two fitted values from the noise, ε and the blur, shape (SNe, 2).
         by_stretch: The derivative of the fitted stretch by θ1.
         by_dust: The derivatives of the fitted colour by A_V and by the colour term, shape (SNe, 2).
+        by_offsets: The derivatives of the fitted stretch and colour by the shared offsets, shape (SNe, 2, offsets).
     """
 
     ends: Tensor
     variance: Tensor
     by_stretch: Tensor
     by_dust: Tensor
+    by_offsets: Tensor
 
     @classmethod
     def of(cls, summariser: Summariser, sample: Sample) -> "FitCuts":
@@ -70,19 +72,24 @@ class FitCuts(Tensors):
         coordinates, parts = summariser.coordinates, []
         a_v, colour, theta1 = map(coordinates.column, ("A_V", COLOUR, "theta1"))
         for rows in sample.rows.split(_SUPERNOVAE_AT_ONCE):
-            typical, response, scatter = LinearFit.of(summariser, summariser.group(rows.numpy()))
+            typical, response, scatter, by_offsets = LinearFit.of(summariser, summariser.group(rows.numpy()))
             dustless = typical - response[:, a_v] * float(summariser.mean[a_v])
             variance = scatter.square().sum(-1) + response[:, coordinates.unit_normals].square().sum(1)
             ends = torch.tensor(cuts.ends).clamp(-_OPEN, _OPEN) - dustless[..., None]
             variance = variance + torch.tensor(cuts.blur).square()
-            parts.append(cls(ends, variance, response[:, theta1, 0], response[:, [a_v, colour], 1]))
+            parts.append(cls(ends, variance, response[:, theta1, 0], response[:, [a_v, colour], 1], by_offsets))
         return cls.join(parts, 0)
 
-    def passing(self, stretch: Factor) -> Passing:
-        """For a normal population of θ1. The fitted value is then a truncated normal."""
+    def passing(self, stretch: Factor, offsets: Tensor) -> Passing:
+        """The SNe that pass, out of a normal population of θ1. Their fitted values are a truncated normal.
+
+        Args:
+            offsets: The shared offsets, shape (surveys, draws, offsets).
+        """
         mean, variance = stretch.mean.float(), stretch.variance.float()
         spread = torch.addcmul(self.variance[:, 0], self.by_stretch.square(), variance).sqrt()
-        low, high = ((end - self.by_stretch * mean) / spread for end in self.ends[:, 0].T)
+        fitted = torch.addcmul(offsets @ self.by_offsets[:, 0].T, self.by_stretch, mean)
+        low, high = ((end - fitted) / spread for end in self.ends[:, 0].T)
         beyond = (low - _FARTHEST).clamp(min=0) + (high + _FARTHEST).clamp(max=0)
         side = torch.where(low + high > 0, -1.0, 1.0)  # the normal CDF keeps its digits only in the lower tail
         ends = torch.stack([low - beyond, high - beyond]).clamp(-_FAR, _FAR)
@@ -99,9 +106,9 @@ class FitCuts(Tensors):
             lever**3 * (third - first * (3 * second - 2 * first.square())),
         )
 
-    def redder(self, tau: Tensor, r_v: Tensor) -> Tensor:
+    def redder(self, tau: Tensor, r_v: Tensor, offsets: Tensor) -> Tensor:
         """The share of the SNe beyond each cut on colour at some R_V, shape (2, nodes, surveys, draws, SNe)."""
         deviation = self.variance[:, 1].sqrt()
         reddening = torch.addcmul(self.by_dust[:, 0], self.by_dust[:, 1], 1 / r_v - 1 / PIVOT_R_V).clamp(min=1e-3)
-        ends = (self.ends[:, 1].T / deviation)[:, None, None, None]
+        ends = (self.ends[:, 1].T[:, None, None, None] - offsets @ self.by_offsets[:, 1].T) / deviation
         return (1 - below(ends, deviation / (reddening * tau))).clamp(min=FLOOR).float()

@@ -120,15 +120,20 @@ class PeakChance:
         if any(len(sample.rules) > 1 for sample in samples):
             self.cuts = FitCuts.join([FitCuts.of(expansion.summariser, sample) for sample in samples], 0)[places]
 
-    def _stretch(self, priors: Priors, tile: Tile) -> Passing:
+    def _offsets(self, tile: Tile) -> Tensor:
+        """The shared offsets, counted from the selection's own centre. Shape (surveys, draws, offsets)."""
+        offsets = self.expansion.sky.offsets
+        return offsets(tile.free)[..., 0, :].float() if offsets.size else torch.zeros(*tile.shape, 0)
+
+    def _stretch(self, priors: Priors, tile: Tile, offsets: Tensor) -> Passing:
         """The population of θ1 after any cuts on it."""
         stretch = as_normal(priors["theta1"])
         assert stretch is not None
         if self.cuts is None:
             return Passing(torch.ones(()), stretch.mean.float(), stretch.variance.float(), torch.zeros(()))
-        return self.cuts[tile.supernovae].passing(stretch)
+        return self.cuts[tile.supernovae].passing(stretch, offsets)
 
-    def _normal_part(self, priors: Priors, tile: Tile, stretch: Passing) -> Tensor:
+    def _normal_part(self, priors: Priors, tile: Tile, stretch: Passing, offsets: Tensor) -> Tensor:
         """The mean, variance and third cumulant of m without dust, shape (3, surveys, draws, SNe)."""
         own, grey = self.magnitudes[tile.supernovae], as_normal(priors["delta_M"])
         assert grey is not None
@@ -136,8 +141,7 @@ class PeakChance:
         slope = torch.add(own.by_stretch, halfway, alpha=2)
         linear = slope.square() * stretch.variance
         mean = torch.addcmul(grey.mean.float() + bend, own.by_stretch + halfway, stretch.mean)
-        if own.by_offsets.shape[-1]:
-            mean = mean + self.expansion.sky.offsets(tile.free)[..., 0, :].float() @ own.by_offsets.T
+        mean = mean + offsets @ own.by_offsets.T
         variance = torch.addcmul(own.variance + grey.variance.float() + linear, bend, bend, value=2)
         parts = (mean + own.base, variance, torch.addcmul(slope**3 * stretch.third, linear, bend, value=6))
         return torch.stack([part.expand(*tile.shape, len(own.base)) for part in parts])
@@ -151,11 +155,12 @@ class PeakChance:
 
     def log_chance(self, tile: Tile, priors: Priors) -> Tensor:
         """ln P, shape (surveys, draws, SNe). It is 0 for the SNe that are not covered."""
-        stretch, tau, (r_v, share) = self._stretch(priors, tile), _mean_dust(priors), _two_nodes(priors["R_V"])
-        mean, variance, third = self._normal_part(priors, tile, stretch)
+        offsets, tau, (r_v, share) = self._offsets(tile), _mean_dust(priors), _two_nodes(priors["R_V"])
+        stretch = self._stretch(priors, tile, offsets)
+        mean, variance, third = self._normal_part(priors, tile, stretch, offsets)
         shape, dust = mean.shape, self._dust_slopes(r_v, tile) * tau
         if self.cuts is not None:
-            redder = self.cuts[tile.supernovae].redder(tau, r_v)
+            redder = self.cuts[tile.supernovae].redder(tau, r_v, offsets)
             mean, share = mean - dust * redder.log(), share * stretch.share * redder * _BLUE_LESS_RED
         mean, dust, share = (part.reshape(-1, *shape) for part in torch.broadcast_tensors(mean, dust, share))
         found = torch.ones(shape)
@@ -174,7 +179,8 @@ class PeakChance:
 
         R_V is taken at its median, and m as linear in θ1. Any cuts on the colour are left out.
         """
-        mean, variance, _ = self._normal_part(priors, tile, self._stretch(priors, tile))[:, 0, 0].float()
+        stretch = self._stretch(priors, tile, offsets := self._offsets(tile))
+        mean, variance, _ = self._normal_part(priors, tile, stretch, offsets)[:, 0, 0].float()
         tau = _mean_dust(priors).flatten().expand_as(mean)
         dimming = tau * self._dust_slopes(_r_v_at(priors["R_V"], torch.zeros(1, dtype=torch.float64)), tile).flatten()
         dust_cells = -(-(torch.arange(_DUST_NODES) + 0.5) / _DUST_NODES).log1p()
@@ -192,7 +198,7 @@ class PeakChance:
 
         # Draw each term of the normal part, and then share out what their sum lacks, in proportion to their variances.
         normals = {name: factor for name in ("delta_M", "theta1") if (factor := as_normal(priors[name]))}
-        normals["theta1"] = Factor(*self._stretch(priors, tile)[1:3])
+        normals["theta1"] = Factor(stretch.mean, stretch.variance)
         by_stretch = (
             self.magnitudes.by_stretch + 2 * self.magnitudes.by_stretch_squared * normals["theta1"].mean.flatten()
         )

@@ -308,6 +308,24 @@ def parse_ecsv(lines: list[str], origin: str, name: str, journal: Journal) -> li
     return from_astropy(table, origin, name, journal)
 
 
+def as_astropy(table: Any) -> Any:
+    """A table in memory as astropy's. A DataFrame's `attrs` become its `meta`, and a named index becomes a column."""
+    from astropy.table import Table
+
+    if isinstance(table, Table):
+        return table
+    if hasattr(table, "attrs") and hasattr(table, "reset_index"):
+        frame = table.reset_index(drop=not any(table.index.names))
+        columns = {str(k): np.ma.masked_array(own.to_numpy(), own.isna().to_numpy()) for k, own in frame.items()}
+        return Table(columns, meta=dict(table.attrs))
+    try:
+        if isinstance(table, Mapping) or getattr(table, "dtype", np.dtype(int)).names:
+            return Table(table)
+    except (TypeError, ValueError) as error:
+        raise SideError(f"The columns do not make a table ({error}). Give each one value for every point.") from None
+    raise SideError(f"A {type(table).__name__} is no survey. Give a path, or an astropy or pandas table of photometry.")
+
+
 def from_astropy(table: Any, origin: str, name: str, journal: Journal) -> list[LightCurve]:
     """Light curves from an astropy table. Its `meta` may hold per-SN quantities, and a flux in janskys needs no zp."""
     columns = {label: table[label] for label in table.colnames}
@@ -335,6 +353,7 @@ def from_astropy(table: Any, origin: str, name: str, journal: Journal) -> list[L
 
     def text(column: Any) -> list[str]:
         values = (column if isinstance(column, np.ma.MaskedArray) else np.asarray(column)).tolist()
+        values = [getattr(v, "name", v) for v in values]  # sncosmo's bands and systems may be objects
         return [
             "" if v is None else (v.decode(errors="replace") if isinstance(v, bytes) else str(v)).strip()
             for v in values

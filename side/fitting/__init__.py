@@ -1,0 +1,1 @@
+"""Fits of single SNe under a known population, with no training."""
