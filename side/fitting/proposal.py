@@ -72,11 +72,12 @@ class Proposal:
         target = (data - flux) * scale + (design[..., : parameters.shape[1]] @ parameters.double()[..., None])[..., 0]
         return cls(summariser, design, target, group.points, data, scale)
 
-    def draw(self, unit: Tensor, photometric: bool, with_evidence: bool = False) -> Weighted:
+    def draw(self, unit: Tensor, photometric: bool, power: float = 1.0, with_evidence: bool = False) -> Weighted:
         """One draw of each SN for each draw of the globals, whose unit coordinates have shape (draws, globals).
 
         Args:
             photometric: Ignore what the redshift says of the distance, and add the distance modulus `mu`.
+            power: The proposal has the plain normal to this power. Below 1 it is wider, and covers heavier tails.
         """
         summariser, coordinates = self.summariser, self.summariser.coordinates
         population, size = summariser.offsets.population, len(self.design)
@@ -99,16 +100,20 @@ class Proposal:
         )
 
         priors = dict(tile.priors) | ({"delta_M": Normal(0.0, FLAT_GREY)} if photometric else {})
-        measured = self._measured(precision, pull.mean(1))
+        measured = self._measured(power * precision, power * pull.mean(1))
         factors = {name: stand_in(priors[name], *measured[name]) for name in coordinates.before_dust}
         integrand = Integrand(quadratic, factors, priors | dict.fromkeys(factors, 0.0))
+        wider = integrand._replace(quadratic=Quadratic(coordinates.names, *(power * part for part in quadratic[1:])))
         uniform = _even_uniforms(2 * len(coordinates) + 1, len(unit), size)
-        drawn = {name: draws[0] for name, draws in draw_locals(integrand, uniform[1:]).items()}
+        drawn = {name: draws[0] for name, draws in draw_locals(wider, uniform[1:]).items()}
         log_weight = sum(
             (_log_correction(priors[name], factor, drawn[name]) for name, factor in factors.items()), torch.zeros(())
         )
 
         u = coordinates.from_locals(drawn).transpose(0, 1)
+        if power != 1:  # the evidences keep every draw of the globals at an equal weight
+            normal = constant + ((pull - u @ precision / 2) * u).sum(-1)
+            log_weight = log_weight + (1 - power) * normal.T + log_evidence(wider) - log_evidence(integrand)
         noise = torch.randn(size, len(unit), lower.shape[-1], dtype=torch.float64)
         normals = torch.linalg.solve_triangular(lower, absorbed - u @ coupling.mT + noise, upper=False, left=False)
         linear_misses = target - u @ by_u.mT - normals @ by_normals.mT

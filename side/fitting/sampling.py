@@ -1,7 +1,7 @@
 """Each SN's exact posterior by importance sampling, and its model fluxes on any cadence.
 
-An SN whose weights fail their checks is linearised again at its posterior mean, and gets more draws. An object whose
-redshift is inferred is fitted at each of its nodes, which are then weighted by their evidence.
+An SN whose weights fail their checks is linearised again at its posterior mean, and gets more and wider draws. An
+object whose redshift is inferred is fitted at each of its nodes, which are then weighted by their evidence.
 """
 
 from dataclasses import dataclass, replace
@@ -27,8 +27,8 @@ from side.survey import LightCurve, Survey
 
 _POINTS_AT_ONCE = 1500
 """SNe are fitted in parts of about so many points, which the cores share."""
-_MORE = 4
-"""Each further try has this many times the draws."""
+_MORE, _WIDER = 4, 0.6
+"""Each further try has this many times the draws, and this many times the precision in its proposal."""
 _CURVE_DRAWS = 256
 """Draws of ε that are kept for the model fluxes. They give the fluxes' uncertainty to 5 %."""
 
@@ -102,12 +102,12 @@ def _fit_part(known: KnownPopulation, survey: Survey, draws: int) -> list[Sample
 
 
 def _until_reliable(
-    known: KnownPopulation, summariser: Summariser, about: Tensor, draws: int, photometric: bool
+    known: KnownPopulation, summariser: Summariser, about: Tensor, draws: int, photometric: bool, power: float = 1.0
 ) -> list[Sampled]:
     """Fits with only their `posterior`, from a proposal that is linearised about some parameters."""
     survey, population = summariser.simulator.survey, known.population
     at_nodes = bool(survey.photometric.any()) and not photometric
-    drawn = Proposal.about(summariser, about).draw(known.unit[:draws], photometric, with_evidence=at_nodes)
+    drawn = Proposal.about(summariser, about).draw(known.unit[:draws], photometric, power, with_evidence=at_nodes)
     weight, found = drawn.log_weight.softmax(0), []
     for s, curve in enumerate(survey.curves):
         own, flux = weight[:, s].nan_to_num(1 / draws), drawn.flux[:, survey.slices[s]].double().nan_to_num(0, 0, 0)
@@ -127,7 +127,9 @@ def _until_reliable(
         means = means.where(means.isfinite(), about)
         for s in poor.tolist():  # one at a time, which bounds the memory
             alone = summariser if len(survey) == 1 else Summariser(*known.on(_only(survey, np.array([s]))))
-            (found[s],) = _until_reliable(known, alone, means[[s]], min(_MORE * draws, MOST_DRAWS), photometric)
+            (found[s],) = _until_reliable(
+                known, alone, means[[s]], min(_MORE * draws, MOST_DRAWS), photometric, power * _WIDER
+            )
     return found
 
 

@@ -124,6 +124,10 @@ class BandLibrary:
     def has_kcor(self) -> bool:
         return bool(self._kcor)
 
+    def add(self, name: str, wavelength: np.ndarray, transmission: np.ndarray) -> None:
+        """Take one more filter, in the AB system. Its wavelengths are in Å."""
+        self._curves[name], self._zero_points[name] = np.stack([wavelength, transmission]), ["ab", 0.0]
+
     def kcor_name(self, label: str) -> str | None:
         """The kcor file's filter for a label, if there is just one. A rest-frame filter needs its whole name."""
         found = self.kcor_candidates(label)

@@ -1,5 +1,6 @@
 """Surveys of real photometry: a user's own, and the public samples."""
 
+import sys
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from side.errors import SideError, number
-from side.survey.bands import Band
+from side.survey.bands import Band, BandLibrary
 from side.survey.download import fetch
 from side.survey.journal import Journal
 from side.survey.lightcurve import LightCurve
+from side.survey.naming import by_full_name
 from side.survey.overrides import apply_overrides, overridden
+from side.survey.readers.columns import locate
 from side.survey.readers.discover import read_file, read_path
 from side.survey.readers.table import as_astropy, from_astropy
 from side.survey.readers.text import check_name
@@ -64,6 +67,26 @@ class Table(Source):
 
     table: Any
     facts: Mapping[str, Any] = field(default_factory=dict)
+
+    def library(self) -> BandLibrary:
+        """With sncosmo's curve for any band that side does not know, if the caller has imported sncosmo."""
+        library, table = super().library(), as_astropy(self.table)
+        column = locate(table.colnames, "the table").get("band")
+        if (sncosmo := sys.modules.get("sncosmo")) is None or column is None:
+            return library
+        known = {*library.names, *self.exclude_bands, *(self.band_map if isinstance(self.band_map, Mapping) else ())}
+        for band in dict.fromkeys(np.asarray(table.columns[column]).tolist()):
+            name = band.decode(errors="replace") if isinstance(band, bytes) else str(getattr(band, "name", band))
+            if name not in known and by_full_name(name) is None:
+                try:
+                    found = band if hasattr(band, "wave") else sncosmo.get_bandpass(name)
+                except (
+                    Exception
+                ):  # sncosmo raises this very class. The band is then reported with the other unknown ones
+                    continue
+                library.add(name, found.wave, found.trans)
+                library.warnings.append(f"{name} is not one of side's filters, so its curve is sncosmo's.")
+        return library
 
     def read(self, journal: Journal) -> list[LightCurve]:
         return _with_facts(from_astropy(as_astropy(self.table), "the table", "SN", journal), self.facts)

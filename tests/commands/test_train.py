@@ -10,7 +10,7 @@ import pytest
 import yaml
 from helpers import REFERENCE, ROOT, TINY, config_of, side, summary
 
-from side import SideError, load_run
+from side import SideError, fit_light_curves, load_run
 from side.commands.launch import CONF
 from side.runs.building import build
 

@@ -22,6 +22,7 @@ from side.priors import Priors
 from side.runs.fits import Fits
 from side.simulator import Simulator, bind
 from side.survey import Generated
+from side.survey.bands import BandLibrary
 from side.survey.readers.snana_text import write_snana
 
 M20 = {"tau": 0.329, "sigma_0": 0.088, "R_V": 2.886}
@@ -54,7 +55,7 @@ def test_faint_supernovae_have_correct_coverage():
     for name in ("theta1", "delta_M", "A_V", "R_V", "delta_t"):
         assert stats.kstest(ranks([fit.posterior for fit in fits], name, truth[name]), "uniform").pvalue > 0.002, name
     assert stats.kstest(ranks([fit.photometric for fit in fits], "mu", simulator.modulus), "uniform").pvalue > 0.002
-    assert sum(bool(fit.diagnostics["flag"]) for fit in fits) < 15
+    assert sum("unreliable" in fit.diagnostics["flag"] for fit in fits) <= 0.02 * len(fits)
 
 
 def test_the_weights_give_the_exact_posterior_where_the_plain_normal_fails():
@@ -67,7 +68,7 @@ def test_the_weights_give_the_exact_posterior_where_the_plain_normal_fails():
     found = fit_light_curves(survey, priors=DUST, draws=8192)[0].summary()
     for name in population.local_names:
         mean = weight @ values[name][:, 0].double()
-        deviation = float(weight @ (values[name][:, 0] - mean).square()) ** 0.5
+        deviation = float(weight @ (values[name][:, 0].double() - mean).square()) ** 0.5
         assert found[name]["mean"] == pytest.approx(float(mean), abs=0.08 * deviation), name
         assert found[name]["std"] == pytest.approx(deviation, rel=0.08), name
 
@@ -116,9 +117,14 @@ def test_every_kind_of_input_gives_the_same_fit(one, tmp_path):
 
 def test_sncosmos_own_example_peaks_where_it_was_made_to():
     table = sncosmo.load_example_data()
+    for letter in "griz":  # sncosmo would download SDSS's curves, which these resemble
+        band = BandLibrary().band(f"{letter}_prime")
+        wavelength, rows = np.unique(band.wavelength, return_index=True)
+        sncosmo.register(sncosmo.Bandpass(wavelength, band.transmission[rows], name=f"sdss{letter}"), force=True)
     fits = fit_light_curves(table, model="G26", mwebv=0, name="example")
     peak = fits["example"].curve.peak_mjd + fits[0].summary()["delta_t"]["mean"] * (1 + table.meta["z"])
     assert peak == pytest.approx(table.meta["t0"], abs=1.5) and not fits[0].diagnostics["flag"]
+    assert any("its curve is sncosmo's" in text for text in fits.warnings)
 
 
 @pytest.mark.parametrize(

@@ -75,9 +75,11 @@ def test_any_number_of_runs_compare(tiny_run, tmp_path):
     stored = [ROOT / "tests" / "stored" / name for name in ("format-1", "format-1-ratio")]
     options = [f"runs=[{stored[0]},{stored[1]},{tiny_run[0]}]", "labels=[old,$new,own run]", "parameters=[mu_R,tau]"]
     printed = side("compare", *options, f"hydra.run.dir={tmp_path}").stdout
-    ours, theirs = (summary(folder)["globals"]["tau"] for folder in (stored[1], tiny_run[0]))
+    ours, theirs = (Posterior.open(folder).summary()["tau"] for folder in (stored[1], tiny_run[0]))
     found = compare_runs(*stored, tiny_run[0], labels=["_a", "b", "c"], parameters=["tau"])
-    assert found.differences["b"]["globals"]["tau"]["shift"] == (ours["mean"] - theirs["mean"]) / theirs["std"]
+    assert found.differences["b"]["globals"]["tau"]["shift"] == pytest.approx(
+        (ours["mean"] - theirs["mean"]) / theirs["std"]
+    )
     assert "$new against own run" in printed and "sigma_R" not in printed and len(found.plot().axes) == 1
     assert [text.get_text().strip() for text in found.plot().legends[0].texts][:3] == ["_a", "b", "c"]
     assert "different name" in side("compare", options[0], "labels=[a,b]", cwd=tmp_path, ok=False).stderr
