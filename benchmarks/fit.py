@@ -1,5 +1,6 @@
-"""python -m benchmarks.fit peers|many|faint|forecast: fits of single SNe, and forecasts."""
+"""python -m benchmarks.fit peers SALT2_FOLDER|many|faint|forecast: fits of single SNe, and forecasts."""
 
+import gzip
 import sys
 import tempfile
 import time
@@ -23,7 +24,7 @@ _FAINT = "survey.visits={g_LSST:[21.7,6],r_LSST:[21.5,5],i_LSST:[21.5,5],z_LSST:
 
 
 def peers(salt: str) -> None:
-    """SN 2005ki in BVriYJH. sncosmo fits the SALT2 model in a folder to the optical bands, and draws no posterior."""
+    """SN 2005ki in BVriYJH. sncosmo fits a zipped SALT2 folder to the optical bands. It needs iminuit."""
     survey = read_model(config_of("survey=csp", "survey.include=[2005ki]", "survey.zero_points=bayesn"))[0].survey
     (curve,), fit = survey.curves, side.fit_light_curves
     arrays = {key: getattr(curve, key) for key in ("mjd", "band", "flux", "flux_err", "z", "mwebv", "peak_mjd")}
@@ -38,7 +39,10 @@ def peers(salt: str) -> None:
         sncosmo.register(sncosmo.Bandpass(band.wavelength, band.transmission, name=name))
     columns = {"time": optical.mjd, "band": optical.band, "flux": optical.flux, "fluxerr": optical.flux_err}
     data = Table(columns | {"zp": np.full(len(optical), 27.5), "zpsys": ["ab"] * len(optical)})
-    model = sncosmo.Model(sncosmo.SALT2Source(salt))
+    with tempfile.TemporaryDirectory() as folder:  # sncosmo reads no zipped files
+        for file in Path(salt).glob("*.gz"):
+            (Path(folder) / file.stem).write_bytes(gzip.decompress(file.read_bytes()))
+        model = sncosmo.Model(sncosmo.SALT2Source(folder))
     model.set(z=curve.z)
     with tempfile.TemporaryDirectory() as folder:
         np.savez(path := Path(folder) / "sn.npz", **arrays)
@@ -59,9 +63,8 @@ def many() -> None:
         started = time.perf_counter()
         fits = side.fit_light_curves(simulator.survey, model="M20" if name == "demo" else "W22")
         table, seconds = fits.supernovae(), time.perf_counter() - started
-        print(
-            f"{simulator.survey.describe()}: {seconds:.0f} s, {sum('unreliable' in f for f in table['flag'])} unreliable"
-        )
+        unreliable = sum("unreliable" in flag for flag in table["flag"])
+        print(f"{simulator.survey.describe()}: {seconds:.0f} s, {unreliable} unreliable")
 
 
 def faint(size: str = "2000") -> None:

@@ -32,7 +32,7 @@ def light_curve_fit(
     curve: LightCurve, smooth: Mapping[str, Smooth], model: np.ndarray, colours: Mapping[str, str], title: str
 ) -> Figure:
     """An SN's points on its model, whose 1 σ is shaded, above their residuals. `model` is its flux at each point."""
-    figure, axes = panels(2, 1, 7.0, 2.5, sharex=True, height_ratios=(3, 1))
+    figure, axes = panels(2, 1, 8.0, 2.5, sharex=True, height_ratios=(3, 1))
     (top, bottom), style = axes[:, 0], {"fmt": "o", "markersize": 3, "elinewidth": 0.8}
     for name in (name for name in colours if name in smooth):
         own, colour, (mjd, flux, error) = curve.band == name, colours[name], smooth[name]
@@ -47,7 +47,7 @@ def light_curve_fit(
     bottom.ticklabel_format(axis="x", useOffset=False)
     top.set_ylabel("FLUXCAL")
     top.set_title(title, fontsize=10)
-    top.legend(frameon=False, fontsize=8, ncols=1 + len(smooth) // 6, loc="upper right")
+    top.legend(frameon=False, fontsize=8, ncols=1 + len(smooth) // 17, loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
 

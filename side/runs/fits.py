@@ -16,7 +16,7 @@ from scipy import stats
 from side.checks.points import point_columns
 from side.errors import SideError, listing, suggest
 from side.files import FORMAT, write, write_columns, write_json
-from side.fitting.population import KnownPopulation
+from side.fitting.population import MOST_DRAWS, KnownPopulation
 from side.fitting.sampling import Sampled, is_reliable, model_fluxes
 from side.inference.hubble import hubble_residuals, supernova_facts
 from side.inference.posterior import Posterior
@@ -41,7 +41,8 @@ _LISTED = 20
 _TROUBLES = {
     "unreliable": "The importance weights of {} failed their checks, so those posteriors are rough. Such light curves"
     " are usually far from any normal SN Ia, or have too few points to date the peak.",
-    "poor-fit": "The model fits {} poorly. Look at the residuals, and check the photometry and the redshift.",
+    "poor-fit": "The model fits {} poorly, so their errors are too small. Look at the residuals, and check the"
+    " photometry and the redshift. If its errors are understated, raise survey.error_floor.",
     "peak-at-bound": "Δt is at its bound for {}. Give a better peak_mjd, or a wider priors.delta_t.",
 }
 
@@ -239,8 +240,10 @@ class Fits:
         return residual_trends(self._points()) if which is None and len(self) > 1 else self[which or 0].plot()
 
     def save(self, folder: str | Path) -> None:
-        """Write supernovae.csv, points.csv, draws.npz and fit.json. In draws.npz, `sn` numbers each draw's SN."""
+        """Write supernovae.csv, points.csv, draws.npz and summary.json. A run's own folder is refused."""
         folder, arrays = Path(folder).expanduser(), dict[str, Any](format=FORMAT, snid=np.array(self.survey.snids))
+        if (folder / "samples.npz").exists():
+            raise SideError(f"{folder} holds a run, whose results would be lost. Give another folder.")
         for prefix, kind in (("", "posterior"), ("photometric_", "photometric")):
             each: list[Posterior] = [getattr(own, kind) for own in self._sampled]
             arrays[f"{prefix}sn"] = np.arange(len(self), dtype="i4").repeat([len(own.weights) for own in each])
@@ -253,8 +256,10 @@ class Fits:
         write(folder / "draws.npz", content.getvalue())
         write_columns(folder / "points.csv", self._points())
         write_columns(folder / "supernovae.csv", self._columns)
-        facts = {"population": self._known.label, "blind": self.blind, "warnings": self.warnings}
-        write_json(folder / "fit.json", facts | {"left_out": self.survey.journal.cuts()})
+        facts: dict[str, Any] = {"population": self._known.label, "blind": self.blind, "warnings": self.warnings}
+        drawn = {name: own.numpy() for name, own in self._known.population.from_unit(self._known.unit).items()}
+        facts["globals"] = Posterior(drawn, np.full(MOST_DRAWS, 1 / MOST_DRAWS), []).summary()
+        write_json(folder / "summary.json", facts | {"left_out": self.survey.journal.cuts()})
 
     def _shown(self) -> list[Rows]:
         caption = f"{len(self)} SN{'e' * (len(self) > 1)} under {self._known.label}." + " BLIND" * self.blind

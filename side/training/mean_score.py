@@ -33,6 +33,8 @@ _BY_CHANCE = 0.05
 """A mean score that chance would exceed more often than this is left alone."""
 _TOLERABLE_ERROR = 0.25
 """An error of so many deviations widens a posterior by 3 %. A shift with a larger one must be beyond all doubt."""
+_BEYOND_DOUBT = 1e-4
+"""Such a shift would do great harm if it were noise, and the score of a width has heavier tails than a normal."""
 _DRAWS = 4096
 
 
@@ -146,4 +148,4 @@ def beyond_noise(mean: Tensor, error: Tensor, degrees: float) -> Tensor:
     chances = (2 * stats.t.sf((mean / error).abs().numpy(), degrees)).clip(min=1e-300)
     if min(stats.combine_pvalues(chances).pvalue, len(mean) * chances.min()) > _BY_CHANCE / 2:
         return torch.zeros_like(mean)
-    return mean * ((error < _TOLERABLE_ERROR) | torch.from_numpy(len(mean) * chances < _BY_CHANCE))
+    return mean * ((error < _TOLERABLE_ERROR) | torch.from_numpy(len(mean) * chances < _BEYOND_DOUBT))
