@@ -1,1 +1,1 @@
-"""Measurements of speed, memory and full-size accuracy. docs/performance.md gives the current figures."""
+"""Measurements of speed, memory and full-size accuracy. docs/results.md gives the current figures."""

@@ -7,12 +7,13 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from bayesn import SEDmodel
 
 from benchmarks.turns import serve
 
 sn = dict(np.load(sys.argv[1]))
-model = SEDmodel(num_devices=4, load_model="M20_model")
+model = SEDmodel(num_devices=4, load_model="T21_model")
 z, mwebv, found = float(sn["z"]), float(sn["mwebv"]), {}
 
 
@@ -26,6 +27,7 @@ def nuts() -> None:
 
 def variational() -> None:
     """Its batch mode with `fit_method: vi`, which has no function for one SN. Reading and writing are left out."""
+    numpyro.enable_validation(False)  # its own guide fails the checks of newer releases
     bands, rows = [model.band_dict[name] for name in sn["band"]], np.ones(len(sn["mjd"]))
     columns = [(sn["mjd"] - sn["peak_mjd"]) / (1 + z), sn["flux"], sn["flux_err"], 0 * rows, bands, z * rows, 0 * rows]
     model.data = jnp.array([*columns, model.cosmo.distmod(z).value * rows, mwebv * rows, rows])[..., None]

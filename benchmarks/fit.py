@@ -5,6 +5,7 @@ import sys
 import tempfile
 import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,13 +21,13 @@ from side.seeds import seeded
 from side.simulator import bind
 
 _DUST = {"tau": 0.3, "sigma_0": 0.1, "mu_R": 2.7, "sigma_R": 0.5}
-_FAINT = "survey.visits={g_LSST:[21.7,6],r_LSST:[21.5,5],i_LSST:[21.5,5],z_LSST:[21.1,6],y_LSST:[20,8]}"
+_FAINT = "survey.visits={g_LSST:[21.4,6],r_LSST:[21.2,5],i_LSST:[21.2,5],z_LSST:[20.8,6],y_LSST:[20,8]}"
 
 
 def peers(salt: str) -> None:
-    """SN 2005ki in BVriYJH. sncosmo fits a zipped SALT2 folder to the optical bands. It needs iminuit."""
-    survey = read_model(config_of("survey=csp", "survey.include=[2005ki]", "survey.zero_points=bayesn"))[0].survey
-    (curve,), fit = survey.curves, side.fit_light_curves
+    """One Foundation SN in griz, with T21. sncosmo fits a zipped SALT2 folder to gri. It needs iminuit."""
+    survey = read_model(config_of("survey=foundation", "survey.include=[2016W]"))[0].survey
+    (curve,), fit = survey.curves, partial(side.fit_light_curves, model="T21")
     arrays = {key: getattr(curve, key) for key in ("mjd", "band", "flux", "flux_err", "z", "mwebv", "peak_mjd")}
     table = Table({"mjd": curve.mjd, "band": curve.band, "fluxcal": curve.flux, "fluxcalerr": curve.flux_err})
     facts = {key: arrays[key] for key in ("z", "mwebv", "peak_mjd")}
@@ -50,8 +51,8 @@ def peers(salt: str) -> None:
             timers = {
                 "side": lambda: turn(lambda: fit(table, **facts)),
                 "sncosmo": lambda: turn(lambda: sncosmo.fit_lc(data, model, ["t0", "x0", "x1", "c"], modelcov=True)),
-                "bayesn's NUTS": lambda: other.turn("nuts"),
                 "bayesn's variational fit": lambda: other.turn("variational"),
+                "bayesn's NUTS": lambda: other.turn("nuts"),
             }
             print({name: np.round(own, 3).tolist() for name, own in in_turns(timers, turns=1).items()})
 
