@@ -24,7 +24,7 @@ from side.runs.folder import claim, finish, record
 from side.summaries.summariser import Summariser
 
 log = logging.getLogger(__name__)
-_VAGUE = 0.3
+_VAGUE = 0.2
 """A global whose error is above this share of its prior's spread is far from normal, so its forecast is rough."""
 
 

@@ -20,9 +20,14 @@ _STALLED = 0.002
 
 
 def laplace(
-    target: Target, start: Tensor | Gaussian | None = None, label: str = "", central: bool = False, near: bool = False
+    target: Target,
+    start: Tensor | Gaussian | None = None,
+    label: str = "",
+    central: bool = False,
+    near: bool = False,
+    reach: float = 0.5,
 ) -> Gaussian:
-    """Find each mode by Newton's method, with the curvature from differences of gradients over half a deviation.
+    """Find each mode by Newton's method, with the curvature from differences of gradients.
 
     Args:
         start: Probits near the modes, shape (globals,), or an earlier approximation. By default, the search starts at
@@ -30,6 +35,7 @@ def laplace(
         central: Take the differences on both sides. That costs twice as much, and a skewed global then no longer spoils
             the curvature of the others.
         near: The start is near enough for its curvature to serve, so the search ends as soon as the mode is found.
+        reach: The differences span so many deviations. Along a curved ridge, a long one gives too narrow a normal.
     """
     if isinstance(start, Gaussian):
         x, factor = start
@@ -39,7 +45,7 @@ def laplace(
     settled = _SETTLED * max(target.size / 12, 1)
     with progress(None, label and f"{label}, finding the mode", unit=" steps") as bar:
         for _ in range(_MOST_STEPS):
-            steps = [factor.mT / 2, -factor.mT / 2][: 1 + central]
+            steps = [reach * factor.mT, -reach * factor.mT][: 1 + central]
             slopes = target.log_posterior_with_slope(torch.cat([x, *(x + step for step in steps)], 1))[1]
             here, ahead, *behind = slopes.split([1, *[target.size] * len(steps)], 1)
             curvature = torch.linalg.solve(steps[0], (behind[0] - ahead) / 2 if central else here - ahead)

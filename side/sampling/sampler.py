@@ -5,6 +5,8 @@ posterior whose weights fail their checks. For a full result with many globals t
 ratio is costly and the posterior nearly normal. A ratio without a gradient can only have importance sampling.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -64,9 +66,9 @@ def sketch(target: Target, draws: int, start: Tensor | None = None, label: str =
     return approximate(target, draws, start, label)
 
 
-def approximate(target: Target, draws: int, start: Tensor | None, label: str = "", central: bool = False) -> Draws:
-    """Draws from each posterior's Laplace approximation. `central` is as in `laplace`."""
-    first = laplace(target, start, label, central)
+def approximate(target: Target, draws: int, start: Tensor | None, label: str = "", **options: Any) -> Draws:
+    """Draws from each posterior's Laplace approximation. The options are those of `laplace`."""
+    first = laplace(target, start, label, **options)
     narrowing = Narrowing.on(target, first)
     mean, factor = narrowing.carry(first)
     z = torch.randn(target.surveys, draws, target.size, dtype=mean.dtype)
