@@ -70,6 +70,7 @@ def test_a_failed_job_does_not_take_the_others_with_it(tmp_path):
     assert [(row["job"], row["status"] == "failed") for row in table(tmp_path)] == [("1", False), ("0", True)]
 
 
+@pytest.mark.long
 def test_parallel_jobs_fill_one_store(tiny_run, tmp_path):
     options = ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2", f"store.folder={tmp_path / 'store'}"]
     side("train", "-m", "truncation.threshold=0.0001,0.05", *TINY, *options, f"hydra.sweep.dir={tmp_path / 'sweep'}")
@@ -89,6 +90,7 @@ def test_a_sweep_over_explicit_bounds(tmp_path):
     assert "tau presses on the lower edge" in summary(tmp_path / "0")["warnings"][0] and len(table(tmp_path)) == 2
 
 
+@pytest.mark.long
 def test_a_slurm_job_that_runs_out_of_time_is_requeued_and_resumes(tiny_run, tmp_path):
     (tools := tmp_path / "bin").mkdir()
     for name in ("sbatch", "srun", "scontrol", "sacct", "scancel"):

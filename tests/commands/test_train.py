@@ -24,7 +24,7 @@ def test_the_run_contract(tiny_run):
     assert [row["snid"] for row in rows] == [f"mock{n}" for n in range(1, 7)]
     assert list(rows[0])[1:] == [
         f"{n}_{key}" for n in ("theta1", "delta_M", "A_V", "R_V", "mu") for key in ("mean", "std")
-    ] + ["peak_mjd"]
+    ] + ["peak_mjd", "z", "z_c", "host_logmass", "hubble_residual", "hubble_residual_err"]
     assert [float(row["peak_mjd"]) for row in rows] == pytest.approx(load_run(folder).survey.each("peak_mjd"), abs=1e-4)
     assert found["sampler"]["effective_draws"] > 1000 and found["sampler"]["pareto_k"] < 0.7
     assert found["sampler"]["r_hat"] is found["sampler"]["divergences"] is None

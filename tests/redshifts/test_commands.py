@@ -42,6 +42,7 @@ def test_the_results_have_each_redshift_and_its_whole_distribution(run):
     assert "contamination_slope" in summary(run)["globals"] and "Hubble law" in (run / "report.html").read_text()
 
 
+@pytest.mark.long
 def test_distances_and_refits_sum_over_the_redshifts_too(run, tmp_path):
     side("distances", f"run={run}", "nodes=[0.05,0.3,0.6]", "survey.exclude=[mock01]", f"hydra.run.dir={tmp_path}")
     assert (tmp_path / "distances.dataset").exists() and len(read_csv(tmp_path / "supernovae.csv")) == 19

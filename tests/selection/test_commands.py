@@ -94,6 +94,7 @@ def test_two_impure_surveys_with_their_own_rules_and_a_cosmology(tmp_path):
     assert any("effects=[contaminants]" in warning for warning in summary(tmp_path / "pure")["warnings"])
 
 
+@pytest.mark.long
 def test_a_refit_adds_contaminants_and_a_users_rule(lesson):
     """The rule keeps every SN and the mock is pure, so nothing may move."""
     (lesson / "mine.py").write_text(
