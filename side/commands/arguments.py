@@ -21,12 +21,12 @@ OLDER_KEYS = (
     *(f"network.{part}" for part in ("embedding", "summariser", "global_ratio", "local_ratio", "loss")),
     *(f"training.{key}" for key in ("focus", "large_survey", "correction", "soft_labels")),
 )
-"""Those that only network=additive and network=paper have."""
+"""The keys that only network=additive and network=paper have."""
 TRAINING_KEYS = ("network", "training", "trainer", "truncation", "logger", "store", "score_surveys")
 CUTS = ("exclude", "include", "exclude_samples", "exclude_bands", "redshift", "need_masses", "sigma_pec")
 """The survey's keys that a refit applies to the stored light curves."""
 REFIT_BLOCKS = ("priors", "survey.selection")
-"""Those to which a refit may add keys without a plus sign."""
+"""The blocks to which a refit may add keys without a plus sign."""
 _OF_SURVEY = tuple(f"survey.{key}" for key in (*CUTS, "selection"))
 _CHANGEABLE = ("run", "seed", "trust", "false_alarm", "blind", "priors", "effects", *_OF_SURVEY)
 _REFITS = {"refit": _CHANGEABLE, "distances": (*_CHANGEABLE, "nodes")}

@@ -36,7 +36,7 @@ class Forecast:
         posterior: Draws of every free global from the expected posterior.
         truth: The values at which the survey was simulated.
         names: The globals that are no nuisances.
-        rough: Those of them that the survey hardly measures.
+        rough: The globals that the survey hardly measures.
     """
 
     title: str

@@ -179,8 +179,8 @@ def launch(name: str, job: Job, open_blocks: Sequence[str] = (), ignored: Sequen
     """Run `job` with conf/NAME.yaml and the command line.
 
     Args:
-        open_blocks: Those to which the command line may add keys without a plus sign.
-        ignored: Those of side.train that this command accepts and leaves out.
+        open_blocks: The blocks of the config to which the command line may add keys without a plus sign.
+        ignored: The keys of side.train that this command accepts and leaves out.
     """
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # our messages hold Greek letters, which not every locale has

@@ -14,7 +14,7 @@ from side.runs.folder import flatten, read_config
 
 log = logging.getLogger(__name__)
 _BLOCKS = ("network", "training", "score_surveys")
-"""Those whose defaults differ between the estimators."""
+"""The keys whose defaults differ between the estimators."""
 _DEFAULT_NETWORK = "side.networks.LocalArchitecture"
 
 

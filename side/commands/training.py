@@ -50,7 +50,7 @@ _LATER_KEYS = (
     *(f"survey.{key}" for key in ("kcor", "wavelengths", "types", "reject_flags", "vpec", "duplicates", "selection")),
     *(f"survey.{key}" for key in ("photo_z", "spectroscopic", "host_scatter", "exclude_samples")),
 )
-"""Those that stored runs may lack."""
+"""The keys that stored runs may lack."""
 
 
 def run_job(composed: DictConfig) -> float:
@@ -129,7 +129,7 @@ def _check_data(folder: Path, config: dict[str, Any], resuming: bool) -> None:
 
 
 def _peak_memory() -> float:
-    """That of the largest single process, in GB. Workers share most of theirs with this one."""
+    """The peak memory of the largest single process, in GB. Workers share most of theirs with this one."""
     most = max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
     return most / (1e9 if sys.platform == "darwin" else 1e6)
 

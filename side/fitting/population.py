@@ -78,7 +78,7 @@ class KnownPopulation:
 
         Args:
             trained: The run's priors.
-            seen: Its survey. Its prior of Δt holds only for its own SNe, with their own dates of peak.
+            seen: The run's survey. The run's prior of Δt holds only for those SNe, with their own dates of peak.
         """
         peaks = {curve.snid: curve.peak_mjd for curve in seen.curves}
         if any(peaks.get(curve.snid) != curve.peak_mjd for curve in survey.curves):

@@ -29,10 +29,10 @@ class Weighted(NamedTuple):
 
     Attributes:
         values: Each local by name, and `epsilon` of shape (draws, SNe, N).
-        parameters: The same as a fit has them, shape (draws, SNe, N + D).
-        flux: Their FLUXCAL, shape (draws, points).
+        parameters: The draws in the order of a fit's parameters, shape (draws, SNe, N + D).
+        flux: Each draw's FLUXCAL, shape (draws, points).
         log_weight: ln of the exact posterior over the proposal, up to each SN's constant.
-        log_evidence: That constant, shape (SNe,). It lacks only the noise's normalisation.
+        log_evidence: ln of each SN's evidence, shape (SNe,), if it was asked for. It lacks only the noise's normalisation.
     """
 
     values: dict[str, Tensor]

@@ -39,11 +39,11 @@ class Sampled:
 
     Attributes:
         posterior: Weighted draws of its locals, with the distance that its redshift implies.
-        photometric: The same from the light curve alone, with the distance modulus `mu` in the place of δM.
+        photometric: Weighted draws from the light curve alone, with the distance modulus `mu` in the place of δM.
         whole: Equally weighted draws from the first, of everything that its fluxes depend on. `population` is each
             one's place among the draws of the globals.
         model: The posterior mean and deviation of FLUXCAL at each of its points, shape (2, points).
-        chi_square: That of its best fit under broad priors, with ε's share. It has about one degree for each point.
+        chi_square: The χ² of its best fit under broad priors, with ε's share. It has about one degree a point.
         log_evidence: ln of its evidence, up to a constant that is the same at every redshift.
     """
 

@@ -14,7 +14,9 @@ from side.inference.tiles import Tile
 
 @dataclass(frozen=True)
 class Contaminant:
-    """Its Z is that of its families' mix. That is the unit of all of an object's rows, so it is 1 if the mix is known.
+    """The hypothesis of a contaminant, whose evidence Z is that of a mix of families.
+
+    That Z is the unit of all of an object's rows, so it is 1 if the mix is known.
 
     Contaminants are simulated with colours far more varied than any zero point, so Z does not depend on the offsets.
     """

@@ -16,7 +16,7 @@ from side.simulator.coordinates import Coordinates
 _BEYOND_TRAINING = 0.01
 """The share of a population that may lie outside the trained range of a local, before that is reported."""
 _BEYOND_GRIDS = 0.1
-"""The same for the share of a posterior that lies beyond the selection's grids."""
+"""A run warns if more than this share of its posterior lies beyond the selection's grids."""
 _ROOM = 0.15
 """An SN is named if its estimate lies beyond the trained range by this share of that range. A survey's most extreme SN
 often lies a little beyond the most extreme of a few times as many simulations, by chance alone."""

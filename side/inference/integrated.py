@@ -43,9 +43,9 @@ from side.summaries.summariser import Summariser
 from side.summaries.summary import Summary
 
 _GLOBAL_PAIRS, _LEAST_DRAWS = 1_500_000, 2048
-"""A posterior takes so many draws times SNe, but at least so many draws. A large survey's is nearly normal."""
+"""The most draws × SNe in one posterior, which bounds its time, and the fewest draws that it still takes."""
 _LOCAL_PAIRS, _LEAST_LOCAL_DRAWS = 2_000_000, 200
-"""The same for the draws of each SN's locals."""
+"""The most draws × SNe of the SNe's own locals, and the fewest draws."""
 _TRIAL_CURVES = 2**12
 """Light curves in one batch of simulated surveys."""
 _CLASS_DRAWS = 128
@@ -61,7 +61,9 @@ _WITHIN_PRIOR = 2.6
 
 @dataclass(frozen=True)
 class Integrated(RatioEstimator):
-    """It is valid for any population on this cadence whose locals lie where the network was trained.
+    """The ratio of the globals, from each SN's ratio integrated over the population.
+
+    It is valid for any population on this cadence whose locals lie where the network was trained.
 
     Attributes:
         network: None gives the plain normal.

@@ -21,7 +21,7 @@ class RatioEstimator(ABC):
     """From data to posteriors. `unit` is each global's CDF under `population`, where the prior is uniform."""
 
     precision = torch.float32
-    """That of the unit coordinates which it takes."""
+    """The floating-point type of the unit coordinates that it takes."""
 
     @property
     @abstractmethod
@@ -43,7 +43,7 @@ class RatioEstimator(ABC):
         """Batches of fresh surveys, from the prior or at these globals: their data, globals and free locals.
 
         Args:
-            block: So many consecutive surveys may share their Δt.
+            block: How many consecutive surveys may share their Δt.
         """
 
     @abstractmethod

@@ -76,7 +76,7 @@ class Likelihood:
     """ln r of several surveys. Each method takes unit coordinates of shape (surveys, draws, globals).
 
     Attributes:
-        table: Its first rows are those in which an object is a normal Ia.
+        table: The rows of each hypothesis. In the first, an object is a normal Ia.
         weight: How much each object counts, shape (surveys, objects). By default, each counts once.
     """
 

@@ -22,7 +22,7 @@ _IMPOSSIBLE = -1e30
 
 @dataclass(frozen=True)
 class NormalIa:
-    """Its rows are the SNe of its own population.
+    """The hypothesis of a normal Ia, with one row for each SN of its own population.
 
     Attributes:
         selection: Gives P. Without it, P = 1.

@@ -47,7 +47,7 @@ class Posterior:
 
     Attributes:
         globals: Joint draws by name, shape (draws,), to be used with `weights`.
-        weights: They sum to 1.
+        weights: Each draw's weight. They sum to 1.
         locals: Equally weighted draws by name, shape (local draws, SNe).
         warnings: Reasons to doubt it.
         distances: The mean and deviation of each SN's photometric distance modulus, shape (2, SNe).

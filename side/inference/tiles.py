@@ -66,7 +66,7 @@ class Tile:
         return data[self.surveys, None, self.supernovae]
 
     def of_last(self, data: Tensor) -> Tensor:
-        """The same for data of shape (..., surveys, SNe)."""
+        """This tile's part of data of shape (..., surveys, SNe)."""
         return data[..., self.surveys, None, self.supernovae]
 
 

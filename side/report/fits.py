@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
 from side.report.style import COLOURS, literal, panels
 from side.survey import LightCurve
@@ -90,4 +91,7 @@ def residual_trends(points: Mapping[str, np.ndarray]) -> Figure:
         row[0].set(ylim=(reach, -reach), ylabel=f"residual [mag]\n{_MODELS[model]}")
     for axis, text in zip(axes[-1], _AXES.values(), strict=True):
         axis.set_xlabel(text)
+    if len(points["z"]) and points["z"].max() > 10 * points["z"].min():
+        axis.set_xscale("log")
+        axis.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
     return figure

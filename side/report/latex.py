@@ -40,7 +40,7 @@ def symbol(name: str) -> str:
 
 
 def _prior(prior: Truncated) -> str:
-    """Its family and arguments, as the config writes them, and any further bounds."""
+    """A prior's family and arguments, as the config writes them, and any further bounds."""
     base = prior.base
     text = (
         escape(type(base).__name__) + f"(${', '.join(f'{float(getattr(base, k)):g}' for k in base.arg_constraints)}$)"

@@ -27,7 +27,7 @@ def _drawing(curve: LightCurve, fits: Mapping[str, np.ndarray], colours: dict[st
     """Pixel positions of an SN's points, error bars, fitted curves with their errors, and residuals.
 
     Args:
-        fits: Its own part of fits.safetensors. That of an earlier release has no errors and no residuals.
+        fits: This SN's part of fits.safetensors. An earlier release's file has no errors and no residuals.
     """
     phases, flux = fits["phases"], fits["flux"]
     top = 1.08 * max(float(curve.flux.max()), float(min(flux.max(), 2 * np.median(flux.max(1)))), 1e-30)

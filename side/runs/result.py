@@ -48,7 +48,7 @@ class Result:
         return settings, bind_priors(settings, priors, survey), survey
 
     def model(self) -> tuple[Simulator, Population]:
-        """Its simulator's settings, and its priors."""
+        """The run's simulator as it was configured, and its priors."""
         return self._parts[:2]
 
     @property

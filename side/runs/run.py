@@ -63,7 +63,7 @@ class Run(Result):
         return self.diagnostics.warnings
 
     def adapted(self, simulator: SurveySimulator, population: Population, folder: Path, seed: int) -> Integrated:
-        """Its network under other priors, or for some of its SNe, centred anew and with no mean score.
+        """An estimator for other priors or fewer SNe, with this run's network. It is centred anew, with no mean score.
 
         Args:
             folder: Holds the classifier if other contaminants or bands need a new one, which is then trained.
@@ -84,7 +84,7 @@ class Run(Result):
 
     @property
     def budget(self) -> dict[str, Any]:
-        """Its numbers of simulations. Its `training` block has not been vetted, so nothing else of that is read."""
+        """The run's numbers of simulations. Its `training` block has not been vetted, so nothing else of that is read."""
         given = self.config["training"]
         return {key: given[key] for key in ("budget", "light_curves", "surveys", "mean_score") if key in given}
 

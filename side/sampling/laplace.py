@@ -16,7 +16,7 @@ _FIRST_DEVIATION = 0.05
 _GLOBALS_A_CLIMB = 6
 """A curvature costs one gradient for each global. So it is followed by one quasi-Newton step for every so many."""
 _STALLED = 0.002
-"""Those steps end when one gains fewer nats than this."""
+"""The quasi-Newton steps end when one gains fewer nats than this."""
 
 
 def laplace(

@@ -16,7 +16,7 @@ from torch.special import ndtr, ndtri
 from side.sampling.target import Gaussian, Target, to_unit
 
 _WIDENING = 1.5
-"""Its core is a normal that is this much wider than the Laplace approximation."""
+"""The narrowed prior's core is a normal that is this much wider than the Laplace approximation."""
 _CORE = 2.5
 """Beyond this many of the core's deviations it spreads exponentially, so the sampler reaches 30 of the posterior's."""
 _CLEAR = 8.0
@@ -50,7 +50,7 @@ class Narrowing:
         return cls(mean, _WIDENING * deviation, untouched)
 
     def _ends(self) -> tuple[Tensor, Tensor]:
-        """Its mass below zero, and between zero and one."""
+        """The narrowed prior's mass below zero, and between zero and one."""
         below, within = (ndtr(_CORE * ((end - self.mean) / self.deviation / _CORE).asinh()) for end in (0, 1))
         return below, within - below
 

@@ -28,7 +28,7 @@ _STARTING_DRAWS = 128
 _NEARLY_NORMAL = 0.15
 """If those are worth this share of their number, importance sampling is quicker than the chains."""
 _COSTLY_SHARE = 0.5
-"""It is then asked for this share of the usual effective draws."""
+"""Importance sampling of a costly ratio is asked for this share of the usual effective draws."""
 
 
 def sample(

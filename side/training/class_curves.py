@@ -120,7 +120,7 @@ def _redshifts(summariser: Summariser) -> tuple[Tensor, Tensor]:
 
 
 def _simulate(summariser: Summariser, effect: Contaminants, family: int, excess: Tensor, surveys: int) -> _Simulated:
-    """So many surveys of one family, with the survey's excess of noise."""
+    """Simulate some surveys of one family, with the survey's excess of noise."""
     (z, chances), size, (level, spread) = _redshifts(summariser), len(summariser.counts), excess.T
     scale = ((level + spread * torch.randn(surveys, size).clamp(-_USUAL, _USUAL)) / 2).exp()
 

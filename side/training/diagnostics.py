@@ -55,7 +55,7 @@ class Diagnostics:
 
     @classmethod
     def open(cls, folder: Path) -> "Diagnostics":
-        """Those of training, and the failures that side.validate has found since. Early runs have neither."""
+        """A run's stored diagnostics, with the failures that side.validate has found since. Early runs have neither."""
         own, validated = (folder / name for name in ("diagnostics.json", "validation.json"))
         stored = read_json(own) if own.exists() else {"bias": {}, "warnings": []}
         with reading(validated):

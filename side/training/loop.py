@@ -236,7 +236,7 @@ def _saved(path: Path) -> dict[str, Any]:
 
 
 def best_weights(path: Path) -> dict[str, Tensor]:
-    """Those of a checkpoint's best epoch."""
+    """The weights of a checkpoint's best epoch."""
     return _saved(path)["best"]
 
 

@@ -56,7 +56,7 @@ class _Axes:
 
     Attributes:
         centre: The posterior's median in unit coordinates, shape (globals,).
-        deviation: That of each global's probit.
+        deviation: The standard deviation of each global's probit.
         root: The square root of the probits' correlations. It turns a gradient along the axes into the shift of each
             global that follows, in that global's deviations.
     """
@@ -88,7 +88,7 @@ def _with_held_errors(estimator: Integrated, unit: Tensor) -> Tensor:
 
 
 def _error(found: Tensor, balanced: bool) -> Tensor:
-    """That of the mean of some estimates, in deviations. A plain mock scatters by at most one."""
+    """The error of the mean of some estimates, in deviations. A plain mock scatters by at most one."""
     scatter = found.std(0).clamp(min=1e-9) if balanced else torch.ones_like(found[0])
     return scatter / math.sqrt(len(found))
 

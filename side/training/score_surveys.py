@@ -147,7 +147,7 @@ class _Balanced:
         return self._scores(self.estimator, self.estimator.ratios_of(flux, summary, weight), surveys) / count
 
     def of_others(self, surveys: range) -> Tensor:
-        """These are plain mocks. Any mean score that the estimator already has is counted with the normal Ia."""
+        """The scores of plain mocks of contaminants. Any mean score already taken out counts with the normal Ia."""
         estimator, summariser, population = self.estimator, self.estimator.summariser, self.estimator.population
         effect, wanted = contaminants_of(population), torch.ones(len(surveys), population.size, dtype=torch.bool)
         assert effect is not None

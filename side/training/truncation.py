@@ -103,7 +103,7 @@ class Truncation:
         return self.holds(population, posterior) and min(kept) >= self.converged
 
     def next_box(self, population: Population, posterior: Posterior) -> Box:
-        """The same for a posterior that the box does cut. A side that it presses on moves outwards."""
+        """The next box for a posterior that this box cuts. A side that it presses on moves outwards."""
         box, pressed = population.box, pressing(population, posterior)
         for name in self.automatic(population):
             further = ((name, "lower") in pressed, (name, "upper") in pressed)

@@ -58,7 +58,7 @@ class Located(Ratios):
 
 @dataclass(frozen=True)
 class WithRedshifts(Integrated):
-    """Its simulator's survey must have been `located`.
+    """The estimator of a survey in which some redshifts are inferred. That survey must have been `located`.
 
     Attributes:
         cache: The nodes' simulator, summariser and selection. Copies of the estimator share them while they can.

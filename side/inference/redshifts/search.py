@@ -44,9 +44,9 @@ _GREY, _GREY_BY_REDSHIFT = 0.13, 0.15
 """The broad population's scatter of δM in mag, and a further one for each unit of z, which covers any cosmology."""
 _STRETCH, _TAU, _R_V = 1.3, 0.35, 2.7
 _OFFSETS = np.linspace(-0.48, 0.48, 7)
-"""Its mean δM is the value between these that suits the survey best."""
+"""The broad population's mean δM is the value between these that suits the survey best."""
 _OUTLIERS = 0.03
-"""Its share of wrong hosts."""
+"""Fraction of objects whose host's redshift is wrong, in the broad population."""
 _RESOLVED, _USUAL_STEP = 1.6, 0.06
 """An object's step is halved until it is no longer than this many deviations of its redshift. The sum over a normal
 is then good to 0.1 %. If the first step is shorter than usual, this is shorter in proportion."""

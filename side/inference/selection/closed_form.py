@@ -70,9 +70,9 @@ def mean_efficiency(steps: Steps, mean: Tensor, variance: Tensor, third: Tensor,
 
     Args:
         steps: As `Limits` gives them.
-        mean: That of each population's normal, shape (populations, surveys, draws, SNe).
-        variance: That of all the normals, shape (surveys, draws, SNe).
-        third: Their third cumulant, which must be small.
+        mean: The mean of each population's normal, shape (populations, surveys, draws, SNe).
+        variance: The variance of all the normals, shape (surveys, draws, SNe).
+        third: The normals' third cumulant, which must be small.
         dust: The mean of each population's exponential, in the shape of `mean`.
         share: The weight of each population, in that shape too. It may be negative.
     """

@@ -25,7 +25,7 @@ _GREY_STEP, _LEAST_GREY = 0.8, 0.04
 _GREY_REACH = 6.0
 """The grid of δM spans this many deviations each way."""
 ROOM = 0.35
-"""It spans this many magnitudes more, for the population's mean to move in."""
+"""The grid of δM spans this many magnitudes more, for the population's mean to move in."""
 _NARROWEST = 0.6
 """A normal prior is widened to this many steps, since a narrower one would see the grid."""
 _LEAST_LOG_WEIGHT = -25.0
@@ -67,7 +67,7 @@ class Axis(NamedTuple):
         return log_mass.clamp(_LEAST_LOG_WEIGHT, -_LEAST_LOG_WEIGHT).exp()
 
     def weights(self, prior: Prior, index: Index) -> Tensor:
-        """The same, made to sum to 1. The end nodes also stand for the mass that lies beyond them."""
+        """The nodes' masses, made to sum to 1. The end nodes also stand for the mass that lies beyond them."""
         masses = self.masses(prior, index)
         total, first, last = masses.sum(0), masses[:1], masses[-1:]
         more = 1 + (1 - total).clamp(min=0) / (first + last)

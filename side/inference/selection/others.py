@@ -24,7 +24,7 @@ from side.summaries.cuts import full_fit
 from side.tensors import interpolate
 
 _TRANSIENTS, _BRIGHTNESSES = 192, 16
-"""So many contaminants are simulated for each object, and each of them at so many brightnesses."""
+"""How many contaminants are simulated for each object, and at how many brightnesses each of them is tried."""
 _FITTED = 512
 """Contaminants of a survey that are fitted, if a rule cuts on the fit."""
 _OBJECTS_AT_ONCE = 8
@@ -71,7 +71,7 @@ class OthersChance:
 
     @classmethod
     def by_redshift(cls, expansion: Expansion, effect: Contaminants, photo_z: PhotoZ) -> "OthersChance":
-        """Its rows are the `cells` of redshift, for each of the effect's surveys in turn."""
+        """The chance of selection with a row for each of the `cells` of redshift, in each survey in turn."""
         survey, cells = expansion.sky.survey, photo_z.cells[0].sqrt()
         roots, photometric = torch.linspace(cells[0], cells[-1], _REDSHIFTS), torch.from_numpy(survey.photometric)
         groups = [(photometric & (photo_z.place == n)).nonzero()[:, 0] for n in range(len(photo_z.surveys or ()))]

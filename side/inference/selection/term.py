@@ -97,7 +97,7 @@ class Selection:
         return found
 
     def prepared(self) -> "Selection":
-        """Itself, with everything simulated. Threads must not do that, since they share one random stream."""
+        """Simulate the selection's tables now, before threads share the random generator. Returns this object."""
         _ = self.parts, self.of_others, self.of_others_by_redshift
         return self
 
