@@ -32,7 +32,7 @@ class Weighted(NamedTuple):
         parameters: The draws in the order of a fit's parameters, shape (draws, SNe, N + D).
         flux: Each draw's FLUXCAL, shape (draws, points).
         log_weight: ln of the exact posterior over the proposal, up to each SN's constant.
-        log_evidence: ln of each SN's evidence, shape (SNe,), if it was asked for. It lacks only the noise's normalisation.
+        log_evidence: ln of each SN's evidence, shape (SNe,), but for the noise's normalisation.
     """
 
     values: dict[str, Tensor]

@@ -21,6 +21,7 @@ from side.inference.posterior import Posterior
 from side.inference.ratios import Ratios
 from side.inference.redshifts.estimator import WithRedshifts
 from side.inference.tiles import Tile
+from side.sampling.laplace import SHORT_REACH
 from side.sampling.sampler import approximate
 from side.sampling.target import Target
 from side.seeds import seeded
@@ -28,8 +29,6 @@ from side.seeds import seeded
 _LIGHT_CURVES, _MOST_SURVEYS = 6000, 64
 """By default, surveys are simulated until they hold this many light curves, but no more than this many surveys."""
 _DRAWS = 20_000
-_REACH = 0.05
-"""The curvature is measured over so many deviations, which is too few for a ridge to bend."""
 _GREY_STEP = 0.01
 """Each SN's pull is measured by moving the mean of δM by so many of its probe's prior deviations."""
 
@@ -43,7 +42,9 @@ def expected_posterior(plain: Integrated, truth: Mapping[str, float], surveys: i
     with seeded(seed, "forecast"):
         trials = plain.trials(simulator, unit.expand(count, -1))
         batches = [replace(data, real=torch.ones(len(data), dtype=torch.bool)) for data, *_ in trials]
-        drawn = approximate(_noiseless(plain, batches, unit), _DRAWS, ndtri(unit), central=True, reach=_REACH).unit[0]
+        drawn = approximate(
+            _noiseless(plain, batches, unit), _DRAWS, ndtri(unit), central=True, reach=SHORT_REACH
+        ).unit[0]
     values = {name: draws.numpy() for name, draws in population.from_unit(drawn).items()}
     return Posterior(values, np.full(_DRAWS, 1 / _DRAWS), simulator.survey.snids)
 

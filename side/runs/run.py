@@ -84,7 +84,7 @@ class Run(Result):
 
     @property
     def budget(self) -> dict[str, Any]:
-        """The run's numbers of simulations. Its `training` block has not been vetted, so nothing else of that is read."""
+        """The run's numbers of simulations. Its `training` block is not vetted, so nothing else of that is read."""
         given = self.config["training"]
         return {key: given[key] for key in ("budget", "light_curves", "surveys", "mean_score") if key in given}
 

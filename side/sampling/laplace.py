@@ -6,6 +6,8 @@ from torch import Tensor
 from side.progress import progress
 from side.sampling.target import EDGE, Gaussian, Target
 
+SHORT_REACH = 0.05
+"""Differences over so few deviations give the curvature at the mode itself, even where a ridge bends."""
 _MOST_STEPS = 40
 _SETTLED = 0.05
 """The search ends when a new curvature raises the log posterior by less than this, for every dozen globals."""
