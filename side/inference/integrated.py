@@ -149,7 +149,7 @@ class Integrated(RatioEstimator):
     def shared_terms(self, data: Ratios) -> tuple[SharedTerm, ...]:
         """The terms of ln r that the table leaves out."""
         found = [errors_term(data, self.prior, self.summariser.offsets), other_data_term(data, self.prior)]
-        return tuple(filter(None, [*found, mean_score_term(self.mean_score)]))
+        return tuple(filter(None, [*found, mean_score_term(self.mean_score, self.prior)]))
 
     def likelihood(self, data: Ratios) -> Likelihood:
         table, shared = self.table(data), self.shared_terms(data)

@@ -15,6 +15,8 @@ from side.priors.effect import overrides
 from side.simulator.offsets import SharedOffsets
 from side.summaries.errors import variances
 
+OF_SUPERNOVA = "mean delta_M of SN "
+"""In a mean score, this and an SN's number name the gradient by that SN's distance."""
 _SUPERNOVAE_AT_ONCE = 256
 
 
@@ -53,7 +55,17 @@ def other_data_term(ratios: Ratios, population: Population) -> SharedTerm | None
     return lambda tile: population.log_external(tile.free) * real[tile.surveys, None]
 
 
-def mean_score_term(mean_score: Mapping[str, float]) -> SharedTerm | None:
-    """Takes out the gradient that ln r has on average at the true globals. `side.training.mean_score` measures it."""
-    names, slopes = list(mean_score), torch.tensor(list(mean_score.values()), dtype=torch.float64)
-    return (lambda tile: -stack(tile.free, names)[..., 0, :].double() @ slopes) if names else None
+def mean_score_term(mean_score: Mapping[str, float], population: Population) -> SharedTerm | None:
+    """Takes out the gradient that ln r has on average at the true globals. `side.training.mean_score` measures it.
+
+    Args:
+        mean_score: The gradient by some globals, and then any by the mean δM of each SN, under `OF_SUPERNOVA`.
+    """
+    names = [name for name in mean_score if not name.startswith(OF_SUPERNOVA)]
+    slopes, pulls = torch.tensor(list(mean_score.values()), dtype=torch.float64).tensor_split([len(names)])
+
+    def term(tile: Tile) -> Tensor:
+        found = stack(tile.free, names)[..., 0, :].double() @ slopes
+        return -found - (population.given(tile.free)["offset"].double() @ pulls if len(pulls) else 0)
+
+    return term if names else None

@@ -16,8 +16,11 @@ from scipy import stats
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
+from side.effects.cosmology import COSMOLOGICAL
 from side.inference.integrated import Integrated
 from side.inference.posterior import Posterior
+from side.inference.shared_terms import OF_SUPERNOVA
+from side.priors import Population
 from side.sampling.matching import matrix_power
 from side.seeds import seeded
 from side.training.diagnostics import HARMLESS_BIAS, Bias
@@ -121,7 +124,28 @@ def measure_mean_score(estimator: Integrated, posterior: Posterior, seed: int, l
     by_unit = torch.linalg.solve(axes.at(unit).T, removed)
     with torch.enable_grad():
         slopes = by_unit / torch.autograd.grad(population.stacked(unit.requires_grad_()).sum(), unit)[0]
-    return MeanScore(dict(zip(population.globals, slopes.tolist(), strict=True)) if removed.any() else {}, bias)
+    return MeanScore(through_distances(population, slopes, unit.detach()) if removed.any() else {}, bias)
+
+
+def through_distances(population: Population, slopes: Tensor, unit: Tensor) -> dict[str, float]:
+    """A gradient by the globals at `unit`, as `Integrated.mean_score` holds it.
+
+    The SNe see a cosmology only through their distances, and so does the estimator's error. Along the curved ridge of
+    Ωm and w the distances hardly change, while a term that is linear in those two would change by several nats. So with
+    several such globals, their share of the gradient becomes the smallest pulls on the SNe's mean δM that give it.
+    """
+    named = dict(zip(population.globals, slopes.tolist(), strict=True))
+    if len(named.keys() & {*COSMOLOGICAL}) < 2:
+        return named
+
+    def offsets(values: Tensor) -> Tensor:
+        return population.given(population.columns(values.float()[None]))["offset"].double().expand(population.size)
+
+    jacobian = torch.autograd.functional.jacobian(offsets, population.stacked(unit), vectorize=True)
+    used = jacobian.any(0)
+    pulls = torch.linalg.lstsq(jacobian[:, used].T, slopes[used, None], driver="gelsd").solution[:, 0]
+    named = dict(zip(population.globals, (slopes - pulls @ jacobian).tolist(), strict=True))
+    return named | {f"{OF_SUPERNOVA}{number}": pull for number, pull in enumerate(pulls.tolist())}
 
 
 def shifts_at(

@@ -4,13 +4,17 @@ from dataclasses import replace
 
 import pytest
 import torch
-from helpers import mock_model, plain_normal
+from helpers import cadence, mock_model, plain_normal
 
-from side.effects import Sed
+from side.effects import Cosmology, Sed
+from side.inference.shared_terms import mean_score_term
+from side.inference.tiles import Tile
 from side.mocks.mock import TABLE_1
 from side.priors import Priors
+from side.simulator import Simulator, bind
+from side.summaries.summariser import Summariser
 from side.training.diagnostics import Diagnostics
-from side.training.mean_score import beyond_noise, measure_mean_score, shifts_at
+from side.training.mean_score import beyond_noise, measure_mean_score, shifts_at, through_distances
 
 
 class Shifted:
@@ -61,3 +65,22 @@ def test_no_knot_of_the_sed_is_biased_on_fresh_simulations_away_from_the_centre(
     before, after = (shifts_at(own, posterior, unit, 128, "fresh")[0] for own in (plain, mended))
     knots = torch.tensor([name.startswith("sed_") for name in population.globals])
     assert after[knots].abs().max() < 0.15 < before[knots].abs().max()
+
+
+def test_an_error_in_the_distances_is_taken_out_all_along_the_ridge_of_omega_m_and_w():
+    """The error is a pull on each SN's distance that grows with z. Only its gradient at one point is known."""
+    survey = cadence(200, z_range=(0.02, 0.8), visits={"i_LSST": [25, 20]})
+    simulator, population = bind(Simulator(), Priors(effects={"cosmology": Cosmology()}), survey)
+    z, offsets = torch.tensor(survey.each("z_c")), Summariser(simulator, population).offsets
+    ridge = {"omega_m": [0.3, 0.05, 0.5], "w": [-1.0, -0.62, -1.75], "M_offset": [0.0, 0.0, 0.0]}
+    values = {k: v.expand(3) for k, v in population.typical().items()} | {k: torch.tensor(v) for k, v in ridge.items()}
+    unit = population.to_unit(values, torch.float64)
+
+    def error(at):
+        return population.given(population.columns(at.float()[..., None, :]))["offset"].double() @ z
+
+    slopes = torch.autograd.functional.jacobian(error, population.stacked(unit[0]))
+    term = mean_score_term(through_distances(population, slopes, unit[0]), population)
+    left = error(population.stacked(unit)) + term(Tile.at(population, offsets, unit[None]))[0]
+    linear = error(population.stacked(unit)) - population.stacked(unit) @ slopes
+    assert (linear - linear[0]).abs().max() > 3 and (left - left[0]).abs().max() < 0.03
