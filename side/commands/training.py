@@ -118,7 +118,7 @@ def _same_data(found: Survey, stored: Survey) -> bool:
 
 
 def _check_data(folder: Path, config: dict[str, Any], resuming: bool) -> None:
-    """The same command in the same folder must find the same light curves. `resume` uses the stored ones."""
+    """Refuse to repeat a command in its folder if its light curves have changed. `resume` uses the stored ones."""
     if not resuming and not _same_data(
         read_model(config, locate=False)[0].survey, Survey.open(folder / "survey.safetensors")
     ):

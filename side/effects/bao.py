@@ -25,7 +25,7 @@ class Bao(Effect):
     """Multiplies the posterior by DESI's likelihood, and adds the global `h_rd` in Mpc.
 
     Args:
-        h_rd: Its prior.
+        h_rd: The prior of h times the sound horizon, Mpc.
     """
 
     describes_survey = True

@@ -56,8 +56,8 @@ class SurveyPopulations(BySurvey):
 
     Args:
         tau: The deviation of the normal prior of each shift in ln τ. 0 keeps one τ for all.
-        mean: The same for θ1's mean.
-        width: The same for ln of θ1's width.
+        mean: The prior's deviation for each shift in θ1's mean.
+        width: The prior's deviation for each shift in ln of θ1's width.
     """
 
     replaces = ("theta1",)

@@ -126,7 +126,7 @@ class MilkyWay(Effect):
     """Each SN's MWEBV is wrong by an independent normal fraction. The change is taken at each band's mean wavelength.
 
     Args:
-        fraction: Its standard deviation.
+        fraction: The standard deviation of the fractional error.
     """
 
     nuisances = 1

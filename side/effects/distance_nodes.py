@@ -43,7 +43,7 @@ class DistanceNodes(Effect):
     absolute magnitude.
 
     Args:
-        nodes: Their redshifts. By default they follow the survey's.
+        nodes: The nodes' redshifts. By default they follow the survey's.
     """
 
     describes_survey = True

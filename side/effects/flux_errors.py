@@ -24,7 +24,7 @@ class FluxErrors(Effect):
 
     Args:
         scale: The prior of each scale, or its value.
-        floor: The same for each floor.
+        floor: The prior of each floor in mag, or its value.
 
     Attributes:
         pairs: The names of each sample's scale and floor.

@@ -46,11 +46,11 @@ class PhotoZ(Effect):
 
     Attributes:
         ends: The lowest and the highest redshift.
-        surveys: Those that have any object without a spectrum.
+        surveys: The surveys that have any object without a spectrum.
         place: Each object's survey among them.
         centre: Each host's distribution is a mixture of normals. These are their means, shape (objects, normals).
-        width: Their deviations, over 1 + z.
-        share: Their weights. They are all 0 for an object with no host.
+        width: The normals' deviations, over 1 + z.
+        share: The normals' weights. They are all 0 for an object with no host.
     """
 
     describes_survey = True

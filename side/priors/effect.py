@@ -107,7 +107,7 @@ class Effect(nn.Module):
 
     @staticmethod
     def unused(options: Mapping[str, Any]) -> dict[str, str]:
-        """Those of its options that do nothing beside the others, each with the reason. Whoever types one is told."""
+        """The options that do nothing beside the others, each with the reason. Whoever types one is told."""
         return {}
 
     def repeats(self, other: "Effect") -> bool:

@@ -35,14 +35,14 @@ class SharedOffsets:
 
     Args:
         points: How many the survey has.
-        at: Those values. A global that is not given is taken at its prior's median.
+        at: The globals' values. A global that is not given is taken at its prior's median.
 
     Attributes:
         held: Δm at those values, shape (points,), mag.
         patterns: The change of Δm for a unit step in each offset, shape (points, offsets).
-        slopes: The same for each nuisance, shape (points, nuisances).
+        slopes: The change of Δm for a unit of each nuisance, shape (points, nuisances).
         held_knots: The change of W0 at those values, shape (knots,). None if no effect changes the SED.
-        knot_patterns: Its change for a unit step in each offset, shape (knots, offsets), or None.
+        knot_patterns: The change of W0 for a unit step in each offset, shape (knots, offsets), or None.
     """
 
     def __init__(self, population: Population, points: int, at: Mapping[str, float] | None = None) -> None:
