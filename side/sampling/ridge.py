@@ -15,9 +15,11 @@ from torch.nn.functional import one_hot, pad
 from side.sampling.importance import MANY_GLOBALS
 from side.sampling.target import EDGE, Gaussian, Target
 
-_NODES = torch.tensor([0.0, -1, 1, -2, 2, -3.2, 3.2, -5, 5], dtype=torch.float64)[:, None]
-"""Where the ridge is traced, in deviations of the leader."""
-_BULK = 5
+_DISTANCES = (0.6, 1.2, 1.8, 2.4, 3.1, 3.9, 5.0)
+_NODES = torch.tensor([0.0, *(sign * s for s in _DISTANCES for sign in (-1, 1))], dtype=torch.float64)[:, None]
+"""Where the ridge is traced, in deviations of the leader. Between nodes twice as far apart, the spline would miss a
+thin ridge by more than its width, and chains would stick there."""
+_BULK = 7
 """The first so many nodes hold the bulk of the posterior."""
 _TESTED_AT, _WORTH_BENDING = 2.0, 1.0
 """A ridge is straightened if it is higher than the straight line by this many nats, at this many deviations."""

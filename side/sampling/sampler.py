@@ -14,7 +14,7 @@ from torch.special import ndtri
 
 from side.sampling.chains import CHAINS, run_chains
 from side.sampling.importance import MANY_GLOBALS, weighted_draws
-from side.sampling.laplace import laplace
+from side.sampling.laplace import SHORT_REACH, laplace
 from side.sampling.narrowing import Narrowing
 from side.sampling.report import MOST_R_HAT, SamplerReport
 from side.sampling.target import Draws, Gaussian, Target, effective_size, to_unit
@@ -51,10 +51,14 @@ def sample(
     """
     if target.with_slope is None:
         return _draw(target, None, draws, effective, label)
-    first = laplace(target, start, label, near=start is not None and target.size > MANY_GLOBALS)
+    many = target.size > MANY_GLOBALS
+    first = laplace(target, start, label, near=start is not None and many)
+    # With many globals there are no tries that would widen a normal which is too narrow along a curved ridge.
+    local: dict[str, Any] = {"central": True, "reach": SHORT_REACH} if many else {}
+    first = laplace(target, first, label, near=True, **local) if many else first
     narrowing = Narrowing.on(target, first)
     narrowed = narrowing.apply(target)
-    normal = laplace(narrowed, narrowing.carry(first), label, target.size > MANY_GLOBALS)
+    normal = laplace(narrowed, narrowing.carry(first), label, **local)
     found = _draw(narrowed, normal, draws, effective, label, costly)
     return found._replace(unit=narrowing.to_prior(found.unit)[0])
 
