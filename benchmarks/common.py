@@ -13,7 +13,11 @@ from typing import Any
 from hydra import compose, initialize_config_dir
 
 from side.commands.launch import CONF
-from side.runs.building import plain
+from side.inference.centring import mode, with_errors, with_selection
+from side.inference.integrated import Integrated
+from side.runs.building import plain, read_model
+from side.summaries.summariser import Summariser
+from side.threads import one_core
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -21,6 +25,14 @@ ROOT = Path(__file__).resolve().parents[1]
 def config_of(*overrides: str) -> dict[str, Any]:
     with initialize_config_dir(str(CONF), version_base="1.3"):
         return plain(compose("train", list(overrides)))
+
+
+def plain_mode(*overrides: str) -> dict[str, tuple[float, float]]:
+    """Each global's value at the mode of the plain normal's posterior, and its Laplace deviation."""
+    with one_core():
+        simulator, population = read_model(config_of(*overrides))
+        flux, estimator = simulator.survey.points("flux"), Integrated(Summariser(simulator, population), population)
+        return mode(with_selection(with_errors(estimator, flux), flux, 0), flux)
 
 
 def seconds(call: Callable[[], Any], repeats: int = 7) -> float:

@@ -19,18 +19,19 @@ def inspect(composed: DictConfig) -> None:
     from side.checks.trained_range import untrained_warnings
     from side.report.lightcurves import photometry
     from side.report.style import save
-    from side.runs.building import announce, build, plain
+    from side.runs.building import announce, build, build_source, plain
     from side.simulator import bind
 
     folder, config = output_folder(), plain(composed)
     settings, most = build(config, "simulator"), integer("plot", config["plot"], 0)
     if (folder / "run.json").exists():
         raise SideError(f"{folder} holds another command's run. Set another hydra.run.dir.")
-    curves, survey = (source := build(config, "survey")).examine(settings.model.wavelength_range)
-    survey = survey if survey.journal.problems else source.only_samples(survey)
+    source = build_source(config, priors := build(config, "priors"))
+    curves, survey = source.examine(settings.model.wavelength_range)
+    survey = survey if survey.journal.problems else source.with_calibrators(source.only_samples(survey))
     journal, mock = survey.journal, build(config, "mock")
     if mock.enabled and not journal.problems:
-        survey = mock.observe(*bind(settings, build(config, "priors"), survey))
+        survey = mock.observe(*bind(settings, priors, survey))
     elif not mock.enabled:
         journal.warnings += untrained_warnings(survey, settings.model)
 

@@ -36,7 +36,7 @@ def trend_warnings(survey: Survey, seen: dict[str, np.ndarray], normal: np.ndarr
     labels, z, warnings = survey.first_samples, survey.each("z_c"), []
     tested = {"brightness": "brighter", "colour": "less reddened"}
     for label in dict.fromkeys(labels.tolist()):
-        if len(rows := np.flatnonzero((labels == label) & normal)) < _FEWEST:
+        if len(rows := np.flatnonzero((labels == label) & normal & ~survey.calibrators)) < _FEWEST:
             continue
         lever, found = stats.rankdata(z[rows]) - (len(rows) + 1) / 2, []
         for name in (name for name in tested if name in seen):

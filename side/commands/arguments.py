@@ -43,7 +43,7 @@ _LISTS = (
 )
 _PATHS = (
     *("run", "resume", "reference", "population", "dir", "folder"),
-    *("path", "overrides", "filters", "kcor", "covariance", "model"),
+    *("path", "overrides", "filters", "kcor", "covariance", "distances", "model"),
 )
 """The last parts of keys whose values are paths."""
 _OPEN = (

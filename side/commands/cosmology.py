@@ -1,6 +1,7 @@
 """What a run adds to its results when it measures a cosmology, distances, or several surveys."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -30,17 +31,18 @@ def cosmology_results(
         save(dark_energy(posterior, names[-2:]), folder / "figures", "dark_energy", blind=blind)
     if not isinstance(estimator, Integrated):
         return {}, []
-    if names:
+    if names := ["H0"] * ("H0" in posterior.globals) + names:
         facts["budget"] = error_budget(estimator, posterior, names, config["seed"])
     if can_compare(estimator):
         population = estimator.population
         science = [name for name in population.globals if name not in population.nuisance_globals]
         shown = names + [name for name in science if name not in names and not name.startswith("mu_node_")]
         facts["surveys"], warnings = compare_surveys(estimator, posterior, shown, config["false_alarm"])
+    survey = estimator.summariser.simulator.survey
     for effect in estimator.population.effects:
         if isinstance(effect, DistanceNodes):
             facts["nodes"] = _write_distances(folder, estimator, posterior, effect, config["seed"])
-            warnings += effect.range_warnings(estimator.summariser.simulator.survey.each("z_c"))
+            warnings += effect.range_warnings(survey.each("z_c")[~survey.calibrators])
     return facts, warnings
 
 
@@ -50,7 +52,8 @@ def _write_distances(
     settings, z = estimator.summariser.simulator.settings, effect.nodes
     fiducial = distance_modulus(z, z, settings.hubble, settings.omega_m)
     mean = np.array([posterior.weights @ posterior.globals[name] for name in effect.names])
-    distances = Distances.of(z, fiducial, mean, posterior_parts(estimator, posterior, effect.names, seed))
+    parts = posterior_parts(estimator, posterior, effect.names, seed)
+    distances = replace(Distances.of(z, fiducial, mean, parts), absolute=effect.absolute)
     distances.save(folder, settings.blind is not None)
     save(
         node_residuals(distances, fiducial, settings.omega_m),
@@ -58,4 +61,5 @@ def _write_distances(
         "nodes",
         blind=settings.blind is not None,
     )
-    return {"z": z.tolist(), "mu": distances.modulus.tolist(), "error": distances.shape_errors.tolist()}
+    found = {"z": z.tolist(), "mu": distances.modulus.tolist(), "error": distances.shape_errors.tolist()}
+    return found | ({"scale_error": distances.scale_error} if distances.absolute else {})

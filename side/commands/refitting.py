@@ -16,13 +16,14 @@ from side.effects import Cosmology, DistanceNodes, PhotoZ
 from side.errors import SideError
 from side.inference.integrated import Integrated
 from side.inference.redshifts.search import located
-from side.priors import Population
+from side.priors import Population, Priors
 from side.runs.building import announce, build, plain, save_model
 from side.runs.folder import claim, finish, record
 from side.runs.run import Run, load_run
 from side.simulator import bind
 from side.summaries.summariser import Timing
 from side.survey import Source, Survey
+from side.survey.calibrators import without_distance
 from side.training.diagnostics import Diagnostics
 from side.training.mean_score import measure_mean_score
 from side.training.preflight import check_model
@@ -65,7 +66,7 @@ def _with_nodes(config: dict[str, Any], nodes: Any) -> dict[str, Any]:
     return config | {"priors": config["priors"] | {"effects": kept | {"distance_nodes": curve}}}
 
 
-def _subset(run: Run, config: dict[str, Any]) -> Survey:
+def _subset(run: Run, config: dict[str, Any], priors: Priors) -> Survey:
     """The stored light curves after the refit's cuts. Samples and bands that the run left out stay out."""
     survey, cuts = run.survey, {key: config["survey"][key] for key in CUTS if key in config["survey"]}
     typed = Source(**cuts)
@@ -79,7 +80,17 @@ def _subset(run: Run, config: dict[str, Any]) -> Survey:
         read = build(config, "survey", exclude_bands=()).examine(run.simulator.settings.model.wavelength_range)[0]
         masses = {curve.snid: curve.host_logmass for curve in read}
         survey = replace(survey, curves=tuple(replace(c, host_logmass=masses.get(c.snid)) for c in survey.curves))
-    return build(config, "survey").selecting(Source(**cuts).subset(survey))
+    if _ladders(config) != _ladders(run.config):  # otherwise the stored distances serve, and need no file
+        survey = replace(survey, curves=tuple(map(without_distance, survey.curves)))
+        cuts["calibrators"] = priors.host_distances()
+    source = Source(**cuts)
+    return build(config, "survey").selecting(source.with_calibrators(source.subset(survey)))
+
+
+def _ladders(config: dict[str, Any]) -> list[tuple[Any, Any]]:
+    """The tables of distances that a config's effects name, each with its covariance."""
+    effects = filter(None, (config["priors"].get("effects") or {}).values())
+    return [(own["distances"], own.get("covariance")) for own in effects if "distances" in own]
 
 
 def _check_timing(trained: Timing, population: Population) -> None:
@@ -103,7 +114,7 @@ def run_job(composed: DictConfig, command: str = "refit") -> None:
             f"The network in {run.folder} learned its priors, so it cannot be refitted. Train with network=default."
         )
     settings = run.simulator.settings.blinded(config["simulator"].get("blind"))
-    priors, survey = build(config, "priors"), _subset(run, config)
+    survey = _subset(run, config, priors := build(config, "priors"))
     now, before = (any(isinstance(effect, PhotoZ) for effect in own.effects) for own in (priors, run.population))
     if now != before:
         raise SideError(

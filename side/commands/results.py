@@ -24,6 +24,7 @@ from side.priors import Population
 from side.report.corner import corner
 from side.report.distances import dust_plot, hubble_diagram, residuals_of
 from side.report.fits import residual_trends
+from side.report.ladder import ladder_plot
 from side.report.methods import write_paper
 from side.report.page import write_report
 from side.report.redshifts import redshift_plot, redshift_summary
@@ -75,6 +76,7 @@ def write_results(
     truth = {name: float(value) for name, value in (survey.truth or {}).items() if name in posterior.globals}
     about = {"name": survey.name, "mock": bool(survey.truth), "supernovae": len(survey), "points": len(survey.owner)}
     about["selection"] = [type(rule).__name__ + f" ({rule.survey})" * bool(rule.survey) for rule in survey.rules]
+    about["calibrators"] = int(survey.calibrators.sum())
     about["left_out"] = survey.journal.cuts()
     more: dict[str, Any] = {
         "survey": about,
@@ -90,7 +92,7 @@ def write_results(
     derived = {
         name: draws for effect in population.effects for name, draws in effect.derived(posterior.globals).items()
     }
-    of_nuisances = (effect for effect in population.effects if effect.nuisance_globals)
+    of_nuisances = (effect for effect in population.effects if effect.direct and effect.nuisance_globals)
     more["derived_nuisances"] = [name for effect in of_nuisances for name in effect.derived(posterior.globals)]
     more["derived"] = replace(posterior, globals=derived).summary()
     # Of the nuisances, only the zero points of single bands are worth a table of correlations.
@@ -108,7 +110,9 @@ def write_results(
         simulator, population = rebound(simulator, population, survey)
     elif survey.rules and isinstance(estimator, Integrated):
         expected = estimator.expected_distances(survey.points("flux"), posterior)
-    columns = supernova_facts(survey, residuals_of(simulator, population, posterior))
+    columns = supernova_facts(survey, residuals := residuals_of(simulator, population, posterior))
+    if survey.calibrators.any():
+        save(ladder_plot(survey, posterior, residuals), folder / "figures", "ladder", blind=blind)
     posterior.save(folder, {**facts, **more, "seed": config["seed"]}, columns)
     label = "NUTS" if estimator is None else "posterior"
     if posterior.globals:

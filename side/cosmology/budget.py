@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.special import ndtri
 
-from side.effects import Calibration, Sed
+from side.effects import Calibration, Ladder, Sed, Siblings, VelocityField
 from side.inference.integrated import Integrated
 from side.inference.posterior import Posterior
 from side.priors import Population
@@ -35,12 +35,14 @@ def groups_of_nuisances(population: Population, survey: Survey) -> dict[str, lis
     drift = [name for name in names if name.endswith("_drift") or name.startswith(("theta1_shift_", "theta1_spread_"))]
     dust = [name for name in names if name.startswith(("tau", "mu_R", "sigma_R", "dust_shape")) and name not in drift]
 
-    def of_effect(kind: type) -> list[str]:
-        return [name for effect in population.effects if isinstance(effect, kind) for name in effect.direct]
+    def of_effect(*kinds: type) -> list[str]:
+        effects = (effect for effect in population.effects if isinstance(effect, kinds))
+        return [name for effect in effects for name in effect.nuisance_globals if name in population.globals]
 
     selection = [name for name in priors_of(survey.rules) if name in names]
     found = {"calibration": of_effect(Calibration), "SED": of_effect(Sed), "selection": selection}
     found |= {"dust": [name for name in dust if name not in selection], "drift": drift}
+    found |= {"calibrators": of_effect(Ladder), "velocities": of_effect(VelocityField, Siblings)}
     return {label: own for label, own in found.items() if own}
 
 

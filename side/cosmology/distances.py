@@ -17,17 +17,19 @@ _APPARENT = -19.3
 
 @dataclass(frozen=True)
 class Distances:
-    """The likelihood of the distance modulus at some redshifts. A constant may be added to them all.
+    """The likelihood of the distance modulus at some redshifts.
 
     Attributes:
         z: Cosmological redshifts, shape (nodes,). The heliocentric ones are taken to be the same.
         modulus: Shape (nodes,), mag.
         parts: The covariance that each part of the error budget gives, shape (nodes, nodes), mag².
+        absolute: Calibrators set their scale. Otherwise a constant may be added to them all.
     """
 
     z: np.ndarray
     modulus: np.ndarray
     parts: dict[str, np.ndarray]
+    absolute: bool = False
 
     @classmethod
     def of(cls, z: np.ndarray, fiducial: np.ndarray, mean: np.ndarray, parts: dict[str, np.ndarray]) -> "Distances":
@@ -48,10 +50,14 @@ class Distances:
         return np.sum(list(self.parts.values()), 0)
 
     @property
+    def scale_error(self) -> float:
+        """The error of the best-measured mean of all the nodes, mag."""
+        return float(np.linalg.inv(self.covariance).sum() ** -0.5)
+
+    @property
     def shape_errors(self) -> np.ndarray:
         """Each node's error about the best-measured mean of them all, which is the error that matters. In mag."""
-        variance_of_mean = 1 / np.linalg.inv(self.covariance).sum()
-        return np.sqrt(self.covariance.diagonal() - variance_of_mean)
+        return np.sqrt(self.covariance.diagonal() - self.scale_error**2)
 
     def chi_square(self, modulus: np.ndarray) -> float:
         """About a model's distances, with a free constant. It has one degree of freedom fewer than there are nodes."""
@@ -70,13 +76,14 @@ class Distances:
         for end, matrix in {"": self.covariance, **{f"_{k.lower()}": v for k, v in self.parts.items()}}.items():
             write(folder / f"{NAME}{end}.cov", "\n".join([str(len(matrix)), *(f"{v:.12e}" for v in matrix.flat), ""]))
         keys = {"name": "side" + " (blind)" * blind, "data_file": f"{NAME}.txt", "mag_covmat_file": f"{NAME}.cov"}
+        keys |= {"absolute_scale": "T"} if self.absolute else {}
         write(folder / f"{NAME}.dataset", "".join(f"{key} = {value}\n" for key, value in keys.items()))
 
         image = np.block([[np.zeros((1, 1)), self.z[None]], [self.modulus[:, None], np.linalg.inv(self.covariance)]])
         content, first = io.BytesIO(), fits.PrimaryHDU(image)
-        first.header["BLIND"] = blind
+        first.header.update(BLIND=blind, ABSOLUTE=self.absolute)
         fits.HDUList([first, *(fits.ImageHDU(v, name=k.upper()) for k, v in self.parts.items())]).writeto(content)
         write(folder / f"{NAME}.fits", content.getvalue())
         parts = {label: part.tolist() for label, part in self.parts.items()}
         found = {"z": self.z.tolist(), "mu": self.modulus.tolist(), "parts": parts, "blind": blind}
-        write_json(folder / f"{NAME}.json", found)
+        write_json(folder / f"{NAME}.json", found | {"absolute": self.absolute})

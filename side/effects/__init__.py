@@ -8,9 +8,13 @@ from side.effects.cosmology import Cosmology, PeculiarVelocities
 from side.effects.distance_nodes import DistanceNodes
 from side.effects.flux_errors import FluxErrors
 from side.effects.host_mass import MassSplit, MassStep
+from side.effects.ladder import Ladder
 from side.effects.photo_z import PhotoZ
 from side.effects.populations import Drift, GammaDust, Lensing, Stretch, SurveyScatter
 from side.effects.sed import Sed
+from side.effects.shared_distance import SharedDistance
+from side.effects.siblings import Siblings
+from side.effects.velocity_field import VelocityField
 from side.priors.effect import Effect, Restriction
 
 __all__ = [
@@ -23,6 +27,7 @@ __all__ = [
     "Effect",
     "FluxErrors",
     "GammaDust",
+    "Ladder",
     "Lensing",
     "MassSplit",
     "MassStep",
@@ -31,7 +36,10 @@ __all__ = [
     "PhotoZ",
     "Restriction",
     "Sed",
+    "SharedDistance",
+    "Siblings",
     "Stretch",
     "SurveyPopulations",
     "SurveyScatter",
+    "VelocityField",
 ]

@@ -10,13 +10,17 @@ from extinction import fitzpatrick99
 from scipy.linalg import block_diag
 from torch import Tensor
 
-from side.effects.covariance import KEY, PUBLISHED, read_covariance
 from side.errors import SideError, listing, number, suggest
 from side.priors.effect import Effect, Restriction
 from side.survey import Survey
 from side.survey.bands import Band
+from side.survey.covariance import principal_modes, read_covariance
 from side.survey.lightcurve import MILKY_WAY_R_V
+from side.survey.pantheon import COVARIANCE, published
 
+KEY = "priors.effects.calibration.covariance"
+PUBLISHED = "pantheon"
+"""The value of that key which means the covariance that was published with each band's calibration."""
 _SIBLINGS = re.compile(r"(\w)_(CSP2?|CSP_\d+|RC[12]?|RCDP|WIRC)")
 """CSP's several filters of one letter, which were calibrated together."""
 
@@ -52,7 +56,7 @@ class Calibration(Effect):
         self.floor = number(f"{key}.floor", floor, 0, 1)
         self.sigmas = {name: number(f"{key}.sigmas.{name}", value, 0, 1) for name, value in (sigmas or {}).items()}
         # The published one is fetched only when a survey needs it, so that building a config downloads nothing.
-        self.covariance: Any = covariance if covariance in (None, PUBLISHED) else read_covariance(covariance)  # type: ignore[arg-type]
+        self.covariance: Any = covariance if covariance in (None, PUBLISHED) else read_covariance(KEY, covariance)  # type: ignore[arg-type]
 
     @staticmethod
     def unused(options: Mapping[str, Any]) -> dict[str, str]:
@@ -60,7 +64,7 @@ class Calibration(Effect):
 
     def prepare(self, survey: Survey) -> None:
         if self.covariance == PUBLISHED:
-            self.covariance = read_covariance(PUBLISHED)
+            self.covariance = read_covariance(KEY, published(COVARIANCE)[0])
         bands = sorted(survey.bands, key=lambda name: survey.bands[name].centre)
         labels, matrix = self.covariance or (list[str](), np.empty((0, 0)))
         group = {name: self._offset(survey.bands[name], labels) for name in bands}
@@ -81,12 +85,9 @@ class Calibration(Effect):
         if labels and self.widths and text not in survey.journal.warnings:
             survey.journal.warnings.append(text)
         at = [labels.index(name) for name in shared]
-        variances, axes = np.linalg.eigh(matrix[np.ix_(at, at)] + self.floor**2 * np.eye(len(at)))
-        modes = (axes * np.sign(axes[np.abs(axes).argmax(0), range(len(at))]) if at else axes) * variances.clip(
-            0
-        ) ** 0.5
+        modes = principal_modes(matrix[np.ix_(at, at)] + self.floor**2 * np.eye(len(at)))
         self.offsets = [*self.widths, *(f"zp_{name}" for name in shared)]
-        self.mixing = block_diag(np.eye(len(self.widths)), modes.T[::-1])
+        self.mixing = block_diag(np.eye(len(self.widths)), modes.T)
         self.widths |= {f"zp_mode_{number + 1}": 1.0 for number in range(len(shared))}
         self.direct = tuple(self.widths)
         own = np.array([f"zp_{group[band]}" for band in survey.points("band")])

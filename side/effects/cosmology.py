@@ -1,13 +1,14 @@
 """Distances as parameters: a flat universe with evolving dark energy, and each SN's peculiar velocity."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from side.effects.siblings import Siblings, families
 from side.errors import SideError, number
 from side.priors.effect import Effect, Index, Restriction
 from side.survey import Survey
@@ -72,7 +73,7 @@ class _AboutFiducial(Effect):
 
 
 class Cosmology(_AboutFiducial):
-    """`omega_m`, `w`, and `M_offset`, a brightness offset in mag that also stands for H0.
+    """`omega_m`, `w`, and `M_offset`, a brightness offset in mag that also stands for H0 unless there are calibrators.
 
     They set the mean of δM, which is then an SN's Hubble residual from the simulator's fiducial cosmology.
 
@@ -86,6 +87,7 @@ class Cosmology(_AboutFiducial):
     pure_shifts = (*COSMOLOGICAL, "M_offset")
     z: Tensor
     reference: Tensor
+    in_flow: Tensor
 
     def __init__(
         self,
@@ -108,12 +110,13 @@ class Cosmology(_AboutFiducial):
     def prepare(self, survey: Survey) -> None:
         z = survey.each("z_c")
         self.keep(z=z, reference=log_distance(torch.from_numpy(z), self._omega_m, -1.0).numpy())
+        self.keep(in_flow=~survey.calibrators)
 
     def priors(self, table: Mapping[str, Any]) -> dict[str, Any]:
         return self.settings
 
     def population(self, given: Mapping[str, Tensor], index: Index) -> dict[str, Tensor]:
-        change = log_distance(self.z[index], *expansion_of(given)) - self.reference[index]
+        change = (log_distance(self.z[index], *expansion_of(given)) - self.reference[index]) * self.in_flow[index]
         return {"offset": given["offset"] + given["M_offset"] + change, "distance": given.get("distance", 0) + change}
 
     def covariates(self) -> list[Tensor]:
@@ -135,6 +138,7 @@ class PeculiarVelocities(_AboutFiducial):
 
     _key = "peculiar_velocities"
     nuisances = 1
+    with_siblings = True
     owner: Tensor
     z: Tensor
     spread: Tensor
@@ -142,13 +146,19 @@ class PeculiarVelocities(_AboutFiducial):
     def __init__(self, fiducial: float | None = None) -> None:
         super().__init__(fiducial)
 
+    def beside(self, effects: Sequence[Effect]) -> Self:
+        if not any(isinstance(effect, Siblings) for effect in effects):
+            return self
+        other = copy.copy(self)
+        other.with_siblings = False  # they have their host's velocity
+        return other
+
     def prepare(self, survey: Survey) -> None:
         z = survey.each("z_c")
-        self.keep(
-            owner=survey.owner,
-            z=z,
-            spread=np.hypot(survey.velocity_scatter / SPEED_OF_LIGHT, survey.each("z_err") / (1 + z)),
-        )
+        spread = np.hypot(survey.velocity_scatter / SPEED_OF_LIGHT, survey.each("z_err") / (1 + z))
+        for places in () if self.with_siblings else families(survey).values():
+            spread[places] = 0
+        self.keep(owner=survey.owner, z=z, spread=spread * ~survey.calibrators)
 
     def population(self, given: Mapping[str, Tensor], index: Index) -> dict[str, Tensor]:
         return {"sigma_mu": torch.zeros_like(given["sigma_mu"])}

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
+from side.effects.shared_distance import farther
 from side.errors import SideError, is_number
 from side.priors.columns import weighted_sum
 from side.priors.effect import Effect, Index
@@ -40,13 +41,15 @@ class DistanceNodes(Effect):
     """The distance modulus less the simulator's fiducial one, as a natural cubic spline in ln(1 + z).
 
     Its value at each node is a global `mu_node_N`, in mag. A common shift of them all stands for H0 and the SNe's
-    absolute magnitude.
+    absolute magnitude. If the survey has calibrators, they measure that magnitude as `M_offset`, and the curve is
+    absolute.
 
     Args:
         nodes: The nodes' redshifts. By default they follow the survey's.
     """
 
     describes_survey = True
+    replaces = ("H0",)
     basis: Tensor
 
     def __init__(self, nodes: Sequence[float] | None = None) -> None:
@@ -57,16 +60,16 @@ class DistanceNodes(Effect):
         self.nodes = np.array(nodes or (), dtype=float)
 
     def prepare(self, survey: Survey) -> None:
-        z = survey.each("z_c")
+        z, in_flow, self.absolute = survey.each("z_c"), ~survey.calibrators, bool(survey.calibrators.any())
         if not len(self.nodes):  # the first survey settles them, and they then hold for its redshifts' nodes too
-            self.nodes = spaced_nodes(z)
+            self.nodes = spaced_nodes(z[in_flow])
         if len(self.nodes) < 2:
             raise SideError("The SNe are all at one redshift, so there is no curve of distances to measure.")
         self.names = [f"mu_node_{number + 1}" for number in range(len(self.nodes))]
         self.nuisance_globals = tuple(self.names)  # they are shown as distances, in a table of their own
         x, knots = np.log1p(z), np.log1p(self.nodes)
         spline, within = CubicSpline(knots, np.eye(len(knots)), bc_type="natural"), x.clip(knots[0], knots[-1])
-        self.keep(basis=spline(within) + spline(within, 1) * (x - within)[:, None])
+        self.keep(basis=(spline(within) + spline(within, 1) * (x - within)[:, None]) * in_flow[:, None])
 
     def check_measurable(self) -> None:
         """Raise if the SNe could not measure some node, even if each gave its distance as well as any SN can."""
@@ -89,8 +92,9 @@ class DistanceNodes(Effect):
         return [f"The SNe span z = {span}, so {', and '.join(faults)}. {cure}"] if faults else []
 
     def priors(self, table: Mapping[str, Any]) -> dict[str, Any]:
-        return dict.fromkeys(self.names, f"Normal(0, {PRIOR_WIDTH})")
+        absolute = {"M_offset": "Uniform(-0.5, 0.5)"} if self.absolute else {}
+        return dict.fromkeys(self.names, f"Normal(0, {PRIOR_WIDTH})") | absolute
 
     def population(self, given: Mapping[str, Tensor], index: Index) -> dict[str, Tensor]:
-        change = weighted_sum(given, self.names, self.basis[index])
-        return {"offset": given["offset"] + change, "distance": given["distance"] + change}
+        found = farther(given, weighted_sum(given, self.names, self.basis[index]))
+        return found | {"offset": found["offset"] + given["M_offset"]} if self.absolute else found

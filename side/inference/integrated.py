@@ -30,6 +30,7 @@ from side.mocks.surveys import Surveys, is_plain
 from side.networks.classifier import Classifier
 from side.networks.ratio import LocalRatio
 from side.priors import Population
+from side.priors.effect import overrides
 from side.priors.population import Box
 from side.sampling.importance import weighted_draws
 from side.sampling.laplace import laplace
@@ -163,7 +164,13 @@ class Integrated(RatioEstimator):
         limits = [name for own in self.summariser.sky.free for name in own.values()]
         normal = torch.tensor([as_normal(p) is not None and k not in limits for k, p in self.prior.globals.items()])
         found = self.likelihood(data)
-        return Target(found, len(data), len(normal), found.with_slope, lambda rows: self.target(data[rows]), normal)
+        volume = self._log_volume if overrides(self.prior.effects, "log_volume") else None
+        return Target(
+            found, len(data), len(normal), found.with_slope, lambda rows: self.target(data[rows]), normal, volume
+        )
+
+    def _log_volume(self, unit: Tensor) -> Tensor:
+        return self.prior.log_volume(self.prior.columns(self.prior.stacked(unit).float()[..., None, :])).double()
 
     def trials(
         self, simulator: SurveySimulator, surveys: int | Tensor, block: int = 1

@@ -50,7 +50,9 @@ def _restricted(target: Target, population: Population, restriction: Restriction
         return value, slope @ spread.T
 
     slope = None if target.with_slope is None else with_slope
-    return Target(lambda unit: target.log_ratio(embed(unit)), 1, len(free), slope), free, embed
+    whole = target.log_volume
+    volume = None if whole is None else lambda unit: whole(embed(unit))
+    return Target(lambda unit: target.log_ratio(embed(unit)), 1, len(free), slope, log_volume=volume), free, embed
 
 
 def _evidence(

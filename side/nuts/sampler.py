@@ -11,6 +11,7 @@ from pyro.infer import MCMC, NUTS
 from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
 
+from side.effects import SharedDistance
 from side.errors import integer, number
 from side.files import FORMAT, replacing
 from side.inference.posterior import Posterior
@@ -35,8 +36,9 @@ class Potential:
         self.observed = torch.tensor(simulator.survey.points("flux"), dtype=torch.float32)
         self.fixed = population.constants(1)
         # NUTS learns a full covariance for its block of globals, which a short warm-up can do for only a few. Shared
-        # offsets are whitened already, so they join the block of locals.
+        # offsets are whitened already, as shared distances nearly are, so they join the block of locals.
         shared = {name for effect in population.effects for name in effect.pure_shifts}
+        shared |= {name for e in population.effects if isinstance(e, SharedDistance) for name in e.nuisance_globals}
         dense = [name not in shared for name in population.globals]
         dense = [True] * len(dense) if len(dense) <= _MOST_DENSE or not any(dense) else dense
         self.dense = sum(dense)

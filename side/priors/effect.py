@@ -1,7 +1,7 @@
 """The one way to add parameters to the model. `side.effects` holds the effects that come with side."""
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from side.survey import Survey
+from side.survey.calibrators import HostDistances
 
 Index = Tensor | slice
 
@@ -105,6 +106,18 @@ class Effect(nn.Module):
         """The effect for a simulator whose fiducial cosmology has this Ωm. It comes before `bind`."""
         return self
 
+    def for_hubble_constant(self, hubble: float) -> Self:
+        """The effect for a simulator whose fiducial cosmology has this H0, km/s/Mpc. It comes before `bind`."""
+        return self
+
+    def beside(self, effects: Sequence["Effect"]) -> Self:
+        """The effect in a model that has these effects. It comes before `bind`."""
+        return self
+
+    def host_distances(self) -> HostDistances | None:
+        """Known distances to some SNe's hosts. The survey is read with them, and those SNe become its calibrators."""
+        return None
+
     @staticmethod
     def unused(options: Mapping[str, Any]) -> dict[str, str]:
         """The options that do nothing beside the others, each with the reason. Whoever types one is told."""
@@ -132,8 +145,9 @@ class Effect(nn.Module):
 
         `given` holds their values so far and every global's. All broadcast to shape (..., SNe). `distance` is the
         part of `offset` that is a change of distance, and so stays in the photometric distances.
-        `tau_factor` multiplies τ, and `sigma_lens` is further grey scatter. An effect that replaces `theta1` may give
-        `theta1_mean` and `theta1_width`, and `dust_shape` makes A_V's law a gamma.
+        `tau_factor` multiplies τ, and `sigma_lens` is further grey scatter. `grey_variance` is added to the variance of
+        δM, in mag². An effect that replaces `theta1` may give `theta1_mean` and `theta1_width`, and `dust_shape` makes
+        A_V's law a gamma. The effects that replace any global of table 1 act first.
         """
         return {}
 
@@ -158,6 +172,17 @@ class Effect(nn.Module):
         """ln of the likelihood of other data than the SNe's, shape (...), for globals of shape (..., 1).
 
         It is left out for the simulated surveys of the checks, which have no such data.
+        """
+        return None
+
+    def log_volume(self, given: Mapping[str, Tensor], variance: Tensor) -> Tensor | None:
+        """Roughly, ln of the volume that the posterior leaves to its many normal globals, given the others.
+
+        It only steers the search for the posterior's mode, which would otherwise overfit those globals.
+
+        Args:
+            given: The result of every effect's `population`, for all of the SNe.
+            variance: The variance of each SN's δM, shape (..., SNe), mag². The result has shape (...).
         """
         return None
 

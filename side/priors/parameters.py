@@ -53,6 +53,9 @@ _OF_EFFECTS = (
     Parameter("w0", "w_0"),
     Parameter("wa", "w_a"),
     Parameter("h_rd", r"h\,r_d", "Mpc", lowest=0),
+    Parameter("H0", "H_0", "km/s/Mpc", lowest=0),
+    Parameter("fsigma8", r"f\sigma_8", lowest=0),
+    Parameter("sibling_correlation", r"\rho_\mathrm{sib}"),
     Parameter("M_offset", r"\Delta M", "mag"),
     Parameter("theta1_mean", r"\mu_\theta"),
     Parameter("theta1_width", r"\sigma_\theta", lowest=0),
@@ -70,7 +73,7 @@ _OF_EFFECTS = (
     *(
         Parameter(f"{parent.name}_{side}", rf"{parent.symbol}^\mathrm{{{side}}}", parent.unit, lowest=parent.lowest)
         for parent in _GLOBALS
-        for side in ("low", "high")
+        for side in ("low", "high", "calibrators")
     ),
 )
 PARAMETERS = {parameter.name: parameter for parameter in (*_GLOBALS, *_LOCALS, *_OF_EFFECTS)}

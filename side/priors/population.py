@@ -191,7 +191,7 @@ class Population:
         given = free if isinstance(free, Columns) else {k: torch.as_tensor(v).float() for k, v in free.items()}
         given = given | {name: torch.tensor(value) for name, value in self.fixed.items() if name not in free}
         given |= {"offset": torch.zeros(()), "distance": torch.zeros(()), "sigma_mu": self.sigma_mu[index]}
-        for effect in self.effects:
+        for effect in sorted(self.effects, key=lambda effect: set(effect.replaces).isdisjoint(GLOBALS)):
             given |= effect.population(given, index if self._rows is None else self._rows[index])
         return given
 
@@ -215,9 +215,7 @@ class Population:
 
     def _hierarchical(self, name: str, given: Mapping[str, Tensor]) -> Distribution:
         if name == "delta_M":
-            scatter = torch.hypot(given["sigma_0"], given["sigma_mu"])
-            scatter = torch.hypot(scatter, given["sigma_lens"]) if "sigma_lens" in given else scatter
-            base = dist.Normal(given["offset"], scatter, validate_args=False)
+            base = dist.Normal(given["offset"], grey_scatter(given), validate_args=False)
         elif name == "theta1":
             base = dist.Normal(given.get("theta1_mean", 0.0), given.get("theta1_width", 1.0), validate_args=False)
         elif name == "A_V":
@@ -286,10 +284,24 @@ class Population:
         found = (effect.log_likelihood(values) for effect in self.effects)
         return sum((term for term in found if term is not None), torch.zeros((), dtype=torch.float64))
 
+    def log_volume(self, free: Mapping[str, Tensor]) -> Tensor:
+        """The sum of the effects' `log_volume`, for free globals of shape (..., 1)."""
+        given = self.given(free)
+        variance = grey_scatter(given).square() if "sigma_0" in given else torch.zeros(self.size)
+        found = (effect.log_volume(given, variance) for effect in self.effects)
+        return sum((term for term in found if term is not None), torch.zeros(()))
+
     def log_conditional(self, local: Mapping[str, Tensor], free: Mapping[str, Tensor], index: Index) -> Tensor:
         """ln p(locals | globals) for each SN, up to terms that do not depend on the globals."""
         priors = self.conditionals(free, index)
         return sum(prior.log_prob(local[name]) for name, prior in priors.items() if name not in self.whole)  # type: ignore[return-value]
+
+
+def grey_scatter(given: Mapping[str, Tensor]) -> Tensor:
+    """The standard deviation of each SN's δM, from the result of `Population.given`, mag."""
+    scatter = torch.hypot(given["sigma_0"], given["sigma_mu"])
+    scatter = torch.hypot(scatter, given["sigma_lens"]) if "sigma_lens" in given else scatter
+    return (scatter.square() + given["grey_variance"]).clamp(min=1e-8).sqrt() if "grey_variance" in given else scatter
 
 
 class _UnitNormals(dist.TorchDistribution):

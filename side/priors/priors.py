@@ -13,6 +13,7 @@ from side.priors.effect import Effect, Knots
 from side.priors.parameters import GLOBALS, HIERARCHICAL, LOCALS, PARAMETERS
 from side.priors.population import Population, Prior
 from side.survey import Survey
+from side.survey.calibrators import HostDistances
 from side.survey.selection.options import priors_of
 
 log = logging.getLogger(__name__)
@@ -57,13 +58,17 @@ class Priors:
             if covering := [other for other, its in chosen.items() if its is not effect and effect.repeats(its)]:
                 log.warning("Warning: The effect %s already includes %s, which is applied once.", covering[0], name)
             else:
-                self.effects.append(effect)
+                self.effects.append(effect.beside(list(chosen.values())))
         for name, setting in settings.items():
             self.prior_of(name, setting)
         if settings["A_V"] == 0:
             settings["R_V"] = 3.1  # without dust it has no effect
         unused = [name for local, parents in _PARENTS.items() if settings[local] != HIERARCHICAL for name in parents]
         self.settings = {name: setting for name, setting in settings.items() if name not in unused}
+
+    def host_distances(self) -> HostDistances | None:
+        """The distances with which an effect wants the survey to be read, if any does."""
+        return next(filter(None, (effect.host_distances() for effect in self.effects)), None)
 
     def bind(self, survey: Survey, epsilon_size: int, knots: Knots | None = None) -> Population:
         """The priors of a survey, for a BayeSN model with this many numbers in ε, and these knots."""
@@ -82,7 +87,7 @@ class Priors:
 
     def prior_of(self, name: str, setting: Setting) -> Prior:
         """One parameter's prior from its setting, within its bounds."""
-        parent = name.removesuffix("_low").removesuffix("_high")  # a split global keeps its parent's limits
+        parent = name.removesuffix("_low").removesuffix("_high").removesuffix("_calibrators")  # it keeps those limits
         key, lowest = f"priors.{name}", PARAMETERS[parent].lowest if parent in PARAMETERS else -math.inf
         low, high = self.bounds.get(name, self.bounds.get(parent, (-math.inf, math.inf)))
         if setting == HIERARCHICAL and name in _PARENTS:

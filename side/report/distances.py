@@ -49,21 +49,25 @@ def residuals_of(simulator: SurveySimulator, population: Population, posterior: 
 def hubble_diagram(
     simulator: SurveySimulator, population: Population, posterior: Posterior, expected: np.ndarray | None = None
 ) -> Figure:
-    """With each SN's `expected` distance under the selection, a third panel has the residuals from those."""
+    """The Hubble diagram of all SNe but the calibrators.
+
+    With each SN's `expected` distance under the selection, a third panel has the residuals from those.
+    """
     assert posterior.distances is not None
     z, (mu, mu_error) = simulator.survey.each("z_c"), posterior.distances
-    normal = posterior.normal & np.isfinite(mu)
+    in_flow = ~simulator.survey.calibrators
+    normal, doubtful = posterior.normal & np.isfinite(mu) & in_flow, ~(posterior.normal & np.isfinite(mu)) & in_flow
     residual, error = residuals_of(simulator, population, posterior)
     shown = {"residual [mag]": residual}
     if expected is not None:
         shown = {"before selection [mag]": residual, "after selection [mag]": mu - expected}
     figure, axes = panels(1 + len(shown), 1, 7.5, 2.4, sharex=True, height_ratios=(3, *[2] * len(shown)))
-    top, order = axes[0, 0], np.argsort(z)
+    top, order = axes[0, 0], np.flatnonzero(in_flow)[np.argsort(z[in_flow])]
     samples = posterior.surveys and np.array(posterior.surveys)[normal].tolist()
     model = mu - residual - 5 * np.log10((1 + simulator.survey.each("z")) / (1 + z))
     _points(top, z[normal], mu[normal], samples, yerr=mu_error[normal])
     top.plot(z[order], model[order], color="k", linewidth=0.9, label="the model's cosmology")
-    _doubtful(top, z[~normal], mu[~normal], (np.nanmin(model) - 1, np.nanmax(model) + 2))
+    _doubtful(top, z[doubtful], mu[doubtful], (np.nanmin(model) - 1, np.nanmax(model) + 2))
     top.set(xscale="log", ylabel=r"photometric $\mu$ [mag]")
     top.legend(frameon=False, fontsize=9, ncols=2)
 
@@ -71,7 +75,7 @@ def hubble_diagram(
     bins = np.array_split(order, min(_BINS, max(len(order) // 8, 1))) if len(order) else []
     for axis, (name, own) in zip(axes[1:, 0], shown.items(), strict=True):
         _points(axis, z[normal], own[normal], samples, yerr=error[normal])
-        _doubtful(axis, z[~normal], own[~normal], (-1.0, 1.0))
+        _doubtful(axis, z[doubtful], own[doubtful], (-1.0, 1.0))
         axis.axhline(0, color="k", linewidth=0.9)
         axis.set_ylabel(name)
         if bins:

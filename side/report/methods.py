@@ -21,7 +21,10 @@ _SAMPLES = {
     "loss2": "Stahl2019", "swift": "Brown2014", "asassn": "Chen2022",
 }  # fmt: skip
 _EFFECTS = {
-    "Cosmology": "a spatially flat cosmology, with a free brightness offset in place of $H_0$",
+    "Cosmology": "a spatially flat cosmology, with a free brightness offset",
+    "Ladder": "$H_0$, from calibrators in hosts of known distance",
+    "Siblings": "a common distance, velocity and part of the grey scatter for the SNe of one host",
+    "VelocityField": r"correlated peculiar velocities from linear theory, with CAMB's power spectrum \citep{Lewis2000}",
     "DistanceNodes": "a free distance modulus at each of several redshifts",
     "Bao": r"the baryon acoustic oscillations of DESI DR2 \citep{DESI2025}",
     "PeculiarVelocities": "each SN's own peculiar velocity",
@@ -39,6 +42,10 @@ _EFFECTS = {
     "SurveyPopulations": r"a shift of the populations of $\theta_1$ and $A_V$ in each survey",
     "Contaminants": "the chance that an object is no normal SN~Ia",
     "PhotoZ": "the redshift of each object that has no spectrum",
+}
+_DISTANCES = {
+    "cepheids": r"the Cepheid distances of \citet{Riess2022}, as reduced by \citet{Rubin2025}",
+    "trgb": r"distances from the tip of the red giant branch \citep{Freedman2019}",
 }
 _RULES = {"Cuts": "cuts on the fitted stretch and colour", "Logistic": "a magnitude limit"}
 _RULES |= {"SignalToNoise": "a cut on the signal-to-noise ratio"}
@@ -93,6 +100,9 @@ def _model(config: Mapping[str, Any], settings: Simulator, survey: Survey, popul
     effects = [own for own in (config["priors"].get("effects") or {}).values() if own]
     if any(own.get("covariance") == "pantheon" for own in effects):
         found.append(r"The zero points have the covariance of \citet{Brout2022calibration}.")
+    for table in (own.get("distances") for own in effects if own["_target_"].endswith(".Ladder")):
+        source = _DISTANCES.get(table, "distances from a table of our own")
+        found.append(f"{survey.calibrators.sum()} of the SNe are calibrators, with {source}.")
     if any(
         own["_target_"].endswith(".Contaminants") and "core_collapse" in (own.get("templates") or ()) for own in effects
     ):

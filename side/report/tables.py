@@ -123,10 +123,13 @@ def cosmology_tables(summary: Mapping[str, Any], brief: bool = False) -> list[Ta
     """
     tables: list[Table] = []
     if nodes := summary.get("nodes"):
-        rows = [[f"{z:.4f}", f"{mu:.3f} ± {error:.3f}"] for z, mu, error in zip(*nodes.values(), strict=True)]
-        tables.append(
-            ("Distances at the nodes. The errors leave out a shift that all of them share.", ["z", "μ [mag]"], rows)
+        columns = (nodes[key] for key in ("z", "mu", "error"))
+        rows = [[f"{z:.4f}", f"{mu:.3f} ± {error:.3f}"] for z, mu, error in zip(*columns, strict=True)]
+        caption = "Distances at the nodes. The errors leave out a shift that all of them share"
+        caption += (
+            f", which the calibrators measure to {nodes['scale_error']:.3f} mag." if "scale_error" in nodes else "."
         )
+        tables.append((caption, ["z", "μ [mag]"], rows))
     if budget := summary.get("budget"):
         rows = [
             [part, *(f"{100 * own[part]:.0f} %" for own in budget.values())] for part in next(iter(budget.values()))

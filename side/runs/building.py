@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from side.priors import Population, Priors
 from side.runs.folder import flatten
 from side.simulator import Simulator, SurveySimulator, bind
 from side.simulator.source import BayeSN
-from side.survey import Survey
+from side.survey import Source, Survey
 from side.survey.hosts import lacks_spectrum
 
 log = logging.getLogger(__name__)
@@ -48,6 +49,12 @@ def build(config: Mapping[str, Any], key: str, **arguments: Any) -> Any:
         raise SideError(f"The config's {key} cannot be built: {cause or error}. Check its keys with --help.") from None
 
 
+def build_source(config: Mapping[str, Any], priors: Priors) -> Source:
+    """The survey's source, with any distances to its hosts that the priors' effects bring."""
+    source, distances = build(config, "survey"), priors.host_distances()
+    return source if distances is None else replace(source, calibrators=distances)
+
+
 def read_model(config: Mapping[str, Any], locate: bool = True) -> tuple[SurveySimulator, Population]:
     """Read the survey, bind the simulator and priors to it, and draw its mock photometry if it has that.
 
@@ -55,7 +62,7 @@ def read_model(config: Mapping[str, Any], locate: bool = True) -> tuple[SurveySi
         locate: Search for the redshifts that are inferred, as the estimator needs.
     """
     settings, priors, mock = (build(config, key) for key in ("simulator", "priors", "mock"))
-    survey = build(config, "survey").load(settings.model.wavelength_range)
+    survey = build_source(config, priors).load(settings.model.wavelength_range)
     simulator, population = bind(settings, priors, survey)
     if mock.enabled:
         survey = mock.observe(simulator, population)

@@ -39,6 +39,7 @@ def laplace(
         near: The start is near enough for its curvature to serve, so the search ends as soon as the mode is found.
         reach: The differences span so many deviations. Along a curved ridge, a long one gives too narrow a normal.
     """
+    target = target.for_mode()
     if isinstance(start, Gaussian):
         x, factor = start
     else:

@@ -87,7 +87,12 @@ class Narrowing:
             assert target.subset is not None
             return Narrowing(self.mean[rows], self.deviation[rows], self.untouched).apply(target.subset(rows))
 
-        return replace(target, log_ratio=log_ratio, with_slope=with_slope, subset=target.subset and subset)
+        def log_volume(unit: Tensor) -> Tensor:
+            assert target.log_volume is not None
+            return target.log_volume(self.to_prior(unit)[0])
+
+        parts = {"subset": target.subset and subset, "log_volume": target.log_volume and log_volume}
+        return replace(target, log_ratio=log_ratio, with_slope=with_slope, **parts)  # type: ignore[arg-type]
 
 
 def _density(z: Tensor) -> Tensor:

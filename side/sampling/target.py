@@ -31,6 +31,8 @@ class Target:
         subset: Gives the target of some of the surveys, so that only those need be drawn again.
         normal_prior: Marks the globals whose posterior is nearly normal in the probits as they are, since their prior
             is a whole normal. Shape (globals,).
+        log_volume: Gives ln of the volume that the posterior leaves to some globals, as far as the others change it.
+            Its shapes are those of `log_ratio`. It need only be rough.
     """
 
     log_ratio: Callable[[Tensor], Tensor]
@@ -39,6 +41,23 @@ class Target:
     with_slope: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
     subset: Callable[[Tensor], "Target"] | None = None
     normal_prior: Tensor | None = None
+    log_volume: Callable[[Tensor], Tensor] | None = None
+
+    def for_mode(self) -> "Target":
+        """A target whose mode lies in the bulk of this one's posterior.
+
+        A scale that multiplies many globals has its highest density where they overfit the data, and hardly any mass
+        there. Adding `log_volume` moves the mode to that of the scale's marginal posterior.
+        """
+        if (volume := self.log_volume) is None or (with_slope := self.with_slope) is None:
+            return self
+
+        @torch.enable_grad()
+        def with_volume(unit: Tensor) -> tuple[Tensor, Tensor]:
+            (value, slope), more = with_slope(unit), volume(unit := unit.detach().requires_grad_())
+            return value + more.detach(), slope + torch.autograd.grad(more.sum() + 0 * unit.sum(), unit)[0]
+
+        return Target(lambda unit: self.log_ratio(unit) + volume(unit), self.surveys, self.size, with_volume)
 
     def log_posterior(self, x: Tensor) -> Tensor:
         """The log density at some probits, up to a constant."""

@@ -17,6 +17,8 @@ from side.errors import SideError
 
 _LARGEST = (0.06, 0.15, 0.5)
 """The secret changes of Ωm, w0 and wa are uniform within plus or minus these: about three times today's errors."""
+_LARGEST_ANCHOR = 0.15
+"""The secret change of the calibrators' distances is within this many mag, which is 7 % of H0."""
 _ABOUT = (0.3, -1.0, 0.0)
 _HIDDEN = "HIDDEN"
 _TYPED = re.compile(r"^(\+*(?:simulator\.)?blind=)(?!(?i:false|null)$).*", re.DOTALL)
@@ -43,10 +45,15 @@ def without_phrase(config: Any) -> Any:
     return config
 
 
-def hidden_shift(phrase: str | None, z: np.ndarray) -> np.ndarray:
-    """What blinding adds to the measured distance modulus at each cosmological redshift, mag."""
+def hidden_shift(phrase: str | None, z: np.ndarray, calibrators: np.ndarray | bool = False) -> np.ndarray:
+    """What blinding adds to the measured distance modulus at each cosmological redshift, mag.
+
+    Args:
+        calibrators: Marks the SNe whose distances are known. They all get one secret constant, which hides H0.
+    """
     if phrase is None:
         return np.zeros_like(z)
-    uniform = np.frombuffer(hashlib.sha256(phrase.encode()).digest()[:12], "<u4") / 2**32
-    secret, redshift = np.add(_ABOUT, (2 * uniform - 1) * _LARGEST), torch.from_numpy(z)
-    return (log_distance(redshift, *secret.tolist()) - log_distance(redshift, *_ABOUT)).numpy()
+    uniform = np.frombuffer(hashlib.sha256(phrase.encode()).digest()[:16], "<u4") / 2**32
+    secret, redshift = np.add(_ABOUT, (2 * uniform[:3] - 1) * _LARGEST), torch.from_numpy(z)
+    in_flow = (log_distance(redshift, *secret.tolist()) - log_distance(redshift, *_ABOUT)).numpy()
+    return np.where(calibrators, (2 * uniform[3] - 1) * _LARGEST_ANCHOR, in_flow)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from side.effects.cosmology import FIDUCIAL_OMEGA_M
+from side.effects.ladder import FIDUCIAL_HUBBLE
 from side.errors import SideError, integer, listing, number
 from side.priors import Population, Priors
 from side.priors.effect import Effect, error_model, knot_changes, overrides
@@ -32,7 +33,7 @@ class Simulator:
         instrument: Instrument | None = None,
         nodes: int = 10,
         block: int = 32,
-        hubble: float = 73.24,
+        hubble: float = FIDUCIAL_HUBBLE,
         omega_m: float = FIDUCIAL_OMEGA_M,
         blind: str | None = None,
     ) -> None:
@@ -62,7 +63,8 @@ class SurveySimulator(nn.Module):
         flux: Noiseless FLUXCAL, differentiable.
         noise: The instrument.
         extended: Whether the model goes on beyond its own wavelengths, as it must where redshifts are inferred.
-        fiducial_modulus: Each SN's distance modulus in the fiducial cosmology, from which results are measured.
+        fiducial_modulus: Each SN's distance modulus in the fiducial cosmology, from which results are measured. A
+            calibrator's is its host's.
         modulus: The one at which it is simulated. The two differ only in a blind analysis.
     """
 
@@ -70,8 +72,9 @@ class SurveySimulator(nn.Module):
         super().__init__()
         self.settings, self.survey = settings, survey
         z, z_c = survey.each("z"), survey.each("z_c")
-        self.fiducial_modulus = distance_modulus(z, z_c, settings.hubble, settings.omega_m)
-        self.modulus = self.fiducial_modulus - hidden_shift(settings.blind, z_c)
+        in_flow = distance_modulus(z, z_c, settings.hubble, settings.omega_m)
+        self.fiducial_modulus = np.where(survey.calibrators, survey.each("host_mu"), in_flow)
+        self.modulus = self.fiducial_modulus - hidden_shift(settings.blind, z_c, survey.calibrators)
         self.effects = [effect.for_model(settings.model.knots).bind(survey) for effect in effects]
         self.extended = bool(survey.photometric.any())
         if self.extended and not any(effect.extends_model for effect in effects):
@@ -173,14 +176,17 @@ def rebound(
     return other, population.on(survey, other.effects)
 
 
+def _about_fiducial(simulator: Simulator, priors: Priors) -> list[Effect]:
+    return [effect.for_fiducial(simulator.omega_m).for_hubble_constant(simulator.hubble) for effect in priors.effects]
+
+
 def bind(simulator: Simulator, priors: Priors, survey: Survey) -> tuple[SurveySimulator, Population]:
     """The whole model of a survey: its simulator and its priors, which share the priors' effects."""
-    effects = [effect.for_fiducial(simulator.omega_m) for effect in priors.effects]
-    return simulator.bind(survey, effects), bind_priors(simulator, priors, survey)
+    return simulator.bind(survey, _about_fiducial(simulator, priors)), bind_priors(simulator, priors, survey)
 
 
 def bind_priors(simulator: Simulator, priors: Priors, survey: Survey) -> Population:
     """The priors alone, which is far quicker, since no band integral is laid out."""
     model, priors = simulator.model, copy.copy(priors)
-    priors.effects = [effect.for_fiducial(simulator.omega_m) for effect in priors.effects]
+    priors.effects = _about_fiducial(simulator, priors)
     return priors.bind(survey, model.epsilon_size, model.knots)

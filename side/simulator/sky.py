@@ -18,7 +18,7 @@ from side.simulator.offsets import SharedOffsets
 from side.simulator.simulator import SurveySimulator
 from side.survey.lightcurve import FLUX_PER_MAG
 from side.survey.selection.options import free_parameters
-from side.survey.selection.rules import KEY, Rule
+from side.survey.selection.rules import KEY, Cuts, Rule
 
 Values = Mapping[str, Tensor]
 """The parameters of some light curves. Each shape broadcasts to (..., SNe), with one more axis for the `VECTORS`."""
@@ -66,12 +66,14 @@ class Sample:
         names: What the survey is called.
         rows: The places of its SNe in the whole sample.
         rules: The rules of selection that apply to it, by their place among all the rules.
+        calibrators: These are the survey's calibrators. They were chosen by their hosts, so only its cuts apply.
     """
 
     names: tuple[str, ...]
     rows: Tensor
     bands: list[str]
     rules: dict[int, Rule]
+    calibrators: bool = False
 
 
 class Sky:
@@ -94,17 +96,21 @@ class Sky:
 
     @cached_property
     def samples(self) -> list[Sample]:
-        """The separate surveys. An SN that several of them saw goes with the first."""
+        """The separate surveys, with the calibrators of each apart. An SN that several saw goes with the first."""
         survey, found = self.survey, []
-        labels = survey.first_samples
-        for label in dict.fromkeys(labels.tolist()):
-            curves = [survey.curves[s] for s in np.flatnonzero(labels == label)]
+        for label, calibrators in dict.fromkeys(
+            zip(survey.first_samples.tolist(), survey.calibrators.tolist(), strict=True)
+        ):
+            rows = np.flatnonzero((survey.first_samples == label) & (survey.calibrators == calibrators))
+            curves = [survey.curves[s] for s in rows]
             names = tuple(filter(None, dict.fromkeys([label, curves[0].survey])))
             rules = {
-                i: rule for i, rule in enumerate(self.rules) if rule.survey.lower() in ("", *map(str.lower, names))
+                i: rule
+                for i, rule in enumerate(self.rules)
+                if rule.survey.lower() in ("", *map(str.lower, names)) and (isinstance(rule, Cuts) or not calibrators)
             }
             bands = sorted({str(band) for curve in curves for band in set(curve.band)})
-            found.append(Sample(names, torch.from_numpy(np.flatnonzero(labels == label)), bands, rules))
+            found.append(Sample(names, torch.from_numpy(rows), bands, rules, calibrators))
         return found
 
     def fact(self, name: str) -> Tensor:

@@ -10,7 +10,7 @@ import numpy as np
 from side.errors import listing
 from side.survey.hosts import host_facts, redshift_warnings
 from side.survey.journal import Journal
-from side.survey.lightcurve import SPEED_OF_LIGHT, LightCurve, as_mjd
+from side.survey.lightcurve import LABELS, SPEED_OF_LIGHT, LightCurve, as_mjd
 
 VPEC_OPTIONS = ("auto", "standard", "old", "off")
 _UNKNOWN = (-9, -99, -999, -9999)
@@ -50,11 +50,11 @@ def known_facts(raw: Mapping[str, Any]) -> dict[str, Any]:
     if 0 <= raw.get("ra", -1) <= 360 and abs(raw.get("dec", 99)) <= 90 and (raw["ra"] or raw["dec"]):
         facts |= {"ra": raw["ra"], "dec": raw["dec"]}
     facts |= host_facts(raw)
-    words = {name: str(raw.get(name, "")).strip().removesuffix(".0") for name in ("iauc", "sn_type")}
+    words = {name: str(raw.get(name, "")).strip().removesuffix(".0") for name in LABELS}
     return facts | {
         k: v
         for k, v in words.items()
-        if v.lower() not in ("", "0", "-9", "null", "none", "unknown", "nan", "na", "n/a")
+        if v.lower() not in ("", "0", *map(str, _UNKNOWN), "-", "null", "none", "unknown", "nan", "na", "n/a")
     }
 
 

@@ -15,7 +15,7 @@ from side.survey.source import Source
 
 @dataclass(frozen=True, kw_only=True)
 class Generated(Source):
-    """SNe at random redshifts, each visited at random intervals in every band.
+    """SNe at random redshifts all over the sky, each visited at random intervals in every band.
 
     Attributes:
         size: The number of SNe.
@@ -67,6 +67,8 @@ class Generated(Source):
             facts["host_logmass"] = round(random.normal(10.2, 0.8), 2)
             points = np.array(dates), np.array(names, dtype=str), np.zeros(len(dates)), error
             curves.append(LightCurve(f"mock{index + 1:0{len(str(size))}d}", *points, **facts))  # type: ignore[arg-type]
+        ra, dec = 360 * random.random(size), np.degrees(np.arcsin(random.uniform(-1, 1, size)))
+        curves = [replace(c, ra=round(float(ra[s]), 5), dec=round(float(dec[s]), 5)) for s, c in enumerate(curves)]
         share = number("survey.spectroscopic", self.spectroscopic, 0, 1)
         scatter = number("survey.host_scatter", self.host_scatter, 1e-3, 1)
         for index in np.argsort(np.array([curve.z for curve in curves]), kind="stable")[round(share * size) :]:

@@ -16,6 +16,8 @@ ZERO_POINT = 27.5
 MILKY_WAY_R_V = 3.1
 FLUX_PER_MAG = 0.4 * float(np.log(10))
 """The change of ln(flux) in one magnitude."""
+LABELS = ("iauc", "sn_type", "host")
+"""The fields of a `LightCurve` that a file gives as text."""
 _JD_OF_MJD_ZERO = 2_400_000.5
 
 
@@ -40,6 +42,9 @@ class LightCurve:
         mwebv: Milky Way E(B-V), mag.
         peak_mjd: Date of B-band maximum, on the clock of `mjd`.
         host_logmass: log10 of the host's stellar mass in solar masses.
+        host: The host's name, by which siblings are known.
+        host_mu: The host's distance modulus, if that is known without the SN, which is then a calibrator.
+        host_mu_modes: The change of `host_mu` for a unit of each independent error of the hosts' distances, mag.
         pointing: Columns for the counts instrument: `zero_point`, `zero_point_error`, `gain`, `background`.
         errors_final: The errors are exact, as in a mock, and take no floor.
         survey: The survey that the file names.
@@ -102,6 +107,9 @@ class LightCurve:
     photometric: bool = False
     z_nodes: list[float] | None = None
     z_step: float | None = None
+    host: str | None = None
+    host_mu: float | None = None
+    host_mu_modes: list[float] | None = None
 
     def __len__(self) -> int:
         return len(self.mjd)

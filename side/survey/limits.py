@@ -28,7 +28,8 @@ def resolved(rules: list[Rule], survey: Survey) -> list[Rule]:
     """The rules, with each `Inferred` made into a limit for every sample that it is for and that has only cuts."""
     found = [rule for rule in rules if not isinstance(rule, Inferred)]
     for label in dict.fromkeys(survey.first_samples.tolist()):
-        rows = np.flatnonzero(survey.first_samples == label)
+        if not len(rows := np.flatnonzero((survey.first_samples == label) & ~survey.calibrators)):
+            continue
         names = ("", label.lower(), survey.curves[rows[0]].survey.lower())
         own = [rule for rule in rules if rule.survey.lower() in names and not isinstance(rule, Cuts)]
         if own and all(isinstance(rule, Inferred) for rule in own):

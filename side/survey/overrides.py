@@ -62,15 +62,19 @@ def apply_overrides(
     use_vpec: bool = True,
     alone: bool = True,
 ) -> list[LightCurve]:
-    """Replace peaks, redshifts, velocities, MWEBV and host masses. A blank cell keeps the file's value.
+    """Replace peaks, redshifts, velocities, MWEBV, coordinates and hosts. A blank cell keeps the file's value.
 
     Args:
         strict: Warn of columns that are not used.
         alone: No other table is given, so one with nothing to use is an error.
     """
     columns = parse_columns(read_lines(path), str(path), ["snid"])
-    if alone and not columns.cells.keys() & {*FACTS, "sn_type"} and not (columns.chances or columns.quantiles):
-        raise SideError(f"{path} overrides nothing. Add a column: {', '.join(FACTS)}.")
+    if (
+        alone
+        and not columns.cells.keys() & {*FACTS, "sn_type", "host", "ra", "dec"}
+        and not (columns.chances or columns.quantiles)
+    ):
+        raise SideError(f"{path} overrides nothing. Add a column: {', '.join(FACTS)}, host, ra or dec.")
     if strict and columns.unknown:
         unused = list(dict.fromkeys([*columns.doubtful, *columns.unknown]))  # those that may matter come first
         journal.warnings.append(f"{path}: the columns {listing(unused, max(len(columns.doubtful), 12))} are not used.")

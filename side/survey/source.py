@@ -11,6 +11,7 @@ import numpy as np
 from side.errors import SideError, choice, integer, interval, listing, number, suggest
 from side.survey import facts, rows
 from side.survey.bands import STRAYING, Band, BandLibrary
+from side.survey.calibrators import HostDistances
 from side.survey.duplicates import clock_warnings, could_be_one, each_exposure_once, merged, same_objects, told_apart
 from side.survey.hosts import first_guess, lowest_redshift, settle_redshift
 from side.survey.journal import Journal, by_cause
@@ -28,6 +29,8 @@ _FLOOR = 0.01
 _KNOWN_QUIRKS = (
     "no observation matches|repeat a time and a band|has the peak dates|is the same SN as|seen by several surveys"
 )
+_FROM_LIKE = ("peak_mjd", "host_mu", "host_mu_modes")
+"""What an SN keeps from an earlier survey on the same cadence."""
 _ZTF_FLOORS = "{p48g:0.025,p48r:0.035,p48i:0.06}"
 """The floors that ZTF's own package, ztfidr, takes for its second data release."""
 
@@ -41,6 +44,7 @@ class Source:
     Attributes:
         like: An earlier survey on the same cadence. Its peaks are used, and the files need not hold what it excluded.
         part_of: The joint survey that this is a sample of, whose cuts may name other samples' SNe and bands.
+        calibrators: Distances to the hosts of some SNe, which are then kept below `redshift` too.
     """
 
     name: str = "survey"
@@ -70,6 +74,7 @@ class Source:
     part_of: "Source | None" = None
     selection: Any = None
     photo_z: bool | str = False
+    calibrators: HostDistances | None = None
     curated: ClassVar[bool] = False
     """Its files are a fixed public release, whose known quirks are noted and not warned of."""
 
@@ -146,7 +151,7 @@ class Source:
         known = {"", self.name, *(name for curve in read for name in (curve.sample, curve.survey))}
         for name in (rule.survey for rule in empty.rules if rule.survey.lower() not in map(str.lower, known)):
             raise SideError(f"survey.selection: there is no survey {name}. {suggest(name, known - {''})}")
-        survey = self.only_samples(survey)
+        survey = self.with_calibrators(self.only_samples(survey))
         return self.selecting(replace(survey, rule_files=empty.rule_files))
 
     def examine(self, wavelengths: tuple[float, float]) -> tuple[list[LightCurve], Survey]:
@@ -200,6 +205,12 @@ class Source:
         cuts = Source(name=self.name, exclude_samples=self.exclude_samples, sigma_pec=survey.sigma_pec, min_points=1)
         return cuts.subset(survey) if self.exclude_samples else survey
 
+    def with_calibrators(self, survey: Survey) -> Survey:
+        """The survey with the hosts' distances of `calibrators`, if there are any."""
+        if self.calibrators is None:
+            return survey
+        return replace(survey, curves=self.calibrators.mark(survey.curves, survey.journal))
+
     def subset(self, survey: Survey) -> Survey:
         """A survey that is already loaded, after these cuts of SNe, samples and bands, and with this σ_pec."""
         journal = copy.deepcopy(survey.journal)
@@ -243,14 +254,16 @@ class Source:
                 f"VPEC is not applied to {listing(unused)}: it corrects a z_cmb, and there is none."
             )
         curves = [settle_redshift(curve, self.photo_z) for curve in curves]
-        peaks = {} if self.like is None else {curve.snid: curve.peak_mjd for curve in self.like.curves}
-        return [replace(curve, peak_mjd=peaks[curve.snid]) if curve.snid in peaks else curve for curve in curves]
+        earlier = {c.snid: {name: getattr(c, name) for name in _FROM_LIKE} for c in getattr(self.like, "curves", ())}
+        return [replace(curve, **earlier[curve.snid]) if curve.snid in earlier else curve for curve in curves]
 
     def _choose(self, curves: list[LightCurve], journal: Journal) -> list[LightCurve]:
         """Cuts of whole SNe. They come first, so that an excluded SN need not be complete."""
         excluded, included, chosen, cut_by_host = set(self.exclude), set(self.include or ()), [], False
         for curve in curves:
             z = first_guess(curve) if curve.photometric else curve.z_c or curve.z
+            calibrator = curve.host_mu is not None or (self.calibrators and self.calibrators.name_of(curve))
+            low, high = self.redshift or (0, np.inf)
             reasons = {
                 "in survey.exclude": curve.snid in excluded,
                 "not in survey.include": self.include is not None and curve.snid not in included,
@@ -259,7 +272,7 @@ class Source:
                 "not in survey.types": self.types is not None and curve.sn_type not in self.types,
                 "no host mass": self.need_masses and curve.host_logmass is None,
                 "no redshift for survey.redshift": self.redshift and not z,
-                "outside survey.redshift": self.redshift and z and not self.redshift[0] <= z <= self.redshift[1],
+                "outside survey.redshift": self.redshift and z and (z > high or (z < low and not calibrator)),
             }
             if reason := next((text for text, applies in reasons.items() if applies), None):
                 journal.leave_out(curve.snid, reason)

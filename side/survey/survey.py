@@ -81,6 +81,11 @@ class Survey:
         return np.array([curve.photometric for curve in self.curves], dtype=bool)
 
     @cached_property
+    def calibrators(self) -> np.ndarray:
+        """Marks the SNe whose distances are their hosts' known ones, and owe nothing to their redshifts."""
+        return np.array([curve.host_mu is not None for curve in self.curves], dtype=bool)
+
+    @cached_property
     def given_redshifts(self) -> np.ndarray:
         """Each SN's z_c as it was known before its light curve was fitted: from its spectrum, or else from its host."""
         return np.array([first_guess(curve) if curve.photometric else curve.z_c for curve in self.curves], dtype=float)
@@ -92,9 +97,9 @@ class Survey:
 
     @cached_property
     def sigma_mu(self) -> np.ndarray:
-        """Each SN's distance error from its redshift, mag (eq. 20)."""
+        """Each SN's distance error from its redshift, mag (eq. 20). A calibrator has none."""
         redshift_error = np.hypot(self.velocity_scatter / SPEED_OF_LIGHT, self.each("z_err"))
-        return 5 / np.log(10) * redshift_error / self.each("z_c")
+        return 5 / np.log(10) * redshift_error / self.each("z_c") * ~self.calibrators
 
     def each(self, fact: str) -> np.ndarray:
         """One number an SN, such as `z`. NaN where it is unknown."""

@@ -70,6 +70,12 @@ class PeakMagnitudes(Tensors):
         return cls.join([cls._in_view(sky, view) for view in views], 0)
 
     @classmethod
+    def unread(cls, count: int, offsets: int) -> "PeakMagnitudes":
+        """Stand-ins for some SNe whose rules read no magnitude."""
+        zero = torch.zeros(count)
+        return cls(zero, zero, zero, zero, torch.zeros(count, len(DUST_POWERS)), torch.zeros(count, offsets))
+
+    @classmethod
     def _in_view(cls, sky: Sky, view: View) -> "PeakMagnitudes":
         model = sky.simulator.flux
         size = model.epsilon_size + sky.offsets.slopes.shape[1]
@@ -93,7 +99,7 @@ def has_closed_form(sample: Sample, priors: Priors) -> bool:
     limits = [rule for rule in sample.rules.values() if not isinstance(rule, Cuts)]
     normal = all(as_normal(priors[name]) is not None for name in ("theta1", "delta_M"))
     simple = len(limits) == 1 and isinstance(limits[0], PeakRule) and limits[0].reads_only_peak
-    simple &= len(sample.rules) <= 2
+    simple = (simple or sample.calibrators) and len(sample.rules) <= len(limits) + 1
     return simple and normal and isinstance(priors["A_V"], Exponential)
 
 
@@ -102,13 +108,19 @@ class PeakChance:
 
     Attributes:
         rows: The SNe that it covers.
+        only_cuts: Marks those that have no magnitude limit, among all of the survey's SNe.
     """
 
     def __init__(self, expansion: Expansion, samples: list[Sample]) -> None:
         self.expansion, sky = expansion, expansion.sky
         self.rows, parts = torch.cat([sample.rows for sample in samples]), []
+        self.only_cuts = torch.zeros(len(sky.survey), dtype=torch.bool)
         self.rules: dict[int, Tensor] = {}
         for sample in samples:
+            if sample.calibrators:
+                self.only_cuts[sample.rows] = True
+                parts.append(PeakMagnitudes.unread(len(sample.rows), sky.offsets.size))
+                continue
             number, rule = next(item for item in sample.rules.items() if not isinstance(item[1], Cuts))
             assert isinstance(rule, PeakRule)
             self.rules[number] = torch.cat([self.rules.get(number, self.rows[:0]), sample.rows])
@@ -117,7 +129,7 @@ class PeakChance:
         places = torch.zeros_like(self.limits.rule_of).index_copy_(0, self.rows, torch.arange(len(self.rows)))
         self.magnitudes = PeakMagnitudes.join(parts, 0)[places]  # an SN that is not covered gets unused numbers
         self.cuts: FitCuts | None = None
-        if any(len(sample.rules) > 1 for sample in samples):
+        if any(isinstance(rule, Cuts) for sample in samples for rule in sample.rules.values()):
             self.cuts = FitCuts.join([FitCuts.of(expansion.summariser, sample) for sample in samples], 0)[places]
 
     def _offsets(self, tile: Tile) -> Tensor:
@@ -163,7 +175,7 @@ class PeakChance:
             redder = self.cuts[tile.supernovae].redder(tau, r_v, offsets)
             mean, share = mean - dust * redder.log(), share * stretch.share * redder * _BLUE_LESS_RED
         mean, dust, share = (part.reshape(-1, *shape) for part in torch.broadcast_tensors(mean, dust, share))
-        found = torch.ones(shape)
+        found = share.sum(0).where(self.only_cuts[tile.supernovae], 1.0)
         for own, steps in self.limits.steps(tile):
             parts = (part.index_select(-1, own) for part in (mean, variance, third, dust, share))
             found = found.index_copy(-1, own, mean_efficiency(steps, *parts))

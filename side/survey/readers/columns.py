@@ -7,6 +7,7 @@ from contextlib import suppress
 from functools import lru_cache
 
 from side.errors import SideError
+from side.survey.lightcurve import LABELS
 
 JANSKYS = {"jy": 1.0, "mjy": 1e-3, "ujy": 1e-6, "njy": 1e-9}
 ALIASES = {
@@ -56,6 +57,7 @@ ALIASES = {
     "dec": "dec decl",
     "iauc": "iauc iauname",
     "sn_type": "sntype specclass",
+    "host": "host hostname hostgalname hostgalaxy hostgalaxyname hostid hostgalid hostgalobjid",
     "survey_id": "idsurvey",
 }
 """Each quantity's names, best first, in lower case and without punctuation."""
@@ -80,7 +82,7 @@ FACTS = (
 """Quantities with one value an SN."""
 KINDS = ("fluxcal", *(f"flux_{unit}" for unit in JANSKYS), "flux", "mag")
 """The quantities that measure a point, in order of preference. Each has its error in the same name with `_err`."""
-TEXT = ("snid", "band", "system", "iauc", "sn_type", "upper_limit", "sign", "exposure")
+TEXT = ("snid", "band", "system", *LABELS, "upper_limit", "sign", "exposure")
 
 _RANK = {alias: (name, rank) for name, aliases in ALIASES.items() for rank, alias in enumerate(aliases.split())}
 

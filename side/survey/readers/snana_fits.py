@@ -12,7 +12,7 @@ from side.errors import SideError
 from side.survey.facts import light_curve
 from side.survey.hosts import is_quantile, quantiles
 from side.survey.journal import Journal
-from side.survey.lightcurve import ZERO_POINT, LightCurve
+from side.survey.lightcurve import LABELS, ZERO_POINT, LightCurve
 from side.survey.readers.columns import FACTS, is_probability, locate, probabilities
 from side.survey.readers.photometry import empty_photometry, photometry
 from side.survey.readers.text import MAX_FITS_BYTES, MAX_SUPERNOVAE, check_name, read_bytes
@@ -93,7 +93,7 @@ def read_snana_fits(head_path: Path, journal: Journal) -> list[LightCurve]:
                 own, lambda row: f"{phot_path}, row {rows[row] + 1}", str(phot_path), {"zp_fluxcal": scale}
             )
         known = {name: float(values[index]) for name, values in facts.items() if np.isfinite(values[index])}
-        identity: dict[str, Any] = {name: str(named[name][index]) for name in ("iauc", "sn_type") if name in named}
+        identity: dict[str, Any] = {name: str(named[name][index]) for name in LABELS if name in named}
         pairs = [(name, head[name][index]) for name in by_percentile]
         if all(name in head and head[name].ndim == 2 for name in _QUANTILES):
             counts = head.get("HOSTGALZ_NBIN_QUANTILE_ZPHOT")

@@ -94,8 +94,9 @@ def parse_snana(lines: list[str], origin: str, journal: Journal) -> LightCurve:
     labelled["simulated"] = any(key.startswith("SIM_") for key in words)
     labelled["probabilities"] = probabilities([*words.items(), *_PRIVATE.findall("\n".join(lines))])
     identity = {"iauc": known.get("iauc", ""), "sn_type": known.get("sn_type") or words.get("TYPE", "")}
+    identity["host"] = known.get("host", "")
     for name in ("ra", "dec"):
-        with suppress(ValueError, IndexError):  # they only help to find duplicates
+        with suppress(ValueError, IndexError):  # whatever needs them says so if they are missing
             facts[name] = float(known.get(name, "").split()[0])
     vectors = [words.get(f"HOSTGALZ_QUANTILE_{key}", "").split() for key in ("PERCENT", "ZPHOT")]
     levels = [parse_number(text, origin, "HOSTGALz_QUANTILE_PERCENT") for text in vectors[0]]
@@ -160,16 +161,19 @@ def _choose_peak(snid: str, peaks: list[float], points: Mapping[str, np.ndarray]
 
 def write_snana(path: Path, curve: LightCurve, extra: Mapping[str, float] | None = None) -> None:
     """Write a light curve so that it reads back unchanged. `extra` adds header keys."""
-    if "#" in curve.snid or _PAIR.search(f" {curve.snid}"):
-        raise SideError(f"The name {curve.snid!r} cannot be written in SNANA's format. Rename it without # or ':'.")
+    for name in (name for name in (curve.snid, curve.host or "") if "#" in name or _PAIR.search(f" {name}")):
+        raise SideError(f"The name {name!r} cannot be written in SNANA's format. Rename it without # or ':'.")
     header = {
         "SURVEY": curve.survey or "UNKNOWN",
         "SNID": curve.snid,
         "REDSHIFT_HELIO": curve.z,
         "REDSHIFT_CMB": curve.z_c and f"{curve.z_c} +- {curve.z_err}",
+        "RA": curve.ra,
+        "DEC": curve.dec,
         "MWEBV": curve.mwebv,
         "PEAKMJD": curve.peak_mjd,
         "HOSTGAL_LOGMASS": curve.host_logmass,
+        "HOSTGAL_NAME": curve.host,
         "HOSTGAL_PHOTOZ": None if curve.photo_z is None else f"{curve.photo_z} +- {curve.photo_z_err or -9}",
         **{f"HOSTGAL_ZPHOT_Q{percent:03.0f}": z for percent, z in curve.photo_z_quantiles or ()},
         "MASK_REDSHIFT_SOURCE": {"spectrum": 1, "photometry": 4}.get(curve.z_source),

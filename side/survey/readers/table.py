@@ -15,8 +15,17 @@ from side.errors import SideError, listing
 from side.survey.facts import light_curve
 from side.survey.hosts import is_quantile, quantiles
 from side.survey.journal import Journal
-from side.survey.lightcurve import LightCurve, joined_points
-from side.survey.readers.columns import FACTS, KINDS, TEXT, is_probability, locate, probabilities, quantity
+from side.survey.lightcurve import LABELS, LightCurve, joined_points
+from side.survey.readers.columns import (
+    FACTS,
+    KINDS,
+    TEXT,
+    is_probability,
+    locate,
+    plain_label,
+    probabilities,
+    quantity,
+)
 from side.survey.readers.dialects import bare, dialect_of
 from side.survey.readers.photometry import BLANK, kinds_in, photometry, rows_by_kind
 from side.survey.readers.text import MAX_SUPERNOVAE, check_name, parse_number
@@ -41,6 +50,7 @@ class Columns:
         advice: What to tell the user about this table.
         commented: How many rows were commented out.
         quantiles: The columns that hold quantiles of the host's redshift.
+        others: The cells of the `unknown` columns, by their labels in lower case and without punctuation.
     """
 
     cells: dict[str, Sequence[str]]
@@ -52,6 +62,7 @@ class Columns:
     advice: Sequence[str] = ()
     commented: int = 0
     quantiles: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    others: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     def probabilities(self, rows: Sequence[int]) -> dict[str, float]:
         """Those in one SN's rows. The first that has a number gives it."""
@@ -94,16 +105,19 @@ def named_quantities(*labels: str) -> frozenset[str]:
     return frozenset(known + ["band"] * bool(dialect.survey))
 
 
-def find_header(lines: list[str], needed: Sequence[str]) -> tuple[int, str, list[str]] | None:
-    """The index, delimiter and labels of the first line that names the needed columns. A title may stand above."""
+def find_header(lines: list[str], needed: Sequence[str], any_others: bool = False) -> tuple[int, str, list[str]] | None:
+    """The index, delimiter and labels of the first line that names the needed columns. A title may stand above.
+
+    Args:
+        any_others: The other columns need not be ones that side knows.
+    """
     for index, line in enumerate(lines[:200]):
         for delimiter in ",;\t| ":
             labels = _split(line.lstrip("# "), delimiter)
             dialect, known = dialect_of(labels), named_quantities(*labels)
             own = dialect.own_terms(labels)
-            enough = len(known) + any(is_probability(label) or is_quantile(label) for label in own) > 1 or labels[
-                :1
-            ] == ["VARNAMES:"]
+            others = any(is_probability(label) or is_quantile(label) for label in own) or (any_others and len(own) > 1)
+            enough = len(known) + others > 1 or labels[:1] == ["VARNAMES:"]
             is_header = line[:1] not in "#@" or dialect.survey or 2 * len(known) > len(labels)
             if known >= set(needed) and enough and is_header:
                 return index, delimiter, labels
@@ -111,7 +125,7 @@ def find_header(lines: list[str], needed: Sequence[str]) -> tuple[int, str, list
 
 
 def parse_columns(lines: list[str], origin: str, needed: Sequence[str]) -> Columns:
-    header = find_header(lines, needed)
+    header = find_header(lines, needed) or find_header(lines, needed, any_others=True)
     if header is None:
         seen = find_header(lines, needed[:1]) or find_header(lines, needed[1:])
         others = [label for label in seen[2] if not quantity(label)] if seen else []
@@ -155,6 +169,8 @@ def parse_columns(lines: list[str], origin: str, needed: Sequence[str]) -> Colum
     numeric |= {i: columns[i] for i in _measuring(dialect_of(labels).own_terms(labels))}
     mended = _decimal_points(numeric, where, delimiter)
     found = in_own_terms(labels[:width], [mended.get(i, column) for i, column in enumerate(columns)], where, origin)
+    if delimiter == ";":  # such a table may have decimal commas
+        found = replace(found, others={k: [cell.replace(",", ".") for cell in v] for k, v in found.others.items()})
     return replace(found, commented=commented)
 
 
@@ -187,7 +203,8 @@ def in_own_terms(
         label = labels[locate(own, origin)["snid"]]
         advice.append(f"The column {label} differs in every row, so it is not taken for the SN's name.")
         del cells["snid"]
-    return Columns(cells, where, unknown, doubtful, dialect.survey, chances, advice, quantiles=by_percentile)
+    others = {plain_label(label): column for label, column in pairs if label in unknown}
+    return Columns(cells, where, unknown, doubtful, dialect.survey, chances, advice, 0, by_percentile, others)
 
 
 def _decimal_points(table: dict[int, list[str]], where: Callable[[int], str], delimiter: str) -> dict[int, list[str]]:
@@ -207,11 +224,9 @@ def _decimal_points(table: dict[int, list[str]], where: Callable[[int], str], de
 
 def row_facts(columns: Columns, rows: Sequence[int]) -> dict[str, Any]:
     """The per-SN quantities in one SN's rows. They may be filled in once or repeated, but must agree."""
-    facts: dict[str, Any] = {
-        name: columns.cells[name][rows[0]] for name in ("iauc", "sn_type") if name in columns.cells
-    }
+    facts: dict[str, Any] = {name: columns.cells[name][rows[0]] for name in LABELS if name in columns.cells}
     for name in ("ra", "dec"):
-        with suppress(KeyError, ValueError):  # they only help to find duplicates, and may differ a little by row
+        with suppress(KeyError, ValueError):  # they may differ a little by row, and whatever needs them says so
             facts[name] = float(columns.cells[name][rows[0]])
     for name in (name for name in FACTS if name in columns.cells):
         texts = {columns.cells[name][row]: row for row in reversed(rows)}
@@ -241,7 +256,9 @@ def light_curves(
     """
     known = {found[0]: str(value) for key, value in (meta or {}).items() if (found := quantity(str(key)))}
     facts = known | {key: parse_number(text, origin, key) for key, text in known.items() if key in FACTS}
-    facts = {key: value for key, value in facts.items() if key in (*FACTS, "iauc", "sn_type")}
+    facts = {key: value for key, value in facts.items() if key in (*FACTS, *LABELS)}
+    with suppress(KeyError, ValueError):
+        facts |= {name: float(known[name]) for name in ("ra", "dec")}
     header, name = {key: known[key] for key in _FOR_ALL_ROWS if key in known}, known.get("snid", name)
     doubtful = [str(key) for key, value in (meta or {}).items() if not is_harmless(str(key), [value])]
     name_unread(journal, origin, [*doubtful, *columns.doubtful])
