@@ -5,4 +5,4 @@ priors:
     velocity_field:
       _target_: side.effects.VelocityField
       fsigma8: 0.43 # today's, as Planck has it. A prior such as Uniform(0, 1.5) infers it
-      modes: 100 # the most that are kept. What they leave joins each SN's own error
+      modes: 200 # the most that are kept. What they leave joins each SN's own error

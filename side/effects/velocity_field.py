@@ -20,15 +20,29 @@ PLANCK_GROWTH = 0.43
 """fσ8 today in Planck's cosmology. The modes are those of this amplitude."""
 _TYPICAL_SCATTER = 0.1
 """About σ0, mag. It only ranks the modes."""
-_WEAKEST = 0.1
-"""A mode whose variance is below this share of the noise's is left to the SNe's own errors."""
-_NEAREST = 2000
+_WEAKEST_IF_FIXED, _WEAKEST_IF_INFERRED = 0.4, 0.1
+"""A mode whose variance is below this share of the noise's is left to the SNe's own errors. Weak modes hardly move a
+mean distance, but together they say much of fσ8."""
+_FACTOR_STEPS = 10
+_NEAREST = 1500
 """The modes span at most so many SNe, since finding them takes the cube of that. The others are independent."""
 
 
 def observed_redshifts(survey: Survey) -> np.ndarray:
     """Each SN's redshift in the frame of the CMB, before any model of the flows corrected it."""
     return np.where(np.isnan(z_cmb := survey.each("z_cmb")), survey.each("z_c"), z_cmb)
+
+
+def leading_factors(covariance: np.ndarray, count: int) -> np.ndarray:
+    """So many columns M that M Mᵀ comes nearest to a covariance off its diagonal, by principal factors.
+
+    The leading eigenvectors alone would overstate the correlations, since they also try to hold each SN's own variance.
+    """
+    modes, own = np.zeros((len(covariance), 0)), np.zeros(len(covariance))
+    for _ in range(_FACTOR_STEPS * bool(count)):
+        modes = principal_modes(covariance - np.diag(own))[:, :count]
+        own = (covariance.diagonal() - np.square(modes).sum(1)).clip(min=0)
+    return modes
 
 
 class VelocityField(SharedDistance):
@@ -47,7 +61,7 @@ class VelocityField(SharedDistance):
     uncorrected: Tensor
     own_variance: Tensor
 
-    def __init__(self, fsigma8: Any = PLANCK_GROWTH, modes: int = 100) -> None:
+    def __init__(self, fsigma8: Any = PLANCK_GROWTH, modes: int = 200) -> None:
         super().__init__()
         self.setting = number(f"{KEY}.fsigma8", fsigma8, 1e-3, 5) if is_number(fsigma8) else fsigma8
         self.most = integer(f"{KEY}.modes", modes, 0, _NEAREST)
@@ -63,9 +77,10 @@ class VelocityField(SharedDistance):
         rows = np.flatnonzero(placed)[np.argsort(z[placed], kind="stable")[:_NEAREST]]
         noise = np.sqrt(survey.sigma_mu[rows] ** 2 + _TYPICAL_SCATTER**2 + TYPICAL_ERROR**2)
         scale = PLANCK_GROWTH * modulus_per_velocity(z[rows]) / noise
-        modes = principal_modes(velocity_covariance(z[rows], ra[rows], dec[rows]) * np.outer(scale, scale))
-        found = np.zeros((len(survey), min(int((np.square(modes).sum(0) > _WEAKEST).sum()), self.most)))
-        found[rows] = noise[:, None] * modes[:, : found.shape[1]]
+        whitened = velocity_covariance(z[rows], ra[rows], dec[rows]) * np.outer(scale, scale)
+        weakest = _WEAKEST_IF_FIXED if is_number(self.setting) else _WEAKEST_IF_INFERRED
+        found = np.zeros((len(survey), min(int((np.linalg.eigvalsh(whitened) > weakest).sum()), self.most)))
+        found[rows] = noise[:, None] * leading_factors(whitened, found.shape[1])
         moved = np.abs(z - survey.each("z_c"))[placed] > 1e-5
         if moved.any():
             note = f"velocity_field takes {moved.sum()} flow-corrected redshifts back to the frame of the CMB"
