@@ -8,6 +8,7 @@ defaults:
   - _self_
 
 survey:
+  calibration: dovekie # G26 was trained with it
   selection: published
 priors:
   effects:

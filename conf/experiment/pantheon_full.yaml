@@ -1,6 +1,6 @@
 # @package _global_
 # Ωm from every Pantheon+ light curve that side has, in flat ΛCDM. It marginalises the calibration, the SED, the flux
-# errors, each survey's selection, dust and stretch, their drift with redshift, lensing and a mass step.
+# errors, each light curve's own offsets, each survey's selection, dust and stretch, their drift with redshift, lensing and a mass step.
 defaults:
   - /effects: [cosmology, mass_step, calibration, lensing, sed, flux_errors, stretch, drift, survey_populations]
   - override /survey: pantheon
@@ -8,7 +8,8 @@ defaults:
 
 survey:
   add: all
-  # Fragilistic calibrates neither the observer's U nor Y. docs/cosmology.md shows what they would do.
+  calibration: dovekie # G26 was trained with it
+  # Neither calibration covers the observer's U or Y. docs/results.md shows what they would do.
   exclude_bands: [CSP-u, UVOT-U, Bessell-U, Bessell-U-B, Bessell-U-G, CFA3S-U-a, CFA41-U-f, CFA41-U-k, CSP-Y, CSP-y]
   selection:
     - published
@@ -21,4 +22,5 @@ priors:
       w: -1
     calibration:
       covariance: pantheon
-      floor: 0.005 # about what a filter that is 10 Å off does to an SN
+    flux_errors:
+      offset: HalfNormal(0.03)

@@ -9,6 +9,7 @@ defaults:
 
 survey:
   samples: [foundation, csp, csp2, cfa3, cfa124, loss1, loss2, swift, asassn, lowz]
+  calibration: dovekie # G26 was trained with it
   redshift: [0.023, 0.15] # the Hubble flow of Riess et al. (2022). Calibrators are kept below it
   exclude_bands: [CSP-u, UVOT-U, Bessell-U, Bessell-U-B, Bessell-U-G, CFA3S-U-a, CFA41-U-f, CFA41-U-k, CSP-Y, CSP-y]
   selection: # as in pantheon_full
@@ -22,3 +23,5 @@ priors:
       w: -1
     calibration:
       covariance: pantheon
+    flux_errors:
+      offset: HalfNormal(0.03)

@@ -4,7 +4,8 @@ survey:
   _target_: side.survey.Pantheon
   name: pantheon
   samples: [foundation, des, ps1md]
-  add: [] # any of snls, csp, csp2, cfa3, cfa124, loss1, loss2, swift, asassn, lowz, hst; or all
+  add: [] # any of snls, csp, csp2, cfa3, cfa124, loss1, loss2, swift, asassn, lowz, hst, sdss; or all
+  calibration: fragilistic # the release's own, or dovekie, with which G26 was trained
   redshift: [0.015, 3]
   sigma_pec: 250
   peaks: given

@@ -47,8 +47,11 @@ _LATER_KEYS = (
     "mock.truth.wa",
     "priors.effects.calibration.covariance",
     "priors.effects.calibration.floor",
+    "priors.effects.calibration.shifts",
+    "priors.effects.flux_errors.offset",
+    "priors.effects.sed.features",
     *(f"survey.{key}" for key in ("kcor", "wavelengths", "types", "reject_flags", "vpec", "duplicates", "selection")),
-    *(f"survey.{key}" for key in ("photo_z", "spectroscopic", "host_scatter", "exclude_samples")),
+    *(f"survey.{key}" for key in ("photo_z", "spectroscopic", "host_scatter", "exclude_samples", "calibration")),
 )
 """The keys that stored runs may lack."""
 

@@ -1,22 +1,23 @@
-"""Errors of calibration: each band's zero point, and each SN's Milky Way reddening."""
+"""Errors of calibration: each band's zero point and wavelength, and each SN's Milky Way reddening."""
 
 import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import torch
 from extinction import fitzpatrick99
 from scipy.linalg import block_diag
 from torch import Tensor
 
+from side.effects.filter_shifts import magnitudes_per_angstrom
 from side.errors import SideError, listing, number, suggest
+from side.priors.columns import stack
 from side.priors.effect import Effect, Restriction
 from side.survey import Survey
 from side.survey.bands import Band
 from side.survey.covariance import principal_modes, read_covariance
 from side.survey.lightcurve import MILKY_WAY_R_V
-from side.survey.pantheon import COVARIANCE, published
+from side.survey.pantheon import published_covariance
 
 KEY = "priors.effects.calibration.covariance"
 PUBLISHED = "pantheon"
@@ -35,8 +36,9 @@ class Calibration(Effect):
         covariance: Between offsets, as `read_covariance` takes it. A band's offset is found there by its name, by
             `ties`, or by the label that its survey gives it. Those offsets are then derived from independent unit
             normals `zp_mode_N`, which are the globals.
-        floor: An independent error that is added to each offset in the covariance, mag. A calibration on stars does
-            not show what a filter's uncertain shape does to an SN.
+        floor: An independent error that is added to each offset in the covariance, mag.
+        shifts: Whether each filter that has a published error in wavelength gets a global `filter_shift_BAND`, in Å to
+            the red. A number gives that error to the other filters too. Bands that share an offset share a shift.
     """
 
     describes_survey = True
@@ -49,11 +51,13 @@ class Calibration(Effect):
         ties: Mapping[str, str] | None = None,
         covariance: str | Mapping[str, Any] | None = None,
         floor: float = 0.0,
+        shifts: bool | float = True,
     ) -> None:
         super().__init__()
         key = "priors.effects.calibration"
         self.sigma, self.ties = number(f"{key}.sigma", sigma, 0, 1), dict(ties or {})
         self.floor = number(f"{key}.floor", floor, 0, 1)
+        self.shifts = shifts if isinstance(shifts, bool) else number(f"{key}.shifts", shifts, 0, 500)
         self.sigmas = {name: number(f"{key}.sigmas.{name}", value, 0, 1) for name, value in (sigmas or {}).items()}
         # The published one is fetched only when a survey needs it, so that building a config downloads nothing.
         self.covariance: Any = covariance if covariance in (None, PUBLISHED) else read_covariance(KEY, covariance)  # type: ignore[arg-type]
@@ -64,7 +68,7 @@ class Calibration(Effect):
 
     def prepare(self, survey: Survey) -> None:
         if self.covariance == PUBLISHED:
-            self.covariance = read_covariance(KEY, published(COVARIANCE)[0])
+            self.covariance = published_covariance(KEY, (band.offset for band in survey.bands.values()))
         bands = sorted(survey.bands, key=lambda name: survey.bands[name].centre)
         labels, matrix = self.covariance or (list[str](), np.empty((0, 0)))
         group = {name: self._offset(survey.bands[name], labels) for name in bands}
@@ -89,9 +93,20 @@ class Calibration(Effect):
         self.offsets = [*self.widths, *(f"zp_{name}" for name in shared)]
         self.mixing = block_diag(np.eye(len(self.widths)), modes.T)
         self.widths |= {f"zp_mode_{number + 1}": 1.0 for number in range(len(shared))}
-        self.direct = tuple(self.widths)
-        own = np.array([f"zp_{group[band]}" for band in survey.points("band")])
-        self.keep(member=self.mixing @ (np.array(self.offsets, dtype=str)[:, None] == own))
+        self.zero_points, errors = tuple(self.widths), self._shift_errors(survey, group)
+        self.widths |= {f"filter_shift_{name}": error for name, error in errors.items()}
+        self.direct, own = tuple(self.widths), np.array([group[band] for band in survey.points("band")], dtype=str)
+        by_offsets = self.mixing @ (np.array(self.offsets, dtype=str)[:, None] == np.strings.add("zp_", own))
+        slopes = magnitudes_per_angstrom(survey, {name for name in bands if group[name] in errors})
+        self.keep(member=np.concatenate([by_offsets, (np.array(list(errors), dtype=str)[:, None] == own) * slopes]))
+
+    def _shift_errors(self, survey: Survey, group: Mapping[str, str]) -> dict[str, float]:
+        """The error in wavelength of each offset's filters that have one, Å."""
+        found: dict[str, float] = {}
+        for band, name in group.items() if self.shifts is not False else ():
+            error = survey.bands[band].shift_error or (0.0 if self.shifts is True else self.shifts)
+            found[name] = max(found.get(name, 0.0), error)
+        return {name: error for name, error in found.items() if error}
 
     def _offset(self, band: Band, labels: list[str]) -> str:
         if band.name in self.ties:
@@ -102,7 +117,7 @@ class Calibration(Effect):
         return prefix + found[1] if (found := _SIBLINGS.fullmatch(band.name.removeprefix(prefix))) else band.name
 
     def derived(self, free: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        found = self.mixing.T @ np.array([free[name] for name in self.direct]) if self.direct else ()
+        found = self.mixing.T @ np.array([free[name] for name in self.zero_points]) if self.zero_points else ()
         return {name: draws for name, draws in zip(self.offsets, found, strict=True) if name not in self.direct}
 
     @property
@@ -117,7 +132,7 @@ class Calibration(Effect):
         return {name: f"Normal(0, {width})" for name, width in self.widths.items()}
 
     def magnitudes(self, values: Mapping[str, Tensor], normals: Tensor) -> Tensor | None:
-        return torch.stack([values[name] for name in self.direct], -1).float() @ self.member if self.direct else None
+        return stack(values, self.direct).float() @ self.member if self.direct else None
 
     def restrictions(self) -> dict[str, Restriction]:
         return {"exact calibration": Restriction(pins=dict.fromkeys(self.direct, 0.0))}

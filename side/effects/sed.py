@@ -5,23 +5,29 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from side.effects.band_means import band_means
 from side.errors import SideError, number
 from side.priors import Population
+from side.priors.columns import stack
 from side.priors.effect import Effect, Knots, Restriction
 from side.survey import Survey
 
-_FEATURES = np.round(2500 * np.exp(0.1 * np.arange(12)), -1)
+_FEATURES = np.round(2500 * np.exp(0.1 * np.arange(14)), -1)
 """Rest-frame Å. A band is about 0.25 wide in ln λ, so it averages away anything finer."""
+_FOR_REDSHIFTS = 12
+"""Inferred redshifts alone need only so many of them, from the blue."""
+_LARGE_SURVEY = 200
+"""With so many SNe, each feature is crossed by about 50 bands, whose mean is good to a tenth of the feature's prior."""
+_PIVOT_PHASE, _PHASE_SPAN = 10.0, 25.0
+"""A feature's slope is its change in so many rest-frame days, about that phase."""
 
 
-def _tents(wavelength: np.ndarray) -> np.ndarray:
+def _tents(wavelength: np.ndarray, count: int) -> np.ndarray:
     """Each is 1 at its own feature and 0 at its neighbours. The bluest holds its value further to the blue."""
-    beyond = np.append(_FEATURES, _FEATURES[-1] ** 2 / _FEATURES[-2])
-    return np.stack([np.interp(wavelength, beyond, row) for row in np.eye(len(_FEATURES), len(beyond))], -1)
+    beyond = np.append(_FEATURES[:count], _FEATURES[count - 1] ** 2 / _FEATURES[count - 2])
+    return np.stack([np.interp(wavelength, beyond, row) for row in np.eye(count, count + 1)], -1)
 
 
 class Sed(Effect):
@@ -30,21 +36,26 @@ class Sed(Effect):
     Each is a global `sed_WAVELENGTH_PHASE` in mag, such as `sed_4000_m10` at 4000 Å and -10 d. A grey change is
     degenerate with the brightness offset, and one shaped like dust nearly so with τ. The prior settles both.
 
-    A photometric redshift is read from features of the SED that lie between the knots. So if any redshift is inferred,
-    there are also finer changes `sed_feature_WAVELENGTH`, which are the same at every phase.
+    The SED also has structure between the knots. The globals `sed_feature_WAVELENGTH` free it, and each
+    `sed_feature_WAVELENGTH_slope` lets one of those change with phase. A photometric redshift is read from that
+    structure, so the first kind are always there if any redshift is inferred.
 
     Args:
         sigma: The standard deviation of each knot's normal prior, mag. The published models differ from one another by
             about the default.
+        features: Whether there are both kinds of finer features. `auto` has them in a survey of 200 SNe or more.
     """
 
     grid: Knots | None = None
     features: tuple[str, ...] = ()
     by_features: Tensor
 
-    def __init__(self, sigma: float = 0.05) -> None:
+    def __init__(self, sigma: float = 0.05, features: bool | str = False) -> None:
         super().__init__()
         self.sigma = number("priors.effects.sed.sigma", sigma, 1e-6, 1)
+        if not isinstance(features, bool) and features != "auto":
+            raise SideError(f"priors.effects.sed.features={features} is not an option. Choose from: auto, true, false.")
+        self.with_slopes = features
 
     def for_model(self, knots: Knots) -> Self:
         other = copy.copy(self)
@@ -56,9 +67,16 @@ class Sed(Effect):
             raise SideError("The sed effect needs the simulator's model. Make the priors with side.simulator.bind.")
         names = (f"sed_{w:g}_{t:g}" for t in self.grid.phases for w in self.grid.wavelengths)
         self.knot_names = tuple(name.replace("-", "m").replace(".", "p") for name in names)
-        if survey.photometric.any() or self.features:
-            self.features = tuple(f"sed_feature_{wavelength:g}" for wavelength in _FEATURES)
-            self.keep(by_features=band_means(survey, np.ones(len(survey.owner), dtype=bool), _tents))
+        if self.with_slopes == "auto":  # the first survey settles it, and it then holds for any other
+            self.with_slopes = len(survey) >= _LARGE_SURVEY
+        if self.with_slopes or survey.photometric.any() or self.features:
+            count = len(_FEATURES) if self.with_slopes else _FOR_REDSHIFTS
+            self.features = tuple(f"sed_feature_{wavelength:g}" for wavelength in _FEATURES[:count])
+            found = band_means(survey, np.ones(len(survey.owner), dtype=bool), _tents, count)
+            if self.with_slopes:
+                self.features += tuple(f"{name}_slope" for name in self.features)
+                found = np.hstack([found, found * (survey.points("phase")[:, None] - _PIVOT_PHASE) / _PHASE_SPAN])
+            self.keep(by_features=found)
         self.direct = self.knot_names + self.features
 
     @property
@@ -73,12 +91,12 @@ class Sed(Effect):
         return dict.fromkeys(self.direct, f"Normal(0, {self.sigma})")
 
     def knots(self, values: Mapping[str, Tensor]) -> Tensor:
-        return torch.stack([values[name] for name in self.knot_names], -1).float()
+        return stack(values, self.knot_names).float()
 
     def magnitudes(self, values: Mapping[str, Tensor], normals: Tensor) -> Tensor | None:
         if not self.features:
             return None
-        return torch.stack([values[name] for name in self.features], -1).float() @ self.by_features.T
+        return stack(values, self.features).float() @ self.by_features.T
 
     def on_grid(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
         """Draws of the change, shape (draws, phases, wavelengths)."""

@@ -19,8 +19,7 @@ from side.inference.selection.expansion import Centre
 from side.inference.selection.term import Selection
 from side.priors.distributions import centre_and_spread
 from side.sampling.laplace import laplace
-from side.summaries.errors import error_terms, variances, well_fitted
-from side.survey.lightcurve import FLUX_PER_MAG
+from side.summaries.errors import error_terms, well_fitted
 
 _MOST_TRIES = 10
 _FIRST_STEP = 0.2
@@ -112,11 +111,10 @@ def with_errors(estimator: Integrated, flux: np.ndarray) -> Integrated:
     population, data = estimator.population, torch.as_tensor(flux, dtype=torch.float32)[None]
     if (effect := flux_errors_of(population)) is None:
         return estimator
-    names = [name for column in zip(*effect.pairs, strict=True) for name in column]
-    units = torch.tensor([1.0, FLUX_PER_MAG], dtype=torch.float64).repeat_interleave(len(effect.pairs))
+    names = [name for own in effect.names for name in own]
     free = [place for place, name in enumerate(names) if name in population.globals]
     ends = torch.stack([population.globals[names[place]].icdf(torch.tensor(_HELD_WITHIN).double()) for place in free])
-    least, most = (ends.T * units[free]).square()
+    least, most = ends.T.square()
     for _ in range(_MOST_TRIES):
         summariser, summary = estimator.summariser, estimator.summariser.remembered(data)
         counted = ~summary.failed
@@ -126,7 +124,7 @@ def with_errors(estimator: Integrated, flux: np.ndarray) -> Integrated:
             counted &= well_fitted(summariser, summary.rms_residual)
         terms = error_terms(summariser, effect, data, summary.best, counted)
         score = terms.score(torch.zeros(1, 1, summariser.offsets.size, dtype=torch.float64))[0, 0, free]
-        now = variances(effect.by_sample(summariser.offsets.values(summariser.offsets.at)))[0, free]
+        now = effect.variances(summariser.offsets.values(summariser.offsets.at))[0, free]
         # A weak pull towards the present values serves a sample that has too few points to say anything.
         root = torch.linalg.cholesky(terms.fisher[0][free][:, free] + torch.diag((most - least) ** -2))
         wanted = torch.linalg.solve_triangular(root, score[:, None], upper=False)[:, 0]
@@ -135,7 +133,7 @@ def with_errors(estimator: Integrated, flux: np.ndarray) -> Integrated:
             break
         held = {name: float(summariser.offsets.at[name]) for name in population.direct}
         estimator = estimator.linearised_at(
-            held | {names[p]: float(v) for p, v in zip(free, (now + step).sqrt() / units[free], strict=True)}
+            held | {names[p]: float(v) for p, v in zip(free, (now + step).sqrt(), strict=True)}
         )
     return estimator
 

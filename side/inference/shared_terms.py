@@ -13,7 +13,6 @@ from side.priors import Population
 from side.priors.columns import stack
 from side.priors.effect import overrides
 from side.simulator.offsets import SharedOffsets
-from side.summaries.errors import variances
 
 OF_SUPERNOVA = "mean delta_M of SN "
 """In a mean score, this and an SN's number name the gradient by that SN's distance."""
@@ -39,10 +38,10 @@ def errors_term(ratios: Ratios, population: Population, offsets: SharedOffsets) 
     """What the residuals say of the flux errors."""
     if (errors := ratios.errors) is None or (effect := flux_errors_of(population)) is None:
         return None
-    held = variances(effect.by_sample(offsets.values(offsets.at)))
+    held = effect.variances(offsets.values(offsets.at))
 
     def term(tile: Tile) -> Tensor:
-        change = variances(effect.by_sample(population.with_fixed(tile.free)))[..., 0, :] - held
+        change = effect.variances(population.with_fixed(tile.free))[..., 0, :] - held
         return errors[tile.surveys].log_likelihood(change, tile.shared)
 
     return term

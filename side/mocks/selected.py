@@ -71,7 +71,7 @@ def fill(
     sky, fit = summariser.sky, partial(full_fit, summariser)
     effects, z = sky.offsets.magnitudes(free).expand(len(wanted), -1), sky.fact("z")
     every = sky.offsets.values(free, len(wanted))
-    sed, errors = sky.offsets.knots(every), sky.offsets.errors(every)
+    sed, errors, scales = sky.offsets.knots(every), sky.offsets.errors(every), sky.offsets.nuisance_scales(every)
     for sample in sky.samples:
         order = sample.rows[z[sample.rows].argsort(descending=True, stable=True)]  # a hopeless one then shows at once
         places, surveys = wanted[:, order].T.nonzero().T
@@ -81,6 +81,8 @@ def fill(
             count = min(_TRIES_AT_ONCE // draws, len(rows))
             given = {name: value[surveys[:count]] for name, value in free.items()}
             values = {**make(draws, rows[:count], given), **({} if sed is None else {SED: sed[surveys[:count]]})}
+            if scales is not None:
+                values["epsilon"][..., -scales.shape[-1] :] *= scales[surveys[:count], rows[:count]]
             curves = Curves(sky, sample, rows[:count], values, effects, surveys[:count], fit, light, errors)
             found, first = _kept(curves, given).max(0)
             if found.any():

@@ -38,6 +38,7 @@ class Fitter:
     ) -> None:
         self.simulator, self.population, self.names = simulator, population, population.local_names
         self.held = {name: float((held or population.typical())[name]) for name in population.direct}
+        self._noise = {name: float(population.typical()[name]) for name in population.noise_globals}
         shape = (population.size, len(self.names) + population.epsilon_size)
         self.mean, self.width = torch.zeros(shape, dtype=torch.float64), torch.ones(shape, dtype=torch.float64)
         self.low, self.high = torch.full(shape[1:], -100.0).double(), torch.full(shape[1:], 100.0).double()
@@ -53,7 +54,7 @@ class Fitter:
         """The simulator's input, for parameters of shape (draws, SNe, parameters)."""
         parameters = parameters.float()
         values = self.population.constants(len(parameters))
-        values |= {name: torch.full(parameters.shape[:1], value) for name, value in self.held.items()}
+        values |= {name: torch.full(parameters.shape[:1], value) for name, value in (self._noise | self.held).items()}
         values |= dict(zip(self.names, parameters.unbind(-1), strict=False))
         return values | {"epsilon": parameters[..., len(self.names) :]}
 

@@ -160,6 +160,10 @@ class Effect(nn.Module):
         """
         return None
 
+    def nuisance_widths(self, values: Mapping[str, Tensor]) -> Tensor:
+        """What `noise_globals` multiply each nuisance by in `magnitudes`, shape (draws or 1, SNe or 1, nuisances)."""
+        return torch.ones(1, 1, self.nuisances)
+
     def knots(self, values: Mapping[str, Tensor]) -> Tensor | None:
         """What to add to the mean SED W0 at each knot, shape (draws, knots), mag, for globals of shape (draws,)."""
         return None

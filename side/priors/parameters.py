@@ -65,6 +65,7 @@ _OF_EFFECTS = (
     Parameter("dust_shape", "k_A", lowest=0),
     Parameter("error_scale", r"s_\sigma"),
     Parameter("error_floor", r"\sigma_\mathrm{floor}", "mag"),
+    Parameter("error_offset", r"\sigma_\mathrm{curve}", "mag"),
     Parameter("contamination", r"f_\mathrm{other}"),
     Parameter("contamination_slope", r"f_\mathrm{other}'"),
     Parameter("contamination_broad", r"f_\mathrm{broad}", lowest=0),

@@ -18,7 +18,7 @@ _DATASETS = {"csp_tm22": "Krisciunas2017,Thorp2022", "csp_dr3": "Krisciunas2017"
 _SAMPLES = {
     "foundation": "Foley2018,Jones2019", "des": "Brout2019", "ps1md": "Scolnic2018", "snls": "Betoule2014",
     "csp": "Krisciunas2017", "cfa3": "Hicken2009", "cfa124": "Hicken2012", "loss1": "Ganeshalingam2010",
-    "loss2": "Stahl2019", "swift": "Brown2014", "asassn": "Chen2022",
+    "loss2": "Stahl2019", "swift": "Brown2014", "asassn": "Chen2022", "sdss": "Sako2018,Kenworthy2021",
 }  # fmt: skip
 _EFFECTS = {
     "Cosmology": "a spatially flat cosmology, with a free brightness offset",
@@ -71,8 +71,11 @@ def _data(config: Mapping[str, Any], survey: Survey) -> list[str]:
         "We kept rest-frame phases from ${:g}$ to ${:g}$~d.".format(*options["phase"]),
     ]
     if pantheon:
+        revised = r"Dovekie calibration \citep{Popovic2025} where it has them, and otherwise of the "
+        revised *= str(options.get("calibration")).lower() == "dovekie"
         found.append(
-            r"The filters and zero points are those of the Fragilistic calibration \citep{Brout2022calibration}."
+            rf"The filters and zero points are those of the {revised}Fragilistic calibration"
+            r" \citep{Brout2022calibration}."
         )
     elif options.get("kcor") or options.get("filters") or not isinstance(options["zero_points"], str):
         found.append("We supplied our own filters or zero points.")
@@ -99,7 +102,14 @@ def _model(config: Mapping[str, Any], settings: Simulator, survey: Survey, popul
     found += [f"The model also has {_joined(parts, ';')}."] if parts else []
     effects = [own for own in (config["priors"].get("effects") or {}).values() if own]
     if any(own.get("covariance") == "pantheon" for own in effects):
-        found.append(r"The zero points have the covariance of \citet{Brout2022calibration}.")
+        found.append("The zero points have the covariance that was published with them.")
+    further = {
+        "filter_shift_": "a shift of each filter in wavelength",
+        "error_offset": "an offset of each light curve in each band",
+        "sed_feature_": "features of the spectral energy distribution between its knots",
+    }
+    if parts := [text for start, text in further.items() if any(k.startswith(start) for k in population.globals)]:
+        found.append(f"We also marginalised {_joined(parts)}.")
     for table in (own.get("distances") for own in effects if own["_target_"].endswith(".Ladder")):
         source = _DISTANCES.get(table, "distances from a table of our own")
         found.append(f"{survey.calibrators.sum()} of the SNe are calibrators, with {source}.")

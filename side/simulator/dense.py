@@ -32,7 +32,7 @@ def dense_flux(model: BayeSN, survey: Survey, modulus: np.ndarray, values: Mappi
         dust = fitzpatrick99(grid, float(values["A_V"][s]), float(values["R_V"][s]))
         own = np.empty(len(curve))
         for name in set(curve.band):
-            seen, weight = response(grid, survey.bands[name], curve.z, curve.mwebv)
+            seen, weight = response(grid, survey.band_of(curve, name), curve.z, curve.mwebv)
             phase = curve.phase[curve.band == name] - values["delta_t"][s]
             day, part = np.divmod((phase - FIRST_DAY).clip(0, LAST_DAY - FIRST_DAY - 1e-9), 1)
             below, above = spectra[day.astype(int), seen], spectra[day.astype(int) + 1, seen]

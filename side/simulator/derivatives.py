@@ -46,8 +46,9 @@ def dust_terms(a_v: Tensor, colour: Tensor) -> Tensor:
 class Group:
     """The forward model of some SNe, padded to one number of points and of bands.
 
-    A survey may have hundreds of shared offsets, but they reach one SN only through its bands and the SED's knots. If
-    those are fewer, the Jacobian is taken by them instead: they are the SN's own offsets, and `in_shared` converts.
+    A survey may have hundreds of shared offsets, but they reach one SN only through the SED's knots and a few
+    shapes in each band. If those are fewer, the Jacobian is taken by them instead: they are the SN's own offsets, and
+    `in_shared` converts.
 
     Args:
         delta_t: Its value, if it is fixed.
@@ -95,9 +96,10 @@ class Group:
             return matrix
         knots, by_channel = self.offsets.knot_patterns, self.offsets.by_channel(self.model.channel)
         assert by_channel is not None
-        bands = matrix.shape[-1] - 1 - self.bands
+        weights = by_channel.weights[self._channels[which]].flatten(1, 2)
+        bands = matrix.shape[-1] - 1 - weights.shape[1]
         first = bands - (0 if knots is None else len(knots))
-        shared = matrix[..., bands:-1] @ by_channel[self._channels[which]].to(matrix)
+        shared = matrix[..., bands:-1] @ weights.to(matrix)
         if knots is not None:
             shared += matrix[..., first:bands] @ knots.to(matrix)
         return torch.cat([matrix[..., :first], shared.div_(_OWN_UNIT), matrix[..., -1:]], -1)
@@ -147,8 +149,12 @@ class Group:
         jacobian[..., coordinates.nuisances] = by_magnitude * slopes
         jacobian[..., coordinates.column("delta_M")] = by_magnitude[..., 0]
         jacobian[..., dust_columns] = by_series @ by_dust
-        if shared and self._has_own_offsets:
-            jacobian[..., -1 - self.bands : -1].scatter_(-1, self.band[which, :, None], _OWN_UNIT * by_magnitude)
+        if shared and self._has_own_offsets and (by_channel := self.offsets.by_channel(model.channel)):
+            shapes = by_channel.shapes[self.points[which]]
+            columns = self.band[which, :, None] * shapes.shape[-1] + torch.arange(shapes.shape[-1])
+            jacobian[..., -1 - self.bands * shapes.shape[-1] : -1].scatter_(
+                -1, columns, _OWN_UNIT * by_magnitude * shapes
+            )
         elif shared:
             jacobian[..., coordinates.shared] += by_magnitude * self.offsets.patterns[self.points[which]]
         if self._at_fixed_phases is None:
@@ -159,8 +165,10 @@ class Group:
 
 def own_offset_count(model: ForwardModel, offsets: SharedOffsets, bands: int) -> int:
     """How many offsets the Jacobian of an SN with this many bands needs."""
-    count = bands + (0 if offsets.knot_patterns is None else len(offsets.knot_patterns))
-    return count if count < offsets.size and offsets.by_channel(model.channel) is not None else offsets.size
+    knots = 0 if offsets.knot_patterns is None else len(offsets.knot_patterns)
+    if bands + knots >= offsets.size or (by_channel := offsets.by_channel(model.channel)) is None:
+        return offsets.size
+    return min(bands * by_channel.shapes.shape[1] + knots, offsets.size)
 
 
 def coordinates_of(model: ForwardModel, offsets: SharedOffsets, delta_t: float | None) -> Coordinates:

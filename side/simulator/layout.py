@@ -47,10 +47,10 @@ def band_integrals(
         distance = 10 ** (-0.4 * (model.m0 + modulus[s]))
         for channel, name in enumerate(bands[s], firsts[s]):
             if extended:  # the Milky Way's dust is smooth, so it can be applied at the nodes
-                table[channel] = rule = _shared_rule(survey.bands[name], curve.z, days, nodes)
+                table[channel] = rule = _shared_rule(survey.band_of(curve, name), curve.z, days, nodes)
                 table[channel, 1:] = rule[1:] * (distance * milky_way_dimming(rule[0] * (1 + curve.z), curve.mwebv))
             else:
-                seen, weight = response(grid, survey.bands[name], curve.z, curve.mwebv)
+                seen, weight = response(grid, survey.band_of(curve, name), curve.z, curve.mwebv)
                 table[channel] = band_rule(grid[seen], spectra[:, seen], weight * distance, slice(*days), nodes)
     channels = np.concatenate([own + first for own, first in zip(points, firsts, strict=True)])
     return table, channels, np.arange(len(survey)).repeat(counts)

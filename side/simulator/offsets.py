@@ -10,6 +10,7 @@ also move the knots of the mean SED, in the same linear way.
 
 import copy
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -24,10 +25,41 @@ from side.priors.parameters import LOCALS
 
 _TOLERANCE = 1e-4
 """Patterns that move the points by less than this, mag rms, are left out."""
-_ROUNDING = 1e-6
+_ROUNDING = 3e-6
 """Patterns that differ by less than this, mag, are the same but for rounding."""
+_MOST_SHAPES = 4
 _SPARE_DRAWS = 48
 """Prior draws from which the patterns are found, beyond two for each global. They bound the number of patterns."""
+
+
+class ChannelPatterns(NamedTuple):
+    """The offsets' patterns within each channel, which is one SN in one band, as a sum of a few shapes in time.
+
+    A zero point is flat, so it needs one shape. A filter's shift needs a second, and a change with phase a third.
+
+    Attributes:
+        shapes: Each point's value of its channel's shapes, shape (points, shapes). None exceeds 1 in size.
+        weights: Each shape's magnitudes for a unit of each offset, shape (channels, shapes, offsets).
+    """
+
+    shapes: Tensor
+    weights: Tensor
+
+    @classmethod
+    def of(cls, patterns: Tensor, channel: Tensor) -> "ChannelPatterns | None":
+        """By Gram-Schmidt's method. In every channel, each step takes the point that has the most left to explain."""
+        left, count, shapes, weights = patterns.clone(), int(channel.max()) + 1, [], []
+        while len(shapes) < _MOST_SHAPES:
+            sizes = left.norm(dim=1)
+            largest = sizes.new_zeros(count).scatter_reduce(0, channel, sizes, "amax")
+            tops = (sizes == largest[channel]).nonzero()[:, 0]
+            pivots = channel.new_zeros(count).scatter_reduce(0, channel[tops], tops, "amax")
+            weights.append(left[pivots] * (largest > _ROUNDING)[:, None])
+            own = weights[-1][channel]
+            shapes.append(torch.linalg.vecdot(left, own) / largest.clamp(min=_ROUNDING).square()[channel])
+            if not (left.addcmul_(shapes[-1][:, None], own, value=-1).abs() > _ROUNDING).any():
+                return cls(torch.stack(shapes, 1), torch.stack(weights, 1))
+        return None
 
 
 class SharedOffsets:
@@ -57,23 +89,39 @@ class SharedOffsets:
         patterns = self._linear_patterns() if self.linear else self._spanning_patterns()
         self.patterns = patterns[:points]
         self.knot_patterns = None if knots is None else patterns[points:] / self._knot_weight
-        self._by_channel: tuple[Tensor, Tensor | None] | None = None
+        self._by_channel: tuple[Tensor, ChannelPatterns | None] | None = None
 
     @property
     def size(self) -> int:
         """How many offsets there are."""
         return self.patterns.shape[1]
 
-    def by_channel(self, channel: Tensor) -> Tensor | None:
-        """The patterns of each SN's bands, shape (channels, offsets), or None if they vary within a band.
+    def by_channel(self, channel: Tensor) -> ChannelPatterns | None:
+        """The patterns in a few shapes for each of an SN's bands, or None if they need too many.
 
         Args:
             channel: Each point's number among the pairs of an SN and a band, shape (points,).
         """
         if self._by_channel is None or self._by_channel[0] is not channel:
-            found = self.patterns.new_zeros(int(channel.max()) + 1, self.size).index_copy_(0, channel, self.patterns)
-            self._by_channel = channel, found if found[channel].allclose(self.patterns, atol=_ROUNDING) else None
+            self._by_channel = channel, ChannelPatterns.of(self.patterns, channel)
         return self._by_channel[1]
+
+    def nuisance_scales(self, free: Mapping[str, Tensor]) -> Tensor | None:
+        """How much more each nuisance moves its SN at these globals than `slopes` has it.
+
+        Returns:
+            Shape (draws, SNe, nuisances), or None if no global scales any nuisance.
+        """
+        effects, now, held = self.population.effects, self.values(free), self.values(self.at)
+        if not any(effect.nuisances and effect.noise_globals for effect in effects):
+            return None
+        draws, size = len(next(iter(now.values()))), self.population.size
+        parts = (
+            (effect.nuisance_widths(now) / effect.nuisance_widths(held)).nan_to_num(1.0).expand(draws, size, -1)
+            for effect in effects
+            if effect.nuisances
+        )
+        return torch.cat(list(parts), -1)
 
     def values(self, free: Mapping[str, Tensor], draws: int | None = None) -> dict[str, Tensor]:
         """Some free globals together with the fixed ones, in shape (draws,), as the effects take them."""

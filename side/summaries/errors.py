@@ -1,15 +1,17 @@
 """What a survey's residuals say of its flux errors.
 
-Each point's variance is linear in two numbers for each sample: the square of its scale, and that of its floor. Let δ be
-their distance from the values at which the summary was made. With each SN's own parameters integrated out,
+The points' covariance is linear in the squares of each sample's scale, its floor, and the scatter of its light curves'
+offsets. Let δ be their distance from the values at which the summary was made. With each SN's own parameters integrated
+out,
 
     ln L(δ, x) ≈ Σ_k δ_k [squares_k(x) / (1 + ρ_k) - traces_k ln(1 + ρ_k) / ρ_k] / 2
 
     squares_k(x) = |V_k^½ P (y - J x)|²,      traces_k = trace(V_k P),      ρ_k = 2 (fisher δ)_k / traces_k
 
-Here y are the whitened data, J is their Jacobian by the shared offsets x, V_k holds each point's relative change of
-variance for a unit of δ_k, and P projects out what the SN's own parameters can fit. The coordinates u have a flat prior
-in P. That is restricted maximum likelihood (Patterson & Thompson 1971), whose score has no bias for any population.
+Here y are the whitened data, J is their Jacobian by the shared offsets x, V_k is the change of the whitened
+covariance for a unit of δ_k, and P projects out what the SN's own parameters can fit. The coordinates u have a flat
+prior in P. That is restricted maximum likelihood (Patterson & Thompson 1971), whose score has no bias for any
+population.
 
 ρ_k is the mean relative change of the variances that δ_k acts on. This form has the exact score and Fisher matrix at
 δ = 0, and is exact for any δ that scales all variances alike. So no error, however large, rewards a bad x.
@@ -22,11 +24,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot, pad
 
 from side.effects.flux_errors import FluxErrors
-from side.priors.effect import ErrorModel
 from side.simulator.derivatives import Group
 from side.summaries.summariser import Summariser
+from side.survey.lightcurve import FLUX_PER_MAG
 from side.tensors import Tensors
 
 _TINY = 1e-9
@@ -37,7 +40,7 @@ _POOR = 2.0
 
 @dataclass(frozen=True)
 class ErrorTerms(Tensors):
-    """The terms above, summed over the SNe of each survey. K counts δ: every sample's scale, and then every floor.
+    """The terms above, summed over the SNe of each survey. K counts δ, in the order of `FluxErrors.names`.
 
     Attributes:
         squares: The quadratic form in (x, -1) that gives |V_k^½ P (y - J x)|², shape (surveys, K, X + 1, X + 1).
@@ -50,7 +53,7 @@ class ErrorTerms(Tensors):
     fisher: Tensor
 
     def _squares(self, offsets: Tensor) -> Tensor:
-        x = torch.nn.functional.pad(offsets, (0, 1), value=-1)
+        x = pad(offsets, (0, 1), value=-1)
         # The matrices are symmetric, so the gradient needs no second pass over them.
         half_slope = (x.detach() @ self.squares.flatten(1, 2).mT).unflatten(-1, (-1, x.shape[-1]))
         return (half_slope @ (2 * x - x.detach())[..., None])[..., 0]
@@ -74,11 +77,6 @@ class ErrorTerms(Tensors):
         ).sum(-1) / 2
 
 
-def variances(errors: ErrorModel) -> Tensor:
-    """The numbers in which the variances are linear, shape (..., K), from each sample's scale and floor."""
-    return torch.cat([errors.scale, errors.floor], -1).double().square()
-
-
 @torch.no_grad()
 def error_terms(summariser: Summariser, effect: FluxErrors, flux: Tensor, best: Tensor, weight: Tensor) -> ErrorTerms:
     """The terms of some surveys' FLUXCAL, shape (surveys, points), whose best fits are `best`.
@@ -86,7 +84,7 @@ def error_terms(summariser: Summariser, effect: FluxErrors, flux: Tensor, best: 
     Args:
         weight: How much each object's residuals count, shape (surveys, SNe). A contaminant's are not noise.
     """
-    coordinates, samples = summariser.coordinates, len(effect.pairs)
+    coordinates, kinds, samples = summariser.coordinates, len(effect.names), len(effect.names[0])
     error, reported = summariser.errors(flux), summariser.simulator.noise.variance(flux).expand_as(flux)
     parts: dict[tuple[int, int], tuple[slice, ErrorTerms]] = {}
 
@@ -100,7 +98,7 @@ def error_terms(summariser: Summariser, effect: FluxErrors, flux: Tensor, best: 
         own, rest = design[..., : coordinates.parameter_count], design[..., coordinates.parameter_count :].clone()
         normals = coordinates.unit_normals
         rest[..., -1] += (own[..., normals] @ at[:, normals, None].double())[..., 0]  # the data, about ε = 0
-        lower = summariser.fitter.factor(torch.nn.functional.pad(own, (0, 1)), None)[:, :-1, :-1]
+        lower = summariser.fitter.factor(pad(own, (0, 1)), None)[:, :-1, :-1]
         fitted = torch.linalg.solve_triangular(lower, own.mT, upper=False).mT  # so that P = 1 - fitted fittedᵀ
         residual, leverage = rest - fitted @ (fitted.mT @ rest), fitted.square().sum(-1)
 
@@ -108,15 +106,28 @@ def error_terms(summariser: Summariser, effect: FluxErrors, flux: Tensor, best: 
         size, sample = surveys.stop - surveys.start, effect.sample[group.points]
         seen = torch.zeros(len(sample), samples).scatter_(1, sample, 1.0)
         present = seen.topk(int(seen.sum(1).max())).indices[which]
-        relative = torch.stack([base, data.square()], 1).double() / sigma.double().square()[:, None]
+        relative = torch.stack([base, (FLUX_PER_MAG * data).square()], 1).double() / sigma.double().square()[:, None]
         weights = relative[:, :, None] * ((sample[which, None] == present[..., None]) & real[:, None])[:, None]
-        weights, places = weights.flatten(1, 2), torch.cat([present, present + samples], 1)
-        fitted = fitted.float()
+        weights, places = weights.flatten(1, 2), torch.cat([present + kind * samples for kind in range(kinds)], 1)
+        exact, fitted = fitted, fitted.float()
         overlaps = torch.stack([(fitted * v[..., None]).mT @ fitted for v in weights.float().unbind(1)], 1).flatten(2)
         fisher = (weights * (1 - 2 * leverage)[:, None]) @ weights.mT + overlaps @ overlaps.mT
         traces = (weights * (1 - leverage)[:, None]).sum(-1)
 
-        found = _zeros(size, 2 * samples, coordinates.shared_size)
+        if effect.offset is not None:  # an offset's V is j jᵀ, where j is a band's change of flux for one magnitude
+            in_band = one_hot(group.band[which], group.bands) * real[..., None]
+            moved = in_band * (FLUX_PER_MAG * model / sigma).double().where(real, 0.0)[..., None]
+            member = ((sample[which, None] == present[..., None]).double() @ in_band.double()).clamp(max=1)
+            left = moved - exact @ (exact.mT @ moved)
+            gram, cross = moved.mT @ left, weights @ left.square() @ member.mT
+            own_block = member @ gram.square() @ member.mT
+            fisher = torch.cat([torch.cat([fisher, cross], 2), torch.cat([cross.mT, own_block], 2)], 1)
+            traces = torch.cat([traces, (member * gram.diagonal(dim1=1, dim2=2)[:, None]).sum(-1)], 1)
+            # Each band's projected residual is one more row of the squares, and only the offsets' δ weigh it.
+            residual = torch.cat([residual, moved.mT @ residual], 1)
+            weights = torch.cat([pad(weights, (0, group.bands)), pad(member, (weights.shape[-1], 0))], 1)
+
+        found = _zeros(size, kinds * samples, coordinates.shared_size)
         survey = torch.arange(size).repeat_interleave(len(sample))[:, None]
         found.traces.index_put_((survey, places), counts * traces, accumulate=True)
         pairs = (survey[..., None], places[..., None], places[:, None])
@@ -128,7 +139,7 @@ def error_terms(summariser: Summariser, effect: FluxErrors, flux: Tensor, best: 
         parts[surveys.start, int(group.supernovae[0])] = surveys, found
 
     summariser.each_batch(len(flux), work, "Measuring the flux errors")
-    total = _zeros(len(flux), 2 * samples, coordinates.shared_size)
+    total = _zeros(len(flux), kinds * samples, coordinates.shared_size)
     for _, (surveys, found) in sorted(parts.items()):  # in a fixed order, so that the sum's rounding is repeatable
         for whole, part in zip(vars(total).values(), vars(found).values(), strict=True):
             whole[surveys] += part

@@ -7,8 +7,8 @@ A band counts photons against a standard star that has magnitude m0 in it (eq. 8
 
 import json
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -31,7 +31,9 @@ ZERO_POINT_SYSTEMS["bd17"] = ZERO_POINT_SYSTEMS["bayesn"]
 
 STRAYING = 0.05
 """A band counts as beyond some wavelengths when more than this share of its transmission is."""
-_FILTER_KEYS = {"path", "lam_unit", "magsys", "magzero", "magupdate", "magcal"}
+SHIFT_STEP = 10.0
+"""A derivative by a filter's shift is a difference over so many Å each way."""
+_FILTER_KEYS = {"path", "lam_unit", "magsys", "magzero", "magupdate", "magcal", "wave_sigma"}
 _ANGSTROMS = {"aa": 1.0, "nm": 10.0, "micron": 1e4}
 
 
@@ -44,6 +46,9 @@ class Band:
         reference: ∫ F T λ dλ of a source with FLUXCAL = 1, for F in erg/s/cm²/Å.
         sample: Its survey within a joint one.
         offset: Its label in a covariance of calibrations, if it has one.
+        shift_error: The published standard error of a shift of its curve, Å. It is 0 if there is none.
+        reference_slope: The change of ln(`reference`) for a shift of 1 Å to the red.
+        variants: Its curves at several places on the focal plane, if they differ. An SN's `filter_place` picks one.
     """
 
     name: str
@@ -52,6 +57,9 @@ class Band:
     reference: float
     sample: str = ""
     offset: str = ""
+    shift_error: float = 0.0
+    reference_slope: float = 0.0
+    variants: tuple["Band", ...] = ()
 
     @cached_property
     def edges(self) -> tuple[float, float]:
@@ -86,9 +94,13 @@ class BandLibrary:
         filters: A file in bayesn's filter YAML format.
         kcor: One of SNANA's kcor FITS files. Its filters take the place of the packaged ones.
         offsets: For its filters' letters, their labels in a covariance of calibrations.
+        revise: Changes the kcor file's filters. A user's `filters` and `zero_points` still come on top.
 
     Attributes:
         packaged: The names that still mean side's own filters.
+        offsets: Each kcor filter's label in a covariance of calibrations.
+        shift_errors: As `Band.shift_error`, by name.
+        variants: The curves of `Band.variants`, by name.
     """
 
     def __init__(
@@ -97,6 +109,7 @@ class BandLibrary:
         filters: str | None = None,
         kcor: str | None = None,
         offsets: Mapping[str, str] | None = None,
+        revise: Callable[["BandLibrary"], None] | None = None,
     ) -> None:
         self._curves = dict(assets.arrays("filters"))
         self._standards = dict(assets.arrays("standards"))
@@ -105,12 +118,16 @@ class BandLibrary:
             self._zero_points |= ZERO_POINT_SYSTEMS[choice("survey.zero_points", zero_points, ZERO_POINT_SYSTEMS)]
         self.packaged, self.warnings = set(self._curves), list[str]()
         self._kcor: dict[str, bool] = {}  # whether each filter is an observer's
-        self._offsets: dict[str, str] = {}
+        self.offsets: dict[str, str] = {}
+        self.shift_errors: dict[str, float] = {}
+        self.variants: dict[str, list[np.ndarray]] = {}
         self._systems: dict[str, str] = {}
         if kcor is not None:
             self._add_kcor(Path(kcor).expanduser(), offsets or {})
+        if revise is not None:
+            revise(self)
         if filters is not None:
-            self._add_file(Path(filters).expanduser())
+            self.add_file(Path(filters).expanduser())
         for name, entry in zero_points.items() if isinstance(zero_points, Mapping) else ():
             if name not in self._curves:
                 raise SideError(f"survey.zero_points: unknown band {name}. {suggest(name, self._curves)}")
@@ -140,10 +157,26 @@ class BandLibrary:
     def band(self, name: str) -> Band:
         if name not in self._curves:
             raise SideError(f"Unknown band {name}. {suggest(name, self._curves)}")
+        variants = tuple(self._calibrated(name, curve) for curve in self.variants.get(name, ()))
+        return replace(self._calibrated(name, self._curves[name]), variants=variants)
+
+    def _calibrated(self, name: str, curve: np.ndarray) -> Band:
+        """A curve with the zero point of the band of this name."""
         standard, magnitude = self._zero_points[name]
-        reference = self._photons(name, standard) * 10 ** (0.4 * (magnitude - ZERO_POINT))
-        wavelength, transmission = self._curves[name]
-        return Band(name, wavelength, transmission, reference, offset=self._offsets.get(name, ""))
+        photons, redder, bluer = (self._photons(name, standard, curve, shift) for shift in (0, SHIFT_STEP, -SHIFT_STEP))
+        return Band(
+            name,
+            curve[0],
+            curve[1],
+            photons * 10 ** (0.4 * (magnitude - ZERO_POINT)),
+            offset=self.offsets.get(name, ""),
+            shift_error=self.shift_errors.get(name, 0.0),
+            reference_slope=float(np.log(redder / bluer)) / (2 * SHIFT_STEP),
+        )
+
+    def vary(self, name: str, curves: list[np.ndarray], typical: int) -> None:
+        """Give a band a curve for each place on the focal plane. One of them stands for the band as a whole."""
+        self.variants[name], self._curves[name] = curves, curves[typical]
 
     def conversion(self, band: Band, system: str) -> float:
         """What takes a flux in this magnitude system to the band's own.
@@ -159,17 +192,19 @@ class BandLibrary:
             )
         key = (band.name, system)
         if key not in self._conversions:
-            self._conversions[key] = self._photons(*key) * 10 ** (-0.4 * ZERO_POINT) / band.reference
+            self._conversions[key] = (
+                self._photons(*key, self._curves[band.name]) * 10 ** (-0.4 * ZERO_POINT) / band.reference
+            )
         return self._conversions[key]
 
     @cached_property
     def _conversions(self) -> dict[tuple[str, str], float]:
         return {}
 
-    def _photons(self, name: str, standard: str) -> float:
-        """∫ F T λ dλ of a standard in a filter."""
-        wavelength, transmission = self._curves[name]
-        grid = np.linspace(wavelength[0], wavelength[-1], 20_000)
+    def _photons(self, name: str, standard: str, curve: np.ndarray, shift: float = 0.0) -> float:
+        """∫ F T λ dλ of a standard in a band's curve, which is moved to the red by `shift` Å."""
+        wavelength, transmission = curve
+        grid = np.linspace(wavelength[0], wavelength[-1], 20_000) + shift
         if standard == "ab":
             spectrum = 10 ** (-0.4 * 48.6) * SPEED_OF_LIGHT * 1e13 / grid**2
         else:
@@ -178,7 +213,7 @@ class BandLibrary:
             if low < known[0] or high > known[-1]:
                 raise SideError(f"The standard {standard} does not cover band {name}. Give the band another one.")
             spectrum = np.interp(grid, known, values)
-        return float(np.trapezoid(spectrum * np.interp(grid, wavelength, transmission) * grid, grid))
+        return float(np.trapezoid(spectrum * np.interp(grid - shift, wavelength, transmission) * grid, grid))
 
     def _add_kcor(self, path: Path, offsets: Mapping[str, str]) -> None:
         for found in read_kcor(path):
@@ -186,7 +221,7 @@ class BandLibrary:
             self._kcor.setdefault(found.name, found.observed)
             self._curves[name], self._zero_points[name] = found.curve, [standard, found.magnitude]
             self._standards[standard], self._systems[standard] = found.spectrum, found.primary.lower()
-            self._offsets[name] = offsets.get(found.name[-1], "")
+            self.offsets[name] = offsets.get(found.name[-1], "")
 
     def _set_zero_point(self, where: str, name: str, entry: Any) -> None:
         standards = ["ab", *self._standards]
@@ -194,8 +229,11 @@ class BandLibrary:
             raise SideError(f"{where} needs a magsys ({', '.join(standards)}) and a number for magzero, not {entry}.")
         self._zero_points[name] = entry
 
-    def _add_file(self, path: Path) -> None:
+    def add_file(self, path: Path, only: Mapping[str, str] | None = None) -> None:
+        """Take the filters of a file in bayesn's format. `only` names some bands, each with the file's entry for it."""
         content = read_yaml(path)
+        if only is not None:
+            content["filters"] = {name: content["filters"][entry] for name, entry in only.items()}
         if not isinstance(content.get("filters"), dict) or not isinstance(content.get("standards") or {}, dict):
             raise SideError(f"{path}: give a 'filters:' section, with a path, magsys and magzero for each band.")
         for kind, curves in (("standards", self._standards), ("filters", self._curves)):
@@ -218,6 +256,8 @@ class BandLibrary:
         added = sum(number(f"{where}.{key}", entry.get(key, 0)) for key in ("magupdate", "magcal"))
         self._set_zero_point(where, name, [system, magnitude + added if is_number(magnitude) else magnitude])  # type: ignore[operator]
         self.packaged.discard(name)
+        self.variants.pop(name, None)
+        self.shift_errors[name] = number(f"{where}.wave_sigma", entry.get("wave_sigma", 0), 0, 500)
 
 
 def _read_curve(path: Path, angstroms: float) -> np.ndarray:

@@ -45,6 +45,7 @@ class LightCurve:
         host: The host's name, by which siblings are known.
         host_mu: The host's distance modulus, if that is known without the SN, which is then a calibrator.
         host_mu_modes: The change of `host_mu` for a unit of each independent error of the hosts' distances, mag.
+        filter_place: Where it fell on the focal plane, as a place among each band's `variants`.
         pointing: Columns for the counts instrument: `zero_point`, `zero_point_error`, `gain`, `background`.
         errors_final: The errors are exact, as in a mock, and take no floor.
         survey: The survey that the file names.
@@ -110,6 +111,7 @@ class LightCurve:
     host: str | None = None
     host_mu: float | None = None
     host_mu_modes: list[float] | None = None
+    filter_place: int | None = None
 
     def __len__(self) -> int:
         return len(self.mjd)

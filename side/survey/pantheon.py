@@ -1,13 +1,18 @@
 """The light curves of Pantheon+ (Scolnic et al. 2022), each sample with its own calibration (Brout et al. 2022)."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from side.errors import SideError, listing, suggest
+import numpy as np
+from scipy.linalg import block_diag
+
+from side.errors import SideError, choice, listing, suggest
+from side.survey import dovekie, megacam
 from side.survey.bands import BandLibrary
+from side.survey.covariance import read_covariance
 from side.survey.download import fetch, registry
 from side.survey.joint import Joint
 from side.survey.journal import Journal
@@ -28,14 +33,14 @@ class Sample(NamedTuple):
     Attributes:
         ids: Its IDSURVEY in the release's table.
         offsets: Each band letter's label in the calibration's covariance.
-        placeholders: Letters of ultraviolet bands, for which the kcor file repeats another curve.
+        left_out: Bands of its files that are not its own, or for which the kcor file has no true curve.
     """
 
     folder: str
     kcor: str
     ids: tuple[int, ...]
     offsets: dict[str, str]
-    placeholders: str = ""
+    left_out: Sequence[str] = ()
 
 
 def _labels(*runs: tuple[str, str, str]) -> dict[str, str]:
@@ -61,6 +66,9 @@ _CFA = _labels(
     ("CFA3S", "bcde", "BVRI"), ("CFA3K", "ghij", "BVri"), ("CFA4 p1", "lmno", "BVri"), ("CFA4 p2", "pqrs", "BVri")
 )
 _ASASSN = _labels(("CNIa0.2 LCO", "abcd", "BVir"), ("CNIa0.2 RP", "ghij", "BirV"))
+_NOT_SDSS = [f"CFA3K-{band}" for band in ("U/f", "B/h", "V/j", "r/k", "i/l")]
+_NOT_SDSS += [f"CSP-{band}" for band in ("u/t", "B/u", "o/v", "g/A", "r/L", "i/C")]
+"""A few of SDSS's files also hold other surveys' points, which those samples have."""
 SAMPLES = {
     "foundation": Sample("Foundation_DJ17", "Foundation_v6_1", (150,), _griz("newPS1")),
     "des": Sample("DES3YR_DES_COMBINED_TEXT", "DES_3yr_v6_1", (10,), _griz("DES3YR")),
@@ -72,16 +80,27 @@ SAMPLES = {
     "cfa124": Sample("PS1_LOWZ_COMBINED_TEXT_DS17", "PS1_CFA_COMBINED_v6_1", (61, 62, 65, 66), _CFA),
     "loss1": Sample("KAIT_DS15", "KAIT_Mo_v6_1", (57,), _kait("Ganesh", ("KAIT1", "abcd"), ("KAIT2", "efgh"))),
     "loss2": Sample("LOSS", "KAIT_Stahl_v6_1", (51,), _kait("Stahl")),
-    "swift": Sample("SWIFT", "SWIFT_v6_1", (56,), _labels(("SWIFT", "BV", "BV")), "NWX"),
+    "swift": Sample("SWIFT", "SWIFT_v6_1", (56,), _labels(("SWIFT", "BV", "BV")), tuple("NWX")),
     "asassn": Sample("ASASSN", "ASASSN_v6_1", (18,), _ASASSN),
     "lowz": Sample("PS1s_LOWZ_JRK07_NOCFA_DS15", "Land2", (50,), {}),
     "hst": Sample("PS1_HST_COMBINED_TEXT_DS17", "PS1_HST_COMBINED_ADAMRECAL", (100, 101, 106), {}),
+    "sdss": Sample("SALT3TRAIN_PanPlus_SDSS", "SDSS_v6_1", (1,), _griz("SDSS"), ("SDSS-u", *_NOT_SDSS)),
 }
+CALIBRATIONS = ("fragilistic", "dovekie")
 
 
 def published(start: str) -> list[Path]:
     """The release's files whose paths start so."""
     return fetch(DATASET, [file for file in registry(DATASET) if file.path.startswith(f"{DATASET}/{start}")])
+
+
+def published_covariance(key: str, labels: Iterable[str]) -> tuple[list[str], np.ndarray]:
+    """Fragilistic's covariance of the zero points, with Dovekie's beside it if any of these labels is Dovekie's."""
+    names, matrix = read_covariance(key, published(COVARIANCE)[0])
+    if not any(label.endswith(dovekie.LABEL_END) for label in labels):
+        return names, matrix
+    more, other = read_covariance(key, dovekie.file("DOVEKIE_COV_V9.0.npz"))
+    return names + more, block_diag(matrix, other)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,14 +109,31 @@ class _Part(Source):
 
     curated = True
     sample: Sample
+    calibration: str
+
+    def _file(self, ending: str, start: str) -> Path:
+        """SDSS's files are not the release's, but those of SALT3's training set (Kenworthy et al. 2021)."""
+        paths = fetch("sdss") if self.name == "sdss" else published(start)
+        return next(path for path in paths if path.name.endswith(ending))
 
     def library(self) -> BandLibrary:
-        kcor = published(f"kcor/kcor_{self.sample.kcor}.fits")[0]
-        return BandLibrary(self.zero_points, self.filters, str(kcor), self.sample.offsets)
+        kcor = self._file(name := f"kcor_{self.sample.kcor}.fits", f"kcor/{name}")
+        return BandLibrary(self.zero_points, self.filters, str(kcor), self.sample.offsets, self._revise)
+
+    def _revise(self, library: BandLibrary) -> None:
+        """Apply Dovekie's errors in wavelength, its calibration if that is chosen, and MegaCam's own curves."""
+        covered = {k: found for k, label in library.offsets.items() if label and (found := dovekie.filter_of(k, label))}
+        if covered and self.calibration == "dovekie":
+            library.add_file(dovekie.file("filters.yaml"), {name: found.entry for name, found in covered.items()})
+            library.offsets |= {name: found.label for name, found in covered.items()}
+        library.shift_errors |= {name: found.shift_error for name, found in covered.items()}
+        for band, curves in megacam.passbands().items() if self.name == "snls" else ():
+            library.vary(f"SNLS-{band}", curves, megacam.TYPICAL)
 
     def read(self, journal: Journal) -> list[LightCurve]:
-        folder = published(f"photometry/{self.sample.folder}/")[0].parent
-        curves = read_path(folder / f"{folder.name}.LIST", journal)
+        curves = read_path(self._file(f"{self.sample.folder}.LIST", f"photometry/{self.sample.folder}/"), journal)
+        if self.name == "snls":
+            curves = [replace(curve, filter_place=megacam.place_of(curve)) for curve in curves]
         path = published(TABLE)[0]
         table, ids = parse_columns(read_lines(path), str(path), ["snid"]), set(map(str, self.sample.ids))
         rows = {name: row for row, name in enumerate(table.cells["snid"]) if table.cells["survey_id"][row] in ids}
@@ -112,16 +148,18 @@ class _Part(Source):
 
 @dataclass(frozen=True, kw_only=True)
 class Pantheon(Joint):
-    """Some of the release's 14 samples. Only the SNe that passed its own cuts are kept.
+    """Some of the release's samples. Only the SNe that passed its own cuts are kept.
 
     Attributes:
         samples: Names from `SAMPLES`.
         add: Further ones, or `all`.
+        calibration: `fragilistic` is the release's own. `dovekie` takes its place for the filters that it covers.
     """
 
     curated = True
     samples: Any = ("foundation", "des", "ps1md")
     add: Sequence[str] | str = ()
+    calibration: str = "fragilistic"
 
     def selections(self) -> list[tuple[str, Any]]:
         """`published` gives each sample the efficiency that side has under its name."""
@@ -154,11 +192,10 @@ class Pantheon(Joint):
         asked = [str(name) for part in (self.samples, self.add) for name in ([part] if isinstance(part, str) else part)]
         by_folder = {sample.folder.lower(): name for name, sample in SAMPLES.items()}
         found: dict[str, Source] = {}
+        calibration = choice("survey.calibration", str(self.calibration).lower(), CALIBRATIONS)
         for text in (name for each in asked for name in (SAMPLES if each == "all" else [each])):
             if (name := by_folder.get(text.lower(), text.lower())) not in SAMPLES:
                 raise SideError(f"survey: Pantheon+ has no sample {text}. {suggest(text, SAMPLES)}")
-            options: dict[str, Any] = self.shared() | {
-                "exclude_bands": (*self.exclude_bands, *SAMPLES[name].placeholders)
-            }
-            found[name] = _Part(**options, name=name, sample=SAMPLES[name])
+            options: dict[str, Any] = self.shared() | {"exclude_bands": (*self.exclude_bands, *SAMPLES[name].left_out)}
+            found[name] = _Part(**options, name=name, sample=SAMPLES[name], calibration=calibration)
         return found

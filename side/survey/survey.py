@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from side.survey.selection.rules import Rule
 
 _COLUMNS = ("mjd", "band", "flux", "flux_err")
+_OF_BAND = ("sample", "offset", "shift_error", "reference_slope")
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +102,11 @@ class Survey:
         redshift_error = np.hypot(self.velocity_scatter / SPEED_OF_LIGHT, self.each("z_err"))
         return 5 / np.log(10) * redshift_error / self.each("z_c") * ~self.calibrators
 
+    def band_of(self, curve: LightCurve, name: str) -> Band:
+        """The filter through which an SN was seen in a band."""
+        band = self.bands[name]
+        return band.variants[curve.filter_place] if band.variants and curve.filter_place is not None else band
+
     def each(self, fact: str) -> np.ndarray:
         """One number an SN, such as `z`. NaN where it is unknown."""
         return np.array([getattr(curve, fact) for curve in self.curves], dtype=float)
@@ -142,6 +148,10 @@ class Survey:
         arrays = {name: self.points(name) for name in _COLUMNS}
         arrays["band"] = np.searchsorted(sorted(self.bands), arrays["band"])
         arrays |= {f"curve/{name}": np.stack([b.wavelength, b.transmission]) for name, b in self.bands.items()}
+        for name, band in self.bands.items():
+            arrays |= {
+                f"variant/{name}/{i}": np.stack([v.wavelength, v.transmission]) for i, v in enumerate(band.variants)
+            }
         arrays |= {f"truth/{name}": np.asarray(value) for name, value in (self.truth or {}).items()}
         for name in {name for curve in self.curves for name in curve.pointing}:
             parts = [curve.pointing.get(name, np.full(len(curve), np.nan)) for curve in self.curves]
@@ -153,7 +163,8 @@ class Survey:
             settings={"name": self.name, "sigma_pec": self.sigma_pec, "error_floor": self.error_floor},
             curves=[{"points": len(c), **{name: getattr(c, name) for name in facts}} for c in self.curves],
             references={name: band.reference for name, band in self.bands.items()},
-            calibrations={name: {"sample": band.sample, "offset": band.offset} for name, band in self.bands.items()},
+            calibrations={name: {key: getattr(band, key) for key in _OF_BAND} for name, band in self.bands.items()},
+            variants={k: [[v.reference, v.reference_slope] for v in b.variants] for k, b in self.bands.items()},
             journal=vars(self.journal),
             rule_files=self.rule_files,
             rule_reading=RULE_READING,
@@ -166,11 +177,16 @@ class Survey:
         def under(prefix: str) -> dict[str, np.ndarray]:
             return {key.removeprefix(prefix): value for key, value in arrays.items() if key.startswith(prefix)}
 
-        more = facts.get("calibrations", {})
-        bands = {
-            k: Band(k, v[0], v[1], facts["references"][k], **more.get(k, {}))
-            for k, v in sorted(under("curve/").items())
-        }
+        def band(name: str, curve: np.ndarray) -> Band:
+            variants = tuple(
+                Band(name, *arrays[f"variant/{name}/{place}"], reference, reference_slope=slope)  # type: ignore[call-arg,misc]
+                for place, (reference, slope) in enumerate(facts.get("variants", {}).get(name, ()))
+            )
+            found = Band(name, curve[0], curve[1], facts["references"][name], variants=variants)
+            on_ab = {"reference_slope": -1 / found.centre}  # a file that lacks the slope is taken to be on AB
+            return replace(found, **on_ab | facts.get("calibrations", {}).get(name, {}))
+
+        bands = {name: band(name, curve) for name, curve in sorted(under("curve/").items())}
         arrays["band"] = np.array(list(bands))[arrays["band"]]
         pointing, curves, start = under("pointing/"), [], 0
         for header in facts["curves"]:

@@ -21,7 +21,7 @@ def read(tmp_path, text=TABLE, covariance=None):
     [
         TABLE,
         TABLE.replace(",", ";").replace(".", ","),
-        "# our hosts\nMU_ERR\tMU\tHost\tSN\tnote\n.1\t34\tNGC 1\tmock1\ta\n.1\t34\tNGC 1\tmock2\tb\n.2\t35\t\tmock3\tc\n",
+        "# ours\nMU_ERR\tMU\tHost\tSN\tnote\n.1\t34\tNGC 1\tmock1\ta\n.1\t34\tNGC 1\tmock2\tb\n.2\t35\t\tmock3\tc\n",
     ],
 )
 def test_siblings_share_one_row_and_an_sn_without_a_host_is_alone(tmp_path, text):

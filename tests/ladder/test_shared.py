@@ -106,7 +106,7 @@ def test_the_kept_modes_give_the_whole_matrixs_posterior():
 
 
 def test_a_flow_corrected_redshift_is_taken_back_and_missing_coordinates_are_named():
-    survey = cadence(4)
+    survey = cadence(4, z_range=(0.01, 0.015))
     z = survey.each("z_c")
     mean, _ = moments(changed(survey, z_cmb=[1.02 * z[0]]), [VelocityField()])
     assert mean == pytest.approx([5 * np.log10(1.02), 0, 0, 0], abs=1e-3)
