@@ -21,6 +21,7 @@ _FUNCTIONS = {
     "compare_runs": "side.runs.comparing",
     **dict.fromkeys(("inspect_survey", "simulate_survey", "forecast_errors", "train_run", "refit_run"), "side.api"),
     **dict.fromkeys(("export_distances", "apply_run", "validate_run", "run_mcmc", "train_sed"), "side.api"),
+    "try_alternatives": "side.api",
 }
 __all__ = ["SideError", *_FUNCTIONS]
 

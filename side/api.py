@@ -10,6 +10,7 @@ from typing import Any
 from astropy.table import Table
 from hydra.core.override_parser.types import Quote, QuotedString
 
+import side.alternatives
 import side.distances
 import side.fit_sed
 import side.forecast
@@ -24,6 +25,7 @@ from side.commands.arguments import OLDER_KEYS, REFIT_BLOCKS, TRAINING_KEYS
 from side.commands.forecasting import Forecast
 from side.commands.launch import call
 from side.commands.sed_fitting import MODEL_FILE
+from side.cosmology.shifts import Alternatives
 from side.files import read_csv, read_json
 from side.runs.result import Result, open_result
 from side.runs.run import Run, load_run
@@ -70,6 +72,11 @@ def refit_run(run: Result | str | Path, *options: str, folder: Folder = None) ->
 def export_distances(run: Result | str | Path, *options: str, folder: Folder = None) -> Result:
     """side.distances: distances at redshift nodes. The result's folder holds distances.dataset."""
     return open_result(call("distances", side.distances.distances, _of(run, options), folder, REFIT_BLOCKS)[0], True)
+
+
+def try_alternatives(run: Result | str | Path, *options: str, folder: Folder = None) -> Alternatives:
+    """side.alternatives: how far other calibrations, cuts and samples move a run's results."""
+    return call("alternatives", side.alternatives.alternatives, _of(run, options), folder)[1]
 
 
 def apply_run(run: Result | str | Path, *options: str, folder: Folder = None) -> Result:

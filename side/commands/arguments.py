@@ -23,7 +23,7 @@ OLDER_KEYS = (
 )
 """The keys that only network=additive and network=paper have."""
 TRAINING_KEYS = ("network", "training", "trainer", "truncation", "logger", "store", "score_surveys")
-CUTS = ("exclude", "include", "exclude_samples", "exclude_bands", "redshift", "need_masses", "sigma_pec")
+CUTS = ("exclude", "include", "exclude_samples", "exclude_bands", "wavelengths", "redshift", "need_masses", "sigma_pec")
 """The survey's keys that a refit applies to the stored light curves."""
 REFIT_BLOCKS = ("priors", "survey.selection")
 """The blocks to which a refit may add keys without a plus sign."""
@@ -43,7 +43,7 @@ _LISTS = (
 )
 _PATHS = (
     *("run", "resume", "reference", "population", "dir", "folder"),
-    *("path", "overrides", "filters", "kcor", "covariance", "distances", "model"),
+    *("path", "overrides", "filters", "kcor", "covariance", "distances", "model", "alternatives"),
 )
 """The last parts of keys whose values are paths."""
 _OPEN = (

@@ -66,7 +66,7 @@ def _with_nodes(config: dict[str, Any], nodes: Any) -> dict[str, Any]:
     return config | {"priors": config["priors"] | {"effects": kept | {"distance_nodes": curve}}}
 
 
-def _subset(run: Run, config: dict[str, Any], priors: Priors) -> Survey:
+def refitted_survey(run: Run, config: dict[str, Any], priors: Priors) -> Survey:
     """The stored light curves after the refit's cuts. Samples and bands that the run left out stay out."""
     survey, cuts = run.survey, {key: config["survey"][key] for key in CUTS if key in config["survey"]}
     typed = Source(**cuts)
@@ -74,7 +74,10 @@ def _subset(run: Run, config: dict[str, Any], priors: Priors) -> Survey:
         before = list(getattr(Source(**{key: run.config["survey"].get(key, ())}), key))  # type: ignore[arg-type]
         cuts[key] = [name for name in getattr(typed, key) if name not in before]
         config["survey"][key] = before + cuts[key]
-    cuts["min_points"] = config["survey"]["min_points"] if cuts["exclude_samples"] or cuts["exclude_bands"] else 1
+    if cuts.get("wavelengths") == run.config["survey"].get("wavelengths"):
+        cuts["wavelengths"] = None
+    loses_points = any(cuts[key] for key in ("exclude_samples", "exclude_bands", "wavelengths"))
+    cuts["min_points"] = config["survey"]["min_points"] if loses_points else 1
     if cuts["need_masses"] and np.isnan(survey.each("host_logmass")).all() and survey.truth is None:
         # A public sample looks its masses up only when they are needed.
         read = build(config, "survey", exclude_bands=()).examine(run.simulator.settings.model.wavelength_range)[0]
@@ -93,7 +96,7 @@ def _ladders(config: dict[str, Any]) -> list[tuple[Any, Any]]:
     return [(own["distances"], own.get("covariance")) for own in effects if "distances" in own]
 
 
-def _check_timing(trained: Timing, population: Population) -> None:
+def check_timing(trained: Timing, population: Population) -> None:
     """A network that never saw Δt vary has no coordinate for it."""
     if trained.spread is None and population.fixed.get("delta_t") != trained.centre:
         raise SideError(
@@ -114,7 +117,7 @@ def run_job(composed: DictConfig, command: str = "refit") -> None:
             f"The network in {run.folder} learned its priors, so it cannot be refitted. Train with network=default."
         )
     settings = run.simulator.settings.blinded(config["simulator"].get("blind"))
-    survey = _subset(run, config, priors := build(config, "priors"))
+    survey = refitted_survey(run, config, priors := build(config, "priors"))
     now, before = (any(isinstance(effect, PhotoZ) for effect in own.effects) for own in (priors, run.population))
     if now != before:
         raise SideError(
@@ -123,7 +126,7 @@ def run_job(composed: DictConfig, command: str = "refit") -> None:
     simulator, population = bind(settings, priors, survey)
     if survey.photometric.any():
         simulator, population = bind(settings, priors, located(simulator, population))
-    _check_timing(run.estimator.summariser.timing, population)
+    check_timing(run.estimator.summariser.timing, population)
     check_model(simulator, population)
     with claim(folder, command, config):
         note_unused(config, simulator.survey, population)

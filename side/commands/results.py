@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from side.checks.bounds import failed_draw_warnings, prior_dominated
+from side.checks.calibration import calibration_fit, calibration_warnings
 from side.checks.misfit import check_fit
 from side.checks.redshifts import redshift_warnings
 from side.checks.sed import knot_warnings
@@ -64,6 +65,8 @@ def write_results(
     knots = knot_warnings(population, {name: found["std"] for name, found in posterior.summary().items()})
     cosmology, disagreements = cosmology_results(folder, config, posterior, estimator)
     doubts = redshift_warnings(survey, population, posterior, np.array(misfit.supernovae["flag"]) != "")
+    calibration = calibration_fit(population, posterior)
+    doubts += calibration_warnings(calibration, config["false_alarm"])
     warnings = [*posterior.warnings, *misfit.warnings, *doubts, *disagreements, *knots, *survey.journal.warnings]
     posterior = replace(posterior, warnings=warnings)
     if posterior.distances is None:  # the method has none of its own, so they come from the plain normal
@@ -86,6 +89,7 @@ def write_results(
         "nuisances": population.nuisance_globals,
         "flux_errors": population.noise_globals,
         "misfit": misfit.summary(),
+        "calibration": calibration,
         "blind": blind,
         **cosmology,
     }

@@ -1,8 +1,9 @@
 """Errors of calibration: each band's zero point and wavelength, and each SN's Milky Way reddening."""
 
+import copy
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Self
 
 import numpy as np
 from extinction import fitzpatrick99
@@ -12,7 +13,7 @@ from torch import Tensor
 from side.effects.filter_shifts import magnitudes_per_angstrom
 from side.errors import SideError, listing, number, suggest
 from side.priors.columns import stack
-from side.priors.effect import Effect, Restriction
+from side.priors.effect import Effect, Knots, Restriction
 from side.survey import Survey
 from side.survey.bands import Band
 from side.survey.covariance import principal_modes, read_covariance
@@ -43,6 +44,7 @@ class Calibration(Effect):
 
     describes_survey = True
     member: Tensor
+    mean_sed: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
 
     def __init__(
         self,
@@ -65,6 +67,11 @@ class Calibration(Effect):
     @staticmethod
     def unused(options: Mapping[str, Any]) -> dict[str, str]:
         return {} if options.get("covariance") else {"floor": "it adds to a covariance, and there is none. Raise sigma"}
+
+    def for_model(self, knots: Knots) -> Self:
+        other = copy.copy(self)
+        other.mean_sed = knots.mean_sed
+        return other
 
     def prepare(self, survey: Survey) -> None:
         if self.covariance == PUBLISHED:
@@ -97,7 +104,7 @@ class Calibration(Effect):
         self.widths |= {f"filter_shift_{name}": error for name, error in errors.items()}
         self.direct, own = tuple(self.widths), np.array([group[band] for band in survey.points("band")], dtype=str)
         by_offsets = self.mixing @ (np.array(self.offsets, dtype=str)[:, None] == np.strings.add("zp_", own))
-        slopes = magnitudes_per_angstrom(survey, {name for name in bands if group[name] in errors})
+        slopes = magnitudes_per_angstrom(survey, {name for name in bands if group[name] in errors}, self.mean_sed)
         self.keep(member=np.concatenate([by_offsets, (np.array(list(errors), dtype=str)[:, None] == own) * slopes]))
 
     def _shift_errors(self, survey: Survey, group: Mapping[str, str]) -> dict[str, float]:

@@ -26,11 +26,12 @@ def offsets_term(ratios: Ratios) -> SharedTerm | None:
     precision, pull = torch.zeros(()), torch.zeros(())
     for start in range(0, shared.design.shape[1], _SUPERNOVAE_AT_ONCE):
         own = slice(start, start + _SUPERNOVAE_AT_ONCE)
-        design = weighted = shared.design[:, own].double()
+        supernovae, rows = shared.sharpness[:, own].any(0).nonzero().T  # the other rows are padding
+        design = weighted = shared.design[:, own][:, supernovae, rows].double()
         if ratios.weight is not None:
-            weighted = design * ratios.weight[:, own, None, None]
-        precision = precision + design.flatten(1, 2).mT @ weighted.flatten(1, 2)
-        pull = pull + shared.target[:, own].flatten(1)[:, None].double() @ weighted.flatten(1, 2)
+            weighted = design * ratios.weight[:, own][:, supernovae, None]
+        precision = precision + design.mT @ weighted
+        pull = pull + shared.target[:, own][:, None, supernovae, rows].double() @ weighted
     return lambda tile: ((pull[tile.surveys] - tile.shared @ precision[tile.surveys] / 2) * tile.shared).sum(-1)
 
 

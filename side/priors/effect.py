@@ -1,7 +1,7 @@
 """The one way to add parameters to the model. `side.effects` holds the effects that come with side."""
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
@@ -23,16 +23,21 @@ class Restriction:
     ties: dict[str, str] = field(default_factory=dict)
 
 
-class Knots(NamedTuple):
+class _Grid(NamedTuple):
+    phases: np.ndarray
+    wavelengths: np.ndarray
+
+
+class Knots(_Grid):
     """Where a BayeSN model's splines are given. A flat list of knots runs over the wavelengths fastest.
 
     Attributes:
         phases: Rest-frame days.
         wavelengths: Rest-frame Å.
+        mean_sed: Gives the model's W0 in mag, shape (phases, wavelengths), at any phases and wavelengths.
     """
 
-    phases: np.ndarray
-    wavelengths: np.ndarray
+    mean_sed: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
 
 
 class ErrorModel(NamedTuple):

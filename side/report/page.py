@@ -132,7 +132,10 @@ def _page(folder: Path) -> str:
         run=without_phrase(read_json(folder / "run.json")),
         config=_config(folder, summary.get("blind", False)),
         results=tables.result_rows(summary),
-        notes=[note(summary) for note in (tables.prior_note, tables.sampler_note, tables.distance_note)],
+        notes=[
+            note(summary)
+            for note in (tables.prior_note, tables.sampler_note, tables.distance_note, tables.calibration_note)
+        ],
         redshifts=tables.redshift_tables(summary),
         blind=tables.blind_note(summary),
         cosmology=tables.cosmology_tables(summary),

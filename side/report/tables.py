@@ -67,6 +67,15 @@ def sampler_note(summary: Mapping[str, Any]) -> str:
     return f"Sampler: {', '.join(parts)}." if parts else ""
 
 
+def calibration_note(summary: Mapping[str, Any]) -> str:
+    """How well the light curves agree with the calibration, in one line."""
+    form = (
+        "Calibration: χ² is {chi2:.0f} in {modes} modes, of which the data measure about {measured:.0f}. The furthest"
+        " is {worst}, at {worst_sigmas:.1f} σ."
+    )
+    return form.format(**found) if (found := summary.get("calibration")) else ""
+
+
 def distance_note(summary: Mapping[str, Any]) -> str:
     """Says so if the distances do not come from the method that gave the rest."""
     note = (
@@ -189,6 +198,7 @@ def title(summary: Mapping[str, Any]) -> str:
 def results_table(summary: Mapping[str, Any]) -> str:
     """What a command prints at its end."""
     notes = [blind_note(summary), prior_note(summary), sampler_note(summary), distance_note(summary)]
+    notes.append(calibration_note(summary))
     if names := summary.get("nuisances"):
         notes.append(f"{len(names)} nuisance parameters are marginalised, and are listed in the report.")
     tables = (

@@ -73,7 +73,7 @@ class Run(Result):
         estimator = open_ratio(self.network_folder, build(self.config, "network"), simulator, population, timing)
         estimator, old, new = with_errors(estimator, flux), *map(contaminants_of, (self.population, population))
         points = dict(zip(self.survey.snids, map(len, self.survey.curves), strict=True))
-        same_points = all(points[curve.snid] == len(curve) for curve in simulator.survey.curves)
+        same_points = all(points.get(curve.snid) == len(curve) for curve in simulator.survey.curves)
         if old and new and (old.templates, old.families) == (new.templates, new.families) and same_points:
             own = self.folder if (self.folder / CLASSES).exists() else self.network_folder
             estimator = replace(estimator, classifier=Classifier.open(own, simulator.survey))

@@ -122,7 +122,14 @@ class BayeSN:
 
     @property
     def knots(self) -> Knots:
-        return Knots(self.phases, self.wavelengths)
+        knots = Knots(self.phases, self.wavelengths)
+        knots.mean_sed = self.mean_sed
+        return knots
+
+    def mean_sed(self, phases: np.ndarray, wavelengths: np.ndarray) -> np.ndarray:
+        """W0 in mag, shape (phases, wavelengths). Beyond the knots it keeps its last values."""
+        in_phase = spline_basis(self.phases)(phases.clip(*self.phases[[0, -1]]))
+        return in_phase @ self.w0.T @ spline_basis(self.wavelengths)(wavelengths.clip(*self.wavelength_range)).T
 
     @property
     def epsilon_size(self) -> int:

@@ -1,12 +1,12 @@
 """Which of a light curve's points are measurements that the model can use."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from side.errors import SideError, listing
-from side.survey.bands import Band, BandLibrary
+from side.survey.bands import STRAYING, Band, BandLibrary
 from side.survey.facts import is_normal
 from side.survey.journal import Journal
 from side.survey.lightcurve import LightCurve
@@ -57,6 +57,18 @@ def within_phases(curve: LightCurve, low: float, high: float, reason: str, journ
                 " dates and the peak on one clock?"
             )
     return without(curve, rows, reason, journal)
+
+
+def within_wavelengths(
+    curve: LightCurve, bands: Mapping[str, Band], ends: Sequence[float] | None, journal: Journal
+) -> LightCurve:
+    """The curve without the bands that stray beyond some rest wavelengths, Å. One of inferred redshift keeps all."""
+    if ends is None or curve.photometric:
+        return curve
+    observed = np.multiply(ends, 1 + (curve.z or 0))
+    for name in (name for name in sorted(set(curve.band)) if bands[name].share_outside(*observed) > STRAYING):
+        curve = without(curve, curve.band == name, f"band {name} is beyond survey.wavelengths", journal)
+    return curve
 
 
 def baseline_warnings(curve: LightCurve) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from side.errors import SideError, choice, integer, interval, listing, number, suggest
 from side.survey import facts, rows
-from side.survey.bands import STRAYING, Band, BandLibrary
+from side.survey.bands import Band, BandLibrary
 from side.survey.calibrators import HostDistances
 from side.survey.duplicates import clock_warnings, could_be_one, each_exposure_once, merged, same_objects, told_apart
 from side.survey.hosts import first_guess, lowest_redshift, settle_redshift
@@ -212,13 +212,15 @@ class Source:
         return replace(survey, curves=self.calibrators.mark(survey.curves, survey.journal))
 
     def subset(self, survey: Survey) -> Survey:
-        """A survey that is already loaded, after these cuts of SNe, samples and bands, and with this σ_pec."""
+        """A survey that is already loaded, after these cuts of SNe and of bands, and with this σ_pec."""
         journal = copy.deepcopy(survey.journal)
         self.check_names({*survey.snids, *(snid for snids in journal.left_out.values() for snid in snids)}, journal)
         curves = without_bands(
             survey, without_samples(survey, self.exclude_samples, journal), self.exclude_bands, journal
         )
-        curves = self._choose(curves, journal)
+        curves = self._choose(
+            [rows.within_wavelengths(c, survey.bands, self.wavelengths, journal) for c in curves], journal
+        )
         bands = self.survey_of(curves, survey.bands, journal).bands
         journal.raise_problems()
         kept = np.isin(survey.snids, [curve.snid for curve in curves])
@@ -343,10 +345,7 @@ class Source:
                 curve = rows.without(
                     curve, curve.band == name, f"band {name} is beyond the model's wavelengths", journal
                 )
-            elif (
-                self.wavelengths and bands[name].share_outside(*(end * dilation for end in self.wavelengths)) > STRAYING
-            ):
-                curve = rows.without(curve, curve.band == name, f"band {name} is beyond survey.wavelengths", journal)
+        curve = rows.within_wavelengths(curve, bands, self.wavelengths, journal)
         curve = rows.in_own_systems(curve, bands, library)
         if len(sound := rows.sound(curve)) >= self.min_points:
             if curve.peak_mjd is None and self.peaks == "given":
