@@ -64,21 +64,23 @@ def planted(count: str) -> None:
     cosmology = {"cosmology": Cosmology(w=-1)}
     faults = {"calibration": Calibration(0.005, shifts=30), "errors": FluxErrors(1, 0, "HalfNormal(0.03)")}
 
-    def mock(survey: Survey, seed: int) -> np.ndarray:
+    def mock(survey: Survey, seed: int) -> Survey:
         model = bind(settings, Priors(delta_t=0, effects=cosmology), survey)
-        return Mock(seed=seed, truth=TABLE_1 | {"omega_m": 0.3, "M_offset": 0.0}).observe(*model).points("flux")
+        return Mock(seed=seed, truth=TABLE_1 | {"omega_m": 0.3, "M_offset": 0.0}).observe(*model)
 
-    def analysed(flux: np.ndarray, effects: dict) -> dict[str, tuple[float, float]]:
-        simulator, population = bind(settings, Priors(delta_t=0, effects=effects), cadence.with_points(flux=flux))
+    def analysed(survey: Survey, effects: dict) -> dict[str, tuple[float, float]]:
+        simulator, population = bind(settings, Priors(delta_t=0, effects=effects), survey)
+        flux = survey.points("flux")
         return mode(centred(Integrated(Summariser(simulator, population), population), flux, 0), flux)
 
     rows = []
     for seed in range(int(count)):
         plain, shifted = mock(cadence, seed), mock(with_shifted_filter(cadence, _SHIFTED, _SHIFT), seed)
-        both = [shifted * 10 ** (-0.4 * sign * band_offsets(cadence, _SCATTER, seed)) for sign in (1, -1)]
+        factor = 10 ** (-0.4 * band_offsets(cadence, _SCATTER, seed))
+        both = [plain.with_points(flux=shifted.points("flux") * own) for own in (factor, 1 / factor)]
         row = []
         for effects in (cosmology, cosmology | faults):
-            before, after = analysed(plain, effects), [analysed(flux, effects) for flux in both]
+            before, after = analysed(plain, effects), [analysed(survey, effects) for survey in both]
             row.append(np.mean([(own["omega_m"][0] - before["omega_m"][0]) / own["omega_m"][1] for own in after]))
         names = ("filter_shift_near_B", "error_offset_near", "error_offset_far")
         rows.append([*row, *np.mean([[own[name] for name in names] for own in after], 0).flat])

@@ -15,7 +15,7 @@ def test_chance_is_the_difference_of_the_variances():
 
 def test_a_shift_is_that_of_a_refit_and_a_failure_spares_the_rest(tiny_run, tmp_path):
     (listed := tmp_path / "mine.yaml").write_text(
-        "$5 prior: ['priors.mu_R=Uniform(1.9, 2.1)']\nred: survey.wavelengths=[4000,20000]\nnone: survey.redshift=[1,2]\n"
+        "$5: ['priors.mu_R=Uniform(1.9, 2.1)']\nred: survey.wavelengths=[4000,20000]\nnone: survey.redshift=[1,2]\n"
     )
     options = [f"run={tiny_run[0]}", f"alternatives={listed}", f"hydra.run.dir={tmp_path / 'out'}"]
     assert "none: No SNe are left" in side("alternatives", *options, ok=False).stderr
@@ -25,7 +25,7 @@ def test_a_shift_is_that_of_a_refit_and_a_failure_spares_the_rest(tiny_run, tmp_
     }
     side("refit", f"run={tiny_run[0]}", "priors.mu_R=Uniform(1.9, 2.1)", f"hydra.run.dir={tmp_path / 'refit'}")
     run, refit = (summary(folder)["globals"]["mu_R"] for folder in (tiny_run[0], tmp_path / "refit"))
-    assert float(rows["$5 prior", "mu_R"]["shift"]) == pytest.approx(refit["mean"] - run["mean"], abs=0.3 * run["std"])
+    assert float(rows["$5", "mu_R"]["shift"]) == pytest.approx(refit["mean"] - run["mean"], abs=0.3 * run["std"])
     assert float(rows["red", "mu_R"]["shift"]) and (tmp_path / "out" / "alternatives.pdf").exists()
 
 
