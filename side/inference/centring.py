@@ -126,7 +126,7 @@ def with_errors(estimator: Integrated, flux: np.ndarray) -> Integrated:
         score = terms.score(torch.zeros(1, 1, summariser.offsets.size, dtype=torch.float64))[0, 0, free]
         now = effect.variances(summariser.offsets.values(summariser.offsets.at))[0, free]
         # A weak pull towards the present values serves a sample that has too few points to say anything.
-        root = torch.linalg.cholesky(terms.fisher[0][free][:, free] + torch.diag((most - least) ** -2))
+        root = torch.linalg.cholesky(terms.information(0)[free][:, free] + torch.diag((most - least) ** -2))
         wanted = torch.linalg.solve_triangular(root, score[:, None], upper=False)[:, 0]
         step = torch.from_numpy(lsq_linear(root.T, wanted, (least - now, most - now), "bvls").x)
         if (root.T @ step).norm() < _NEAR_ENOUGH:

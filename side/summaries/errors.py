@@ -1,17 +1,15 @@
 """What a survey's residuals say of its flux errors.
 
-The points' covariance is linear in the squares of each sample's scale, its floor, and the scatter of its light curves'
-offsets. Let δ be their distance from the values at which the summary was made. With each SN's own parameters integrated
-out,
+Each point's variance is linear in two numbers for each sample: the square of its scale, and that of its floor. Let δ be
+their distance from the values at which the summary was made. With each SN's own parameters integrated out,
 
     ln L(δ, x) ≈ Σ_k δ_k [squares_k(x) / (1 + ρ_k) - traces_k ln(1 + ρ_k) / ρ_k] / 2
 
     squares_k(x) = |V_k^½ P (y - J x)|²,      traces_k = trace(V_k P),      ρ_k = 2 (fisher δ)_k / traces_k
 
-Here y are the whitened data, J is their Jacobian by the shared offsets x, V_k is the change of the whitened
-covariance for a unit of δ_k, and P projects out what the SN's own parameters can fit. The coordinates u have a flat
-prior in P. That is restricted maximum likelihood (Patterson & Thompson 1971), whose score has no bias for any
-population.
+Here y are the whitened data, J is their Jacobian by the shared offsets x, V_k holds each point's relative change of
+variance for a unit of δ_k, and P projects out what the SN's own parameters can fit. The coordinates u have a flat prior
+in P. That is restricted maximum likelihood (Patterson & Thompson 1971), whose score has no bias for any population.
 
 ρ_k is the mean relative change of the variances that δ_k acts on. This form has the exact score and Fisher matrix at
 δ = 0, and is exact for any δ that scales all variances alike. So no error, however large, rewards a bad x.
@@ -28,6 +26,7 @@ from torch.nn.functional import one_hot, pad
 
 from side.effects.flux_errors import FluxErrors
 from side.simulator.derivatives import Group
+from side.summaries.curve_offsets import OffsetTerms
 from side.summaries.summariser import Summariser
 from side.survey.lightcurve import FLUX_PER_MAG
 from side.tensors import Tensors
@@ -40,17 +39,19 @@ _POOR = 2.0
 
 @dataclass(frozen=True)
 class ErrorTerms(Tensors):
-    """The terms above, summed over the SNe of each survey. K counts δ, in the order of `FluxErrors.names`.
+    """The terms above, summed over the SNe of each survey. K counts δ: every sample's scale, and then every floor.
 
     Attributes:
         squares: The quadratic form in (x, -1) that gives |V_k^½ P (y - J x)|², shape (surveys, K, X + 1, X + 1).
         traces: Shape (surveys, K).
         fisher: Shape (surveys, K, K).
+        curves: The terms of each light curve's own offsets, if it has any. In every method, their δ then follow the K.
     """
 
     squares: Tensor
     traces: Tensor
     fisher: Tensor
+    curves: OffsetTerms | None = None
 
     def _squares(self, offsets: Tensor) -> Tensor:
         x = pad(offsets, (0, 1), value=-1)
@@ -62,19 +63,27 @@ class ErrorTerms(Tensors):
         """The same terms with x = 0, so that they say nothing of the offsets."""
         squares = torch.zeros_like(self.squares)
         squares[..., -1, -1] = self.squares[..., -1, -1]
-        return replace(self, squares=squares)
+        return replace(self, squares=squares, curves=self.curves and self.curves.at_held_offsets())
 
     def score(self, offsets: Tensor) -> Tensor:
         """The gradient by δ at δ = 0, shape (surveys, draws, K), for x of shape (surveys, draws, X)."""
-        return (self._squares(offsets) - self.traces[:, None]) / 2
+        found = (self._squares(offsets) - self.traces[:, None]) / 2
+        return found if self.curves is None else torch.cat([found, self.curves.score(offsets)], -1)
+
+    def information(self, survey: int) -> Tensor:
+        """One survey's Fisher matrix of every δ."""
+        own = self.fisher[survey]
+        return own if self.curves is None else torch.block_diag(own, self.curves.fisher()[survey])
 
     def log_likelihood(self, change: Tensor, offsets: Tensor) -> Tensor:
         """ln L, shape (surveys, draws), for δ of shape (surveys, draws, K)."""
+        change, of_curves = change.tensor_split([self.traces.shape[1]], -1)
+        more = 0 if self.curves is None else self.curves.log_likelihood(of_curves, offsets)
         relative = 2 * change @ self.fisher / self.traces.clamp(min=1e-30)[:, None]
         relative = relative.clamp(min=_TINY - 1).where(relative.abs() > _TINY, _TINY)
         return (
             change * (self._squares(offsets) / (1 + relative) - self.traces[:, None] * relative.log1p() / relative)
-        ).sum(-1) / 2
+        ).sum(-1) / 2 + more
 
 
 @torch.no_grad()
@@ -84,7 +93,10 @@ def error_terms(summariser: Summariser, effect: FluxErrors, flux: Tensor, best: 
     Args:
         weight: How much each object's residuals count, shape (surveys, SNe). A contaminant's are not noise.
     """
-    coordinates, kinds, samples = summariser.coordinates, len(effect.names), len(effect.names[0])
+    coordinates, samples, curves = summariser.coordinates, len(effect.names[0]), None
+    if effect.offset is not None:
+        channels = len(summariser.simulator.flux.channel_owner)
+        curves = OffsetTerms.empty(len(flux), channels, samples, coordinates.shared_size)
     error, reported = summariser.errors(flux), summariser.simulator.noise.variance(flux).expand_as(flux)
     parts: dict[tuple[int, int], tuple[slice, ErrorTerms]] = {}
 
@@ -108,26 +120,27 @@ def error_terms(summariser: Summariser, effect: FluxErrors, flux: Tensor, best: 
         present = seen.topk(int(seen.sum(1).max())).indices[which]
         relative = torch.stack([base, (FLUX_PER_MAG * data).square()], 1).double() / sigma.double().square()[:, None]
         weights = relative[:, :, None] * ((sample[which, None] == present[..., None]) & real[:, None])[:, None]
-        weights, places = weights.flatten(1, 2), torch.cat([present + kind * samples for kind in range(kinds)], 1)
+        weights, places = weights.flatten(1, 2), torch.cat([present, present + samples], 1)
         exact, fitted = fitted, fitted.float()
         overlaps = torch.stack([(fitted * v[..., None]).mT @ fitted for v in weights.float().unbind(1)], 1).flatten(2)
         fisher = (weights * (1 - 2 * leverage)[:, None]) @ weights.mT + overlaps @ overlaps.mT
         traces = (weights * (1 - leverage)[:, None]).sum(-1)
 
-        if effect.offset is not None:  # an offset's V is j jᵀ, where j is a band's change of flux for one magnitude
-            in_band = one_hot(group.band[which], group.bands) * real[..., None]
+        if curves is not None:
+            in_band = (one_hot(group.band[which], group.bands) * real[..., None]).double()
             moved = in_band * (FLUX_PER_MAG * model / sigma).double().where(real, 0.0)[..., None]
-            member = ((sample[which, None] == present[..., None]).double() @ in_band.double()).clamp(max=1)
-            left = moved - exact @ (exact.mT @ moved)
-            gram, cross = moved.mT @ left, weights @ left.square() @ member.mT
-            own_block = member @ gram.square() @ member.mT
-            fisher = torch.cat([torch.cat([fisher, cross], 2), torch.cat([cross.mT, own_block], 2)], 1)
-            traces = torch.cat([traces, (member * gram.diagonal(dim1=1, dim2=2)[:, None]).sum(-1)], 1)
-            # Each band's projected residual is one more row of the squares, and only the offsets' δ weigh it.
-            residual = torch.cat([residual, moved.mT @ residual], 1)
-            weights = torch.cat([pad(weights, (0, group.bands)), pad(member, (weights.shape[-1], 0))], 1)
+            variance, axes = torch.linalg.eigh(moved.mT @ moved - (moved.mT @ exact) @ (exact.mT @ moved))
+            variance, axes = variance.flip(-1).clamp(min=0), axes.flip(-1)
+            of_sample = (in_band.mT @ one_hot(sample[which], samples).double()).clamp(max=1)
+            measured = group.in_shared(((moved @ axes).mT @ residual).float(), which)
+            # Each SN has as many measurements as bands, and keeps them in the places of its channels.
+            kept = torch.arange(group.bands) <= group.band.amax(1, keepdim=True)
+            channels = (group.channel.amin(1, keepdim=True) + torch.arange(group.bands))[kept]
+            columns = (measured, variance, axes.mT.square() @ of_sample, counts.expand_as(variance))
+            for whole, part in zip(vars(curves).values(), columns, strict=True):
+                whole[surveys, channels] = part.float().unflatten(0, (size, -1))[:, kept]
 
-        found = _zeros(size, kinds * samples, coordinates.shared_size)
+        found = _zeros(size, 2 * samples, coordinates.shared_size)
         survey = torch.arange(size).repeat_interleave(len(sample))[:, None]
         found.traces.index_put_((survey, places), counts * traces, accumulate=True)
         pairs = (survey[..., None], places[..., None], places[:, None])
@@ -139,11 +152,11 @@ def error_terms(summariser: Summariser, effect: FluxErrors, flux: Tensor, best: 
         parts[surveys.start, int(group.supernovae[0])] = surveys, found
 
     summariser.each_batch(len(flux), work, "Measuring the flux errors")
-    total = _zeros(len(flux), kinds * samples, coordinates.shared_size)
+    total = _zeros(len(flux), 2 * samples, coordinates.shared_size)
     for _, (surveys, found) in sorted(parts.items()):  # in a fixed order, so that the sum's rounding is repeatable
-        for whole, part in zip(vars(total).values(), vars(found).values(), strict=True):
-            whole[surveys] += part
-    return total
+        for name in ("squares", "traces", "fisher"):
+            getattr(total, name)[surveys] += getattr(found, name)
+    return replace(total, curves=curves)
 
 
 def _weighted_gram(rows: Tensor, weight: Tensor) -> Tensor:
@@ -155,7 +168,7 @@ def _weighted_gram(rows: Tensor, weight: Tensor) -> Tensor:
 
 def _zeros(surveys: int, size: int, offsets: int) -> ErrorTerms:
     shapes = ((size, offsets + 1, offsets + 1), (size,), (size, size))
-    return ErrorTerms(*(torch.zeros(surveys, *shape, dtype=torch.float64) for shape in shapes))
+    return ErrorTerms(*(torch.zeros(surveys, *shape, dtype=torch.float64) for shape in shapes))  # type: ignore[arg-type]
 
 
 def well_fitted(summariser: Summariser, rms_residual: Tensor) -> Tensor:

@@ -77,7 +77,7 @@ def test_the_offsets_likelihood_is_that_of_each_sns_whole_covariance():
         return total
 
     term = errors_term(estimator.observe(survey.points("flux")), population, summariser.offsets)
-    for scale, offset in ((1.0, 0.034), (1.0, 0.047), (1.05, 0.046), (0.95, 0.046)):
+    for scale, offset in ((1.0, 0.005), (1.0, 0.034), (1.0, 0.047), (1.0, 0.15), (1.03, 0.042)):
         values = population.typical() | {
             k: torch.tensor(v) for k, v in (held | {"error_scale": scale, "error_offset": offset}).items()
         }
