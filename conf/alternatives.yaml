@@ -4,6 +4,7 @@ defaults:
 
 run: null # the folder of a finished run of side.train or side.refit
 alternatives: null # a YAML file of labels, each with a list of KEY=VALUE options. null takes the usual ones
+others: {} # finished runs to show too, by label, as in +others.SALT3=FOLDER
 samples: true # also show the result without each sample of a joint survey
 parameters: null # the globals to show, as in [omega_m,w]. null shows the cosmology, the dust and the scatter
 

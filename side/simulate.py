@@ -19,7 +19,6 @@ def simulate(composed: DictConfig) -> None:
 
     from side.commands.unused import note_unused
     from side.effects.contaminants import contaminants_of
-    from side.priors.population import LOCALS
     from side.report.lightcurves import parameter_effects
     from side.report.style import file_names, save
     from side.runs.building import announce, plain, read_model
@@ -42,16 +41,17 @@ def simulate(composed: DictConfig) -> None:
         record(folder, "simulate", config, overrides())
         files = [f"{name}.dat" for name in file_names(survey.snids)]
         normal = np.isfinite(survey.truth["theta1"])
+        names = [*population.locals, *population.switches]
         classes = {"is_ia": normal.astype(int)} if contaminants_of(population) else {}
         for s, curve in enumerate(survey.curves):
-            truth = {f"SIM_{key.upper()}": float(survey.truth[key][s]) for key in LOCALS if normal[s]}
+            truth = {f"SIM_{key.upper()}": float(survey.truth[key][s]) for key in names if normal[s]}
             truth |= {"SIM_REDSHIFT_HELIO": float(survey.truth["z"][s])} if "z" in survey.truth else {}
             write_snana(folder / files[s], replace(curve, survey="MOCK"), truth)
         write(folder / "mock.LIST", "".join(f"{file}\n" for file in files))
         write_csv(
             folder / "truth.csv",
-            ["snid", *LOCALS, *classes],
-            zip(survey.snids, *(survey.truth[key] for key in LOCALS), *classes.values(), strict=True),
+            ["snid", *names, *classes],
+            zip(survey.snids, *(survey.truth[key] for key in names), *classes.values(), strict=True),
         )
         free = {name: float(survey.truth[name]) for name in population.globals if name in survey.truth}
         write_json(folder / "truth.json", {"globals": free, "fixed": population.fixed, "sigma_pec": survey.sigma_pec})
@@ -64,6 +64,13 @@ def simulate(composed: DictConfig) -> None:
         f"survey.path={folder}",
         f"survey.sigma_pec={survey.sigma_pec:g}",
         f"simulator.model={config['simulator']['model']}",
+    ]
+    options += [
+        text
+        for text in overrides()
+        if key_of(text).startswith(
+            ("simulator.model_errors", "simulator.dust_law", "simulator.milky_way_law", "priors.effects")
+        )
     ]
     for key, default in {"zero_points": "bayesn", "filters": None}.items():
         if (value := config["survey"][key]) != default:

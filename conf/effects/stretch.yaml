@@ -6,5 +6,6 @@ priors:
       _target_: side.effects.Stretch
       mean: Uniform(-2, 2)
       width: Uniform(0.2, 2.5)
+      skew: null # a prior such as Normal(0, 0.5) makes the upper side e^(2 skew) times as wide as the lower
 mock:
   truth: {theta1_mean: 0.0, theta1_width: 1.0}

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 
 from side.errors import listing
-from side.simulator.source import BayeSN
+from side.simulator.sed_model import SedModel
 from side.survey import LightCurve, Survey
 from side.survey.bands import STRAYING
 
@@ -12,12 +12,12 @@ _SLACK = 1.0
 """Days beyond the last knots within which the model is still good, and by which a peak may be off anyway."""
 
 
-def untrained_warnings(survey: Survey, model: BayeSN) -> list[str]:
+def untrained_warnings(survey: Survey, model: SedModel) -> list[str]:
     """Name the data that lie beyond the model's wavelengths or phases. A mock is made by the model, so it may."""
     return _wavelength_warnings(survey, model) + _phase_warnings(survey, model)
 
 
-def _wavelength_warnings(survey: Survey, model: BayeSN) -> list[str]:
+def _wavelength_warnings(survey: Survey, model: SedModel) -> list[str]:
     if model.trained is None:
         return []
     low, high = model.trained
@@ -55,7 +55,7 @@ def _too_red(survey: Survey, curve: LightCurve, reddest: float) -> bool:
     )
 
 
-def _phase_warnings(survey: Survey, model: BayeSN) -> list[str]:
+def _phase_warnings(survey: Survey, model: SedModel) -> list[str]:
     first, last = model.phases[[0, -1]]
     real = (curve for curve in survey.curves if not curve.errors_final)
     counts = {c.snid: int(((c.phase < first - _SLACK) | (c.phase > last + _SLACK)).sum()) for c in real}

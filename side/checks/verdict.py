@@ -4,7 +4,7 @@ from typing import Any
 
 from side.checks.pulls import failures
 from side.checks.validation import Findings
-from side.priors.parameters import LOCALS
+from side.priors.parameters import ALL_LOCALS
 
 
 def verdict(box: Findings, near: Findings | None, false_alarm: float) -> dict[str, Any]:
@@ -14,8 +14,8 @@ def verdict(box: Findings, near: Findings | None, false_alarm: float) -> dict[st
     failed = []
     for suffix, where, findings in (("", "over the box", box), ("_near", "near the run's result", near)):
         pulls = {name: own.summary(level) for name, own in (findings.pulls if findings else {}).items()}
-        found[f"pulls{suffix}"] = {name: own for name, own in pulls.items() if name not in LOCALS}
-        found[f"local_pulls{suffix}"] = {name: own for name, own in pulls.items() if name in LOCALS}
+        found[f"pulls{suffix}"] = {name: own for name, own in pulls.items() if name not in ALL_LOCALS}
+        found[f"local_pulls{suffix}"] = {name: own for name, own in pulls.items() if name in ALL_LOCALS}
         failed += [text for name, own in pulls.items() for text in failures(name, own, where)]
     for name, own in found["coverage"].items():
         if not own["passed"]:

@@ -44,7 +44,7 @@ _WITHOUT_READING = tuple(f"survey.{key}" for key in (*CUTS, "selection"))
 
 def usual_alternatives(run: Run) -> dict[str, list[str]]:
     """Each other calibration, two cuts in rest wavelength, and the model's own SED, as far as they apply to a run."""
-    survey, found = run.config["survey"], {}
+    survey, found = run.config["survey"], dict[str, list[str]]()
     if survey["_target_"].endswith(".Pantheon") and run.survey.truth is None:
         others = [name for name in CALIBRATIONS if name != str(survey.get("calibration", CALIBRATIONS[0])).lower()]
         found |= {f"{name.title()}'s calibration": [f"survey.calibration={name}"] for name in others}
@@ -74,7 +74,7 @@ def _changed(run: Run, label: str, options: list[str], trust: bool) -> dict[str,
         if not block or not under(key, ("survey", "priors")):
             raise SideError(
                 f"{label}: {key} cannot change, since an alternative takes only keys under survey and priors. For"
-                " another model, train or refit it, and use side.compare."
+                " another model, train or refit it, and give that run in others."
             )
         known = OmegaConf.select(config, block, default={}) or {}
         if leaf not in known and text[0] != "+" and key != "survey.calibration":  # older runs lack that key
@@ -137,6 +137,19 @@ def _without_samples(run: Run, baseline: Mapping[str, Estimate]) -> dict[str, di
     }
 
 
+def _other_runs(given: Any, run: Run, baseline: Mapping[str, Estimate], trust: bool) -> dict[str, dict[str, Shift]]:
+    """Finished runs whose network is another, such as one with SALT, by label."""
+    if not isinstance(given, Mapping):
+        raise SideError("others must give each finished run a label, as in '++others={SALT3:outputs/salt}'.")
+    found = {}
+    for label, folder in given.items():
+        other = load_run(Path(str(folder)).expanduser(), trust)
+        if other.simulator.settings.blind != run.simulator.settings.blind:
+            raise SideError(f"others.{label}: {folder} is not blinded as the run is, so the two cannot be compared.")
+        found[str(label)] = shifts_between(baseline, baseline, _estimates(other.facts["globals"]))
+    return found
+
+
 def run_job(composed: DictConfig) -> Alternatives:
     folder, config = output_folder(), plain(composed)
     if (folder / "run.json").exists():
@@ -147,6 +160,8 @@ def run_job(composed: DictConfig) -> Alternatives:
     listed = usual_alternatives(run) if config["alternatives"] is None else _listed(config["alternatives"])
     configs = {label: _changed(run, label, options, composed.trust) for label, options in listed.items()}
     baseline = _estimates({name: run.facts["globals"][name] for name in _parameters(run, config["parameters"])})
+
+    others = _other_runs(config["others"], run, baseline, composed.trust)
 
     def one(label: str | None) -> dict[str, Estimate] | str:
         try:
@@ -161,7 +176,7 @@ def run_job(composed: DictConfig) -> Alternatives:
         assert not isinstance(before, str)
         pairs = zip(listed, after, strict=True)
         shifts = {label: shifts_between(baseline, before, own) for label, own in pairs if not isinstance(own, str)}
-        shifts |= _without_samples(run, baseline) if config["samples"] else {}
+        shifts |= others | (_without_samples(run, baseline) if config["samples"] else {})
         found = Alternatives(baseline, shifts, run.simulator.settings.blind is not None)
         header, blind = ["alternative", "parameter", *Shift._fields, *["blind"] * found.blind], [1] * found.blind
         write_csv(folder / "alternatives.csv", header, [row + blind for row in found.rows()])

@@ -27,7 +27,7 @@ CUTS = ("exclude", "include", "exclude_samples", "exclude_bands", "wavelengths",
 """The survey's keys that a refit applies to the stored light curves."""
 REFIT_BLOCKS = ("priors", "survey.selection")
 """The blocks to which a refit may add keys without a plus sign."""
-_OF_SURVEY = tuple(f"survey.{key}" for key in (*CUTS, "selection"))
+_OF_SURVEY = tuple(f"survey.{key}" for key in (*CUTS, "selection", "overrides"))
 _CHANGEABLE = ("run", "seed", "trust", "false_alarm", "blind", "priors", "effects", *_OF_SURVEY)
 _REFITS = {"refit": _CHANGEABLE, "distances": (*_CHANGEABLE, "nodes")}
 """The keys that each command without training takes."""

@@ -22,7 +22,7 @@ from side.runs.building import build, plain, read_model
 from side.runs.fits import Fits
 from side.runs.folder import claim, finish, record
 from side.runs.result import Result, open_result
-from side.simulator import Simulator
+from side.simulator import SedModel, Simulator
 from side.survey import Files, Source, Survey, Table
 from side.survey.datasets import OWN_FACTS
 from side.threads import one_core
@@ -36,7 +36,7 @@ def fit_light_curves(
     survey: Any,
     population: Result | str | Path | None = None,
     *,
-    model: str | Path | None = None,
+    model: str | Path | SedModel | None = None,
     priors: Mapping[str, Any] | None = None,
     draws: int | None = None,
     seed: int = 0,
@@ -48,7 +48,7 @@ def fit_light_curves(
         survey: A file or a folder, an astropy, sncosmo or pandas table, a `side.survey.Source`, or a `Survey`.
         population: A finished run, or its folder. Its posterior gives the dust, the scatter and any learned SED, with
             their uncertainty. By default, the model's published population is taken.
-        model: M20, T21, W22, G26, or the path of a BAYESN.YAML. The default is M20. A run has its own.
+        model: As `simulator.model`: a name such as G26 or SALT3, or a path. The default is M20. A run has its own.
         priors: Changes to that population, as in `{"R_V": 3.1}` or `{"delta_t": 0}`.
         draws: The first number of importance samples of each SN. One whose weights fail their checks gets more.
         options: How to read a file or a table. `z`, `z_c`, `mwebv`, `peak_mjd`, `host_logmass` and `name` give what a
@@ -58,7 +58,9 @@ def fit_light_curves(
     run = population if population is None or isinstance(population, Result) else open_result(population)
     if run is not None and model is not None:
         raise SideError("A run's population belongs to its own model. Leave out either model or population.")
-    settings = Simulator(str(model or "M20")) if run is None else run.model()[0]
+    settings = (
+        Simulator(model if isinstance(model, SedModel) else str(model or "M20")) if run is None else run.model()[0]
+    )
     source = _source(survey, options)
     loaded = source.load(settings.model.wavelength_range) if isinstance(source, Source) else source
     found = _fit(settings, run, loaded, priors or {}, PhotoZ(), draws, seed, source)

@@ -24,6 +24,7 @@ from side.simulator import bind
 from side.summaries.summariser import Timing
 from side.survey import Source, Survey
 from side.survey.calibrators import without_distance
+from side.survey.overrides import with_more_facts
 from side.training.diagnostics import Diagnostics
 from side.training.mean_score import measure_mean_score
 from side.training.preflight import check_model
@@ -83,6 +84,8 @@ def refitted_survey(run: Run, config: dict[str, Any], priors: Priors) -> Survey:
         read = build(config, "survey", exclude_bands=()).examine(run.simulator.settings.model.wavelength_range)[0]
         masses = {curve.snid: curve.host_logmass for curve in read}
         survey = replace(survey, curves=tuple(replace(c, host_logmass=masses.get(c.snid)) for c in survey.curves))
+    if (tables := config["survey"].get("overrides")) != run.config["survey"].get("overrides"):
+        survey = with_more_facts(survey, Source(overrides=tables).override_tables)
     if _ladders(config) != _ladders(run.config):  # otherwise the stored distances serve, and need no file
         survey = replace(survey, curves=tuple(map(without_distance, survey.curves)))
         cuts["calibrators"] = priors.host_distances()
@@ -124,6 +127,10 @@ def run_job(composed: DictConfig, command: str = "refit") -> None:
             "A refit cannot add or remove effects=[photo_z], which decides what points are kept. Use side.train."
         )
     simulator, population = bind(settings, priors, survey)
+    if population.locals != run.population.locals:
+        raise SideError(
+            "A refit cannot add or remove effects=[colour], which the network must be trained with. Use side.train."
+        )
     if survey.photometric.any():
         simulator, population = bind(settings, priors, located(simulator, population))
     check_timing(run.estimator.summariser.timing, population)

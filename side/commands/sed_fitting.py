@@ -19,6 +19,7 @@ from side.files import write_csv, write_json
 from side.inference.centring import with_selection
 from side.integrals.normal import as_normal
 from side.priors import Population, Priors
+from side.priors.parameters import INTRINSIC_COLOUR
 from side.report.sed import sed_change
 from side.report.style import save
 from side.report.tables import text_table
@@ -26,7 +27,7 @@ from side.runs.building import announce, build, plain, read_model
 from side.runs.folder import claim, finish, record
 from side.sed.export import standalone, write_model
 from side.sed.score import HUBBLE_FLOW, score, split
-from side.sed.trainer import Fitted, Trainer, plain_estimator, with_sed
+from side.sed.trainer import Fitted, Trainer, bayesn_of, plain_estimator, with_sed
 from side.simulator import Simulator, SurveySimulator
 from side.survey import Survey
 from side.training.preflight import check_model, refuse_photometric
@@ -39,6 +40,12 @@ _FEWEST = 3
 
 
 def _check(simulator: SurveySimulator, population: Population, trainer: Trainer) -> None:
+    bayesn_of(simulator.settings)
+    if population.switches or INTRINSIC_COLOUR in population.locals:
+        raise SideError(
+            "side.fit_sed trains a model of one population without an intrinsic colour. Leave out"
+            " effects=[colour] and [two_populations], and any step in a fact with errors."
+        )
     check_model(simulator, population)
     if contaminants_of(population) is not None:
         raise SideError(
@@ -113,7 +120,7 @@ def run_job(composed: DictConfig) -> None:
         log.info("Fitting all %d SNe", len(survey))
         fitted = trainer.train(settings, priors, survey, seed)
 
-        start = settings.model
+        start = bayesn_of(settings)
         population = with_sed(priors, True).bind(survey, start.epsilon_size, start.knots)
         model, keys = standalone(fitted, population)
         blind = _BLIND * (settings.blind is not None)

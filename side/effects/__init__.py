@@ -3,8 +3,10 @@
 from side.effects.bao import Bao
 from side.effects.by_survey import SurveyPopulations
 from side.effects.calibration import Calibration, MilkyWay
+from side.effects.colour import Colour, Tripp
 from side.effects.contaminants import Contaminants
 from side.effects.cosmology import Cosmology, PeculiarVelocities
+from side.effects.covariates import Covariates
 from side.effects.distance_nodes import DistanceNodes
 from side.effects.flux_errors import FluxErrors
 from side.effects.host_mass import MassSplit, MassStep
@@ -14,14 +16,17 @@ from side.effects.populations import Drift, GammaDust, Lensing, Stretch, SurveyS
 from side.effects.sed import Sed
 from side.effects.shared_distance import SharedDistance
 from side.effects.siblings import Siblings
+from side.effects.two_populations import TwoPopulations
 from side.effects.velocity_field import VelocityField
 from side.priors.effect import Effect, Restriction
 
 __all__ = [
     "Bao",
     "Calibration",
+    "Colour",
     "Contaminants",
     "Cosmology",
+    "Covariates",
     "DistanceNodes",
     "Drift",
     "Effect",
@@ -41,5 +46,7 @@ __all__ = [
     "Stretch",
     "SurveyPopulations",
     "SurveyScatter",
+    "Tripp",
+    "TwoPopulations",
     "VelocityField",
 ]

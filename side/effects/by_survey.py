@@ -7,30 +7,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from side.effects.populations import check_population
+from side.effects.regression import Regression, Term
 from side.errors import SideError, number
-from side.priors.columns import weighted_sum
-from side.priors.effect import Effect, Index, Restriction
 from side.priors.parameters import HIERARCHICAL
+from side.priors.effect import Restriction
+from side.priors.priors import check_population
 from side.survey import Survey
 
 
-class BySurvey(Effect):
+class BySurvey(Regression):
     """Some normal globals `KIND_SURVEY` for each survey. An SN that several saw goes with the first.
 
     Attributes:
         widths: For each kind, the deviation of its globals' priors. A kind with 0 has none.
-        member: 1 where an SN belongs to a survey, shape (SNe, surveys).
+        changes: The parameter of the population that each kind changes.
     """
 
     describes_survey = True
     widths: dict[str, float]
-    member: Tensor
+    changes: dict[str, str]
 
-    def prepare(self, survey: Survey) -> None:
+    def terms(self, survey: Survey) -> list[Term]:
         self.surveys = list(dict.fromkeys(labels := survey.first_samples.tolist()))
-        self.keep(member=np.equal.outer(labels, self.surveys).astype(float))
+        self.member = np.equal.outer(labels, self.surveys)
         self.nuisance_globals = tuple(name for kind in self.widths for name in self.names(kind))
+        return [Term(self.changes[kind], self.names(kind), self.member) for kind in self.widths if self.widths[kind]]
 
     def names(self, kind: str) -> list[str]:
         return [f"{kind}_{survey}" for survey in self.surveys if self.widths[kind]]
@@ -38,14 +39,8 @@ class BySurvey(Effect):
     def priors(self, table: Mapping[str, Any]) -> dict[str, Any]:
         return {name: f"Normal(0, {width})" for kind, width in self.widths.items() for name in self.names(kind)}
 
-    def own(self, kind: str, given: Mapping[str, Tensor], index: Index) -> Tensor:
-        """Each SN's value of one kind of global."""
-        if not self.widths[kind]:
-            return torch.zeros(())
-        return weighted_sum(given, self.names(kind), self.member[index])
-
     def covariates(self) -> list[Tensor]:
-        return list(self.member.T[1:])
+        return list(torch.from_numpy(self.member).float().T[1:])
 
 
 class SurveyPopulations(BySurvey):
@@ -61,6 +56,7 @@ class SurveyPopulations(BySurvey):
     """
 
     replaces = ("theta1",)
+    changes = {"tau_shift": "tau", "theta1_shift": "theta1_mean", "theta1_spread": "theta1_width"}
 
     def __init__(self, tau: float = 0.4, mean: float = 0.5, width: float = 0.2) -> None:
         super().__init__()
@@ -75,13 +71,6 @@ class SurveyPopulations(BySurvey):
             raise SideError("priors.A_V has no τ to vary. Set priors.effects.survey_populations.tau=0.")
         return super().priors(table)
 
-    def population(self, given: Mapping[str, Tensor], index: Index) -> dict[str, Tensor]:
-        return {
-            "tau_factor": given.get("tau_factor", 1.0) * self.own("tau_shift", given, index).exp(),
-            "theta1_mean": given.get("theta1_mean", 0.0) + self.own("theta1_shift", given, index),
-            "theta1_width": given.get("theta1_width", 1.0) * self.own("theta1_spread", given, index).exp(),
-        }
-
     def restrictions(self) -> dict[str, Restriction]:
         return {"one population": Restriction(dict.fromkeys(self.nuisance_globals, 0.0))}
 
@@ -90,6 +79,4 @@ class SurveyOffsets(BySurvey):
     """`grey_offset_SURVEY` makes one survey's SNe fainter, in mag. The check that surveys agree uses it."""
 
     widths = {"grey_offset": 0.3}
-
-    def population(self, given: Mapping[str, Tensor], index: Index) -> dict[str, Tensor]:
-        return {"offset": given["offset"] + self.own("grey_offset", given, index)}
+    changes = {"grey_offset": "offset"}

@@ -4,16 +4,18 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from side.effects.regression import Regression, Term
 from side.errors import SideError, is_number, listing, number
-from side.priors.effect import Effect, Index, Restriction
+from side.priors.effect import Effect, Restriction
 from side.survey import Survey
 
 _DUST = ("tau", "mu_R", "sigma_R")
 
 
-class MassSplit(Effect):
+class MassSplit(Regression):
     """`tau_low`, `tau_high` and so on, each with the prior of the global that it replaces, and `mass_step`.
 
     SNe in high-mass hosts are brighter than the others by `mass_step` mag. The mean δM is -step/2 and +step/2.
@@ -24,21 +26,23 @@ class MassSplit(Effect):
     """
 
     replaces = _DUST
-    high: Tensor
 
     def __init__(self, split: float = 10.0, step: Any = "Uniform(-0.2, 0.2)") -> None:
         super().__init__()
         self.split, self.step = number("priors.effects.mass_split.split", split, 1, 20), step
         self.free: list[str] = []
 
-    def prepare(self, survey: Survey) -> None:
+    def terms(self, survey: Survey) -> list[Term]:
         mass = survey.each("host_logmass")
         if unknown := [survey.snids[s] for s in np.flatnonzero(np.isnan(mass))]:
             raise SideError(
                 f"No host mass for {listing(unknown)}. Give host_logmass in survey.overrides, or leave them out with"
                 " survey.need_masses=true."
             )
-        self.keep(high=mass >= self.split)
+        self.high = mass >= self.split
+        sides = np.stack([~self.high, self.high], -1)
+        dust = [Term(name, [f"{name}_low", f"{name}_high"], sides, sets=True) for name in _DUST]
+        return [*dust, Term("offset", ["mass_step"], 0.5 - self.high[:, None])]
 
     def priors(self, table: Mapping[str, Any]) -> dict[str, Any]:
         if self.high.all() or not self.high.any():
@@ -47,15 +51,8 @@ class MassSplit(Effect):
         dust = {f"{name}_{side}": table[name] for side in ("low", "high") for name in _DUST if name in table}
         return dust | {"mass_step": self.step}
 
-    def population(self, given: Mapping[str, Tensor], index: Index) -> dict[str, Tensor]:
-        high = self.high[index]
-        dust = {
-            name: given[f"{name}_high"].where(high, given[f"{name}_low"]) for name in _DUST if f"{name}_low" in given
-        }
-        return dust | {"offset": given["offset"] + given["mass_step"] * (0.5 - high.float())}
-
     def covariates(self) -> list[Tensor]:
-        return [self.high.float()]
+        return [torch.from_numpy(self.high).float()]
 
     def restrictions(self) -> dict[str, Restriction]:
         pins, ties = {"mass_step": 0.0}, {f"{name}_high": f"{name}_low" for name in self.free}
@@ -66,11 +63,10 @@ class MassSplit(Effect):
         }
 
 
-class MassStep(Effect):
+class MassStep(Regression):
     """`mass_step` alone, as in `MassSplit`. An SN of unknown host mass lies half-way between the two classes."""
 
     pure_shifts = ("mass_step",)
-    side: Tensor
 
     def __init__(self, split: float = 10.0, step: Any = "Uniform(-0.2, 0.2)") -> None:
         super().__init__()
@@ -86,9 +82,10 @@ class MassStep(Effect):
             )
         return True
 
-    def prepare(self, survey: Survey) -> None:
+    def terms(self, survey: Survey) -> list[Term]:
         mass = survey.each("host_logmass")
-        self.keep(side=np.where(np.isnan(mass), 0.0, 0.5 - (mass >= self.split)))
+        self.side = np.where(np.isnan(mass), 0.0, 0.5 - (mass >= self.split))
+        return [Term("offset", ["mass_step"], self.side[:, None])]
 
     def priors(self, table: Mapping[str, Any]) -> dict[str, Any]:
         if not ((self.side > 0).any() and (self.side < 0).any()):
@@ -98,8 +95,8 @@ class MassStep(Effect):
             )
         return {"mass_step": self.step}
 
-    def population(self, given: Mapping[str, Tensor], index: Index) -> dict[str, Tensor]:
-        return {"offset": given["offset"] + given["mass_step"] * self.side[index]}
+    def covariates(self) -> list[Tensor]:
+        return []  # a pure shift is taken out of the data instead
 
     def restrictions(self) -> dict[str, Restriction]:
         return {"no step": Restriction({"mass_step": 0.0})}

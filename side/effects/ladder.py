@@ -33,6 +33,7 @@ class Ladder(SharedDistance):
 
     prefix = "ladder"
     needs = {"M_offset": "effects=[ladder] measures H0 within a cosmology. Use effects=[cosmology,ladder]."}
+    acts_first = True
     hubble = FIDUCIAL_HUBBLE
     dust: tuple[str, ...] = ()
     calibrator: Tensor
@@ -82,7 +83,8 @@ class Ladder(SharedDistance):
         calibrator, found = self.calibrator[index], super().population(given, index)
         if "H0" in given:  # a free curve of distances has none
             found = farther(found, -5 * torch.log10(given["H0"] / self.hubble) * ~calibrator)
-        return found | {name: given[f"{name}_calibrators"].where(calibrator, given[name]) for name in self.dust}
+        own = (name for name in _DUST if f"{name}_calibrators" in given)
+        return found | {name: given[f"{name}_calibrators"].where(calibrator, given[name]) for name in own}
 
     def covariates(self) -> list[Tensor]:
         return [self.calibrator.float()]

@@ -4,68 +4,57 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from side.effects.regression import Regression, Term
 from side.errors import SideError, is_number
 from side.priors.effect import Effect, Index, Restriction
-from side.priors.parameters import HIERARCHICAL, PARAMETERS
+from side.priors.parameters import HIERARCHICAL
+from side.priors.priors import check_population
 from side.survey import Survey
 
 
-def check_population(table: Mapping[str, Any], local: str, effect: str) -> None:
-    """An effect on a local's population would otherwise silently replace, or miss, the user's own prior."""
-    if "".join(str(table[local]).split()) != "".join(str(usual := PARAMETERS[local].prior).split()):
-        raise SideError(f"effects=[{effect}] sets the population of {local}. Leave priors.{local} at {usual}.")
-
-
 class Stretch(Effect):
-    """θ1 is normal, with the mean `theta1_mean` and the deviation `theta1_width`."""
+    """θ1 is normal, with the mean `theta1_mean` and the deviation `theta1_width`.
+
+    With a `skew`, the mean becomes the mode, and the upper side is e^(2 `theta1_skew`) times as wide as the lower.
+    """
 
     replaces = ("theta1",)
 
-    def __init__(self, mean: Any = "Uniform(-2, 2)", width: Any = "Uniform(0.2, 2.5)") -> None:
+    def __init__(self, mean: Any = "Uniform(-2, 2)", width: Any = "Uniform(0.2, 2.5)", skew: Any = None) -> None:
         super().__init__()
-        self.settings = {"theta1_mean": mean, "theta1_width": width}
+        self.settings = {"theta1_mean": mean, "theta1_width": width} | ({"theta1_skew": skew} if skew else {})
 
     def priors(self, table: Mapping[str, Any]) -> dict[str, Any]:
         check_population(table, "theta1", "stretch")
         return self.settings
 
     def restrictions(self) -> dict[str, Restriction]:
-        return {"the model's own stretch": Restriction({"theta1_mean": 0.0, "theta1_width": 1.0})}
+        even = {"theta1_skew": 0.0} if "theta1_skew" in self.settings else {}
+        own = Restriction({"theta1_mean": 0.0, "theta1_width": 1.0} | even)
+        return {"the model's own stretch": own, "no skew": Restriction(even)}
 
 
-class Drift(Effect):
+class Drift(Regression):
     """With x = ln(1 + z), θ1's mean gains `theta1_drift` x. Its width and τ grow as (1 + z) to their own drifts.
 
     The other globals are then the values at z = 0.
     """
 
     replaces = ("theta1",)
-    x: Tensor
 
     def __init__(self, mean: Any = "Normal(0, 3)", width: Any = "Normal(0, 1.5)", tau: Any = "Normal(0, 2)") -> None:
         super().__init__()
         self.settings = {"theta1_drift": mean, "theta1_width_drift": width, "tau_drift": tau}
 
-    def prepare(self, survey: Survey) -> None:
-        self.keep(x=np.log1p(survey.each("z_c")))
+    def terms(self, survey: Survey) -> list[Term]:
+        x, parameters = np.log1p(survey.each("z_c"))[:, None], ("theta1_mean", "theta1_width", "tau")
+        return [Term(parameter, [name], x) for parameter, name in zip(parameters, self.settings, strict=True)]
 
     def priors(self, table: Mapping[str, Any]) -> dict[str, Any]:
         check_population(table, "theta1", "drift")
         return self.settings | ({} if table["A_V"] == HIERARCHICAL else {"tau_drift": 0})
-
-    def population(self, given: Mapping[str, Tensor], index: Index) -> dict[str, Tensor]:
-        x = self.x[index]
-        return {
-            "theta1_mean": given.get("theta1_mean", 0.0) + given["theta1_drift"] * x,
-            "theta1_width": given.get("theta1_width", 1.0) * (given["theta1_width_drift"] * x).exp(),
-            "tau_factor": given.get("tau_factor", 1.0) * (given["tau_drift"] * x).exp(),
-        }
-
-    def covariates(self) -> list[Tensor]:
-        return [self.x]
 
     def restrictions(self) -> dict[str, Restriction]:
         free = [name for name, setting in self.settings.items() if not is_number(setting)]
@@ -110,30 +99,25 @@ class Lensing(Effect):
         return [self.z]
 
 
-class SurveyScatter(Effect):
+class SurveyScatter(Regression):
     """`sigma_0_SURVEY` for each survey, with σ0's prior. An SN that several saw goes with the first."""
 
     describes_survey = True
     replaces = ("sigma_0",)
-    place: Tensor
 
-    def prepare(self, survey: Survey) -> None:
+    def terms(self, survey: Survey) -> list[Term]:
         labels = [f"sigma_0_{name}" for name in survey.first_samples]
         self.names = list(dict.fromkeys(labels))
         if len(self.names) < 2:
             raise SideError("effects=[survey_scatter] needs several surveys. Leave it out, or use survey=joint.")
-        self.keep(place=np.array([self.names.index(label) for label in labels]))
+        return [Term("sigma_0", self.names, np.equal.outer(labels, self.names), sets=True)]
 
     def priors(self, table: Mapping[str, Any]) -> dict[str, Any]:
         check_population(table, "delta_M", "survey_scatter")
         return dict.fromkeys(self.names, table["sigma_0"])
 
-    def population(self, given: Mapping[str, Tensor], index: Index) -> dict[str, Tensor]:
-        place = self.place[index]
-        return {"sigma_0": sum((given[name] * (place == i) for i, name in enumerate(self.names)), torch.zeros(()))}
-
     def covariates(self) -> list[Tensor]:
-        return [(self.place == i).float() for i in range(1, len(self.names))]
+        return list(self.get_buffer("columns_0").T[1:])
 
     def restrictions(self) -> dict[str, Restriction]:
         return {"one scatter": Restriction(ties=dict.fromkeys(self.names[1:], self.names[0]))}

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from side.effects.populations import check_population
 from side.effects.shared_distance import SharedDistance, farther
 from side.errors import SideError, is_number, listing, number
 from side.priors.effect import Index, Restriction
+from side.priors.priors import check_population
 from side.survey import Survey
 from side.survey.lightcurve import SPEED_OF_LIGHT
 

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from side.effects.linear_theory import distances, modulus_per_velocity, velocity_covariance, velocity_variance
-from side.effects.populations import check_population
 from side.effects.shared_distance import TYPICAL_ERROR, SharedDistance, farther
 from side.errors import SideError, integer, is_number, listing, number
 from side.priors.effect import Index, Restriction
+from side.priors.priors import check_population
 from side.survey import Survey
 from side.survey.covariance import principal_modes
 

@@ -56,7 +56,7 @@ class KnownPopulation:
                 f"The model gives no value of {listing(lacking)}. Give each, as in priors.{lacking[0]}=VALUE, or take a"
                 " run's population."
             )
-        population = Priors(**given, effects={"photo_z": photo_z}).bind(
+        population = Priors(**given, effects={"photo_z": photo_z, **settings.model.effects(published=True)}).bind(
             survey, settings.model.epsilon_size, settings.model.knots
         )
         label = ", ".join(f"{name} = {value}" for name, value in given.items() if value != HIERARCHICAL)

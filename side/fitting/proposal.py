@@ -16,11 +16,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
+from side.inference.posterior import CHANCE
 from side.inference.supernovae import FLAT_GREY, intrinsic_brightness
 from side.inference.tiles import Tile
 from side.integrals.draws import draw_locals
 from side.integrals.evidence import Integrand, log_evidence
-from side.integrals.normal import Factor, Quadratic, as_normal, stand_in
+from side.integrals.normal import Factor, Prior, Quadratic, as_normal, stand_in
 from side.summaries.summariser import Summariser
 
 
@@ -99,16 +100,26 @@ class Proposal:
             constant.T[None],
         )
 
-        priors = dict(tile.priors) | ({"delta_M": Normal(0.0, FLAT_GREY)} if photometric else {})
         measured = self._measured(power * precision, power * pull.mean(1))
-        factors = {name: stand_in(priors[name], *measured[name]) for name in coordinates.before_dust}
-        integrand = Integrand(quadratic, factors, priors | dict.fromkeys(factors, 0.0))
+
+        def priors_in(case: Tile) -> dict[str, Prior]:
+            return dict(case.priors) | ({"delta_M": Normal(0.0, FLAT_GREY)} if photometric else {})
+
+        def integrand_in(case: Tile) -> Integrand:
+            own = priors_in(case)
+            factors = {name: stand_in(own[name], *measured[name]) for name in coordinates.before_dust}
+            return Integrand(quadratic, factors, own | dict.fromkeys(factors, 0.0), None, case.slopes)
+
+        def log_evidence_in(case: Tile) -> Tensor:
+            return log_evidence(integrand_in(case))
+
+        uniform, whole = _even_uniforms(2 * len(coordinates) + 1 + bool(population.switches), len(unit), size), tile
+        tile, chances = whole.drawn(log_evidence_in, uniform[-1])
+        priors, integrand = priors_in(tile), integrand_in(tile)
         wider = integrand._replace(quadratic=Quadratic(coordinates.names, *(power * part for part in quadratic[1:])))
-        uniform = _even_uniforms(2 * len(coordinates) + 1, len(unit), size)
         drawn = {name: draws[0] for name, draws in draw_locals(wider, uniform[1:]).items()}
-        log_weight = sum(
-            (_log_correction(priors[name], factor, drawn[name]) for name, factor in factors.items()), torch.zeros(())
-        )
+        corrections = (_log_correction(priors[k], factor, drawn[k]) for k, factor in integrand.factors.items())
+        log_weight = sum(corrections, torch.zeros(()))
 
         u = coordinates.from_locals(drawn).transpose(0, 1)
         if power != 1:  # the evidences keep every draw of the globals at an equal weight
@@ -128,12 +139,13 @@ class Proposal:
         log_weight = log_weight.reshape(len(unit), size).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
         values = {name: values[name] for name in (*coordinates.local_names, "epsilon")}
+        values |= {CHANCE + name: chance[0].float() for name, chance in chances.items()}
         if photometric:
             nuisances = values["epsilon"][..., coordinates.nuisances]
             grey = values.pop("delta_M") + (nuisances * summariser.grey_slopes).sum(-1)
-            grey = grey - intrinsic_brightness(population, tile, uniform[0])
+            grey = grey - intrinsic_brightness(population, tile, uniform[0], values)
             values["mu"] = torch.from_numpy(summariser.simulator.fiducial_modulus) + grey.reshape(len(unit), size)
-        total = log_weight + (log_evidence(integrand)[0].nan_to_num(-torch.inf) if with_evidence else 0)
+        total = log_weight + (whole.log_mean(log_evidence_in)[0].nan_to_num(-torch.inf) if with_evidence else 0)
         parameters = torch.cat([normals, u], -1).transpose(0, 1)
         return Weighted(values, parameters, flux, log_weight, total.logsumexp(0) - np.log(len(unit)))
 

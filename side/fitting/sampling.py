@@ -15,7 +15,7 @@ from torch import Tensor
 from side.effects.photo_z import photo_z_of
 from side.fitting.population import MOST_DRAWS, KnownPopulation
 from side.fitting.proposal import Proposal
-from side.inference.posterior import Posterior
+from side.inference.posterior import CHANCE, Posterior
 from side.inference.redshifts.search import located
 from side.processes import in_processes
 from side.sampling.report import FEWEST_EFFECTIVE, MOST_PARETO_K, SamplerReport
@@ -114,7 +114,9 @@ def _until_reliable(
         failed = not weight[:, s].isfinite().all()
         named = {name: values[:, s].numpy() * (np.nan if failed else 1) for name, values in drawn.values.items()}
         report = SamplerReport(0.0, draws=draws) if failed else SamplerReport.of_weights(own.numpy())
-        shown = {name: named[name] for name in named if name == "mu" or name in population.local_names}
+        shown = {
+            name: named[name] for name in named if name in ("mu", *population.local_names) or name.startswith(CHANCE)
+        }
         posterior = Posterior(shown, own.numpy(), [curve.snid], sampler=report)
         chosen, mean = resample(own, _CURVE_DRAWS).numpy(), own @ flux
         whole = {name: values[chosen] for name, values in named.items()} | {"population": chosen}

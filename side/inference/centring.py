@@ -32,7 +32,7 @@ _HELD_WITHIN = (1e-6, 1 - 1e-6)
 """The flux errors are held within these quantiles of their priors."""
 _NEAR_ENOUGH = 1.0
 """The search for the flux errors ends when its next step would be shorter than this many standard errors."""
-_NEGLIGIBLE = {"R_V": 0.3, "theta1": 0.03, "delta_M": 0.03, "A_V": 0.03, "delta_t": 0.03}
+_NEGLIGIBLE = {"R_V": 0.3, "theta1": 0.03, "delta_M": 0.03, "A_V": 0.03, "delta_t": 0.03, "c_int": 0.01}
 """A change of each local's population that is too small to matter, however narrow that population is."""
 
 

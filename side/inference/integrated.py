@@ -18,7 +18,7 @@ from side.inference.interface import RatioEstimator
 from side.inference.likelihood import Likelihood, Rows, SharedTerm
 from side.inference.nested import nested_models
 from side.inference.normal_ia import NormalIa
-from side.inference.posterior import Posterior
+from side.inference.posterior import CHANCE, Posterior
 from side.inference.ratios import Ratios
 from side.inference.replicas import replicas, twins
 from side.inference.selection.observed import Observed
@@ -299,7 +299,8 @@ class Integrated(RatioEstimator):
             local = {}
             if local_draws:
                 drawn = self.draw(data, unit[resample(weight, self._local_count(local_draws))])
-                local = {name: drawn[name].numpy() for name in (*population.local_names, *population.added_locals)}
+                names = (*population.local_names, *population.added_locals, *(CHANCE + k for k in population.switches))
+                local = {name: drawn[name].numpy() for name in names}
         result = Posterior(
             {name: value.numpy() for name, value in population.from_unit(unit).items()},
             (weight / weight.sum()).numpy(),

@@ -57,13 +57,18 @@ class NormalIa:
         gain = torch.linalg.solve_ex(precision + torch.diag(width**-2), design.mT)[0]
         return torch.stack([design, precision, gain]).permute(0, 3, 4, 1, 2).contiguous()
 
-    def integrand(self, tile: Tile) -> Integrand:
-        """Each row's ratio at the tile's shared offsets, with the priors of its locals."""
-        ratios, coordinates, normal = self.ratios, self.summariser.coordinates, self.ratios.normal
+    def integrand(self, tile: Tile, quadratic: Quadratic) -> Integrand:
+        """Each row's `quadratic`, with the priors of its locals."""
+        ratios, coordinates = self.ratios, self.summariser.coordinates
         measured = coordinates.named(tile.of(ratios.estimates.measured))
         error = coordinates.named(tile.of(ratios.estimates.error))
         factors = {name: stand_in(tile.priors[name], measured[name], error[name]) for name in coordinates.before_dust}
+        tilt = None if ratios.tilt is None else tile.of(ratios.tilt).movedim(-1, 0).contiguous()
+        return Integrand(quadratic, factors, tile.priors, tilt, tile.slopes)
 
+    def quadratic(self, tile: Tile) -> Quadratic:
+        """The normal part of each row's ratio at the tile's shared offsets, times the chance that the rules keep it."""
+        ratios, coordinates, normal = self.ratios, self.summariser.coordinates, self.ratios.normal
         design, precision, gain = tile.of_last(self._matrices)
         target, estimate = (tile.of(part).movedim(-1, 0).double() for part in (normal.target, ratios.estimates.mean))
         if normal.shared is not None:
@@ -71,16 +76,15 @@ class NormalIa:
             target = target - moved
             estimate = estimate if ratios.rules is None else estimate - (gain * moved).sum(1)
         quadratic = Quadratic.of_terms(coordinates.names, precision, design, target)
-        if ratios.rules is not None:
-            quadratic = self.observed.times(quadratic, estimate, ratios.rules, tile)
-        tilt = None if ratios.tilt is None else tile.of(ratios.tilt).movedim(-1, 0).contiguous()
-        return Integrand(quadratic, factors, tile.priors, tilt)
+        return quadratic if ratios.rules is None else self.observed.times(quadratic, estimate, ratios.rules, tile)
 
     def log_terms(self, tile: Tile) -> Tensor:
+        """If the population is a mixture, Z and P are each the mean over its components."""
         tile = tile if tile.population is self.population else replace(tile, population=self.population)
-        found = log_evidence(self.integrand(tile)).nan_to_num(_IMPOSSIBLE)
-        if self.selection is not None:
-            found = found - self.selection.log_chance(tile, tile.priors)
+        quadratic = self.quadratic(tile)
+        found = tile.log_mean(lambda case: log_evidence(self.integrand(case, quadratic)).nan_to_num(_IMPOSSIBLE))
+        if (selection := self.selection) is not None:
+            found = found - tile.log_mean(lambda case: selection.log_chance(case, case.priors))
         if self.with_offsets and (shared := self.ratios.normal.shared) is not None:
             moved = _times_offsets(shared.design, tile)
             found = found + (moved * (tile.of(shared.target) - moved / 2)).sum(-1)

@@ -17,6 +17,8 @@ from side.sampling.report import SamplerReport
 
 DOUBTFUL = 0.9
 """An object with a lower p_ia is listed in the report."""
+CHANCE = "p_"
+"""A local whose name starts so is a probability, such as that of being in a second population."""
 _QUANTILES = {"q025": 0.025, "q16": 0.16, "median": 0.5, "q84": 0.84, "q975": 0.975}
 
 
@@ -109,7 +111,8 @@ class Posterior:
         """The columns of supernovae.csv."""
         columns: dict[str, Any] = {"snid": self.snids}
         for name, draws in self.locals.items():
-            columns |= {f"{name}_mean": draws.mean(0, dtype=float), f"{name}_std": draws.std(0, dtype=float)}
+            mean, deviation = draws.mean(0, dtype=float), draws.std(0, dtype=float)
+            columns |= {name: mean} if name.startswith(CHANCE) else {f"{name}_mean": mean, f"{name}_std": deviation}
         if self.distances is not None:
             columns |= {"mu_mean": self.distances[0], "mu_std": self.distances[1]}
         if self.redshifts is not None:

@@ -1,9 +1,9 @@
 """The likelihood is worked out one tile at a time: some objects, at some values of the globals, in some surveys."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -12,7 +12,8 @@ from side.integrals.normal import Prior
 from side.priors import Population
 from side.priors.columns import Columns
 from side.priors.effect import Index
-from side.priors.population import EVERY
+from side.priors.locals import slopes
+from side.priors.population import EVERY, Switches
 from side.simulator.offsets import SharedOffsets
 from side.threads import cores
 
@@ -33,6 +34,7 @@ class Tile:
         shared: The shared offsets x that they give, shape (surveys, draws, offsets).
         supernovae: Which of the population's SNe it holds.
         surveys: Which surveys it holds.
+        switches: They pick one component of a population that is a mixture.
     """
 
     population: Population
@@ -40,6 +42,7 @@ class Tile:
     shared: Tensor
     supernovae: Index
     surveys: slice
+    switches: Switches | None = None
 
     @classmethod
     def at(cls, population: Population, offsets: SharedOffsets, unit: Tensor) -> "Tile":
@@ -57,9 +60,47 @@ class Tile:
         return self.shared.shape[:2]
 
     @cached_property
+    def given(self) -> Mapping[str, Tensor]:
+        """The parameters of these SNe's population, at these globals."""
+        return self.population.given(self.free, self.supernovae, self.switches)
+
+    @property
+    def slopes(self) -> dict[str, Tensor]:
+        """The change of δM's mean for a unit of each other local. Its prior leaves those out."""
+        return slopes(self.given)
+
+    @cached_property
+    def cases(self) -> list[tuple[Tensor, "Tile"]]:
+        """ln of the share of each component of a mixture, before any selection, with that component's own tile."""
+        return [
+            (share, replace(self, switches=own)) for share, own in self.population.cases(self.free, self.supernovae)
+        ]
+
+    def log_mean(self, log_value: Callable[["Tile"], Tensor]) -> Tensor:
+        """ln of the mean of something over the components of the population, which may be only one."""
+        if not self.population.switches:
+            return log_value(self)
+        return reduce(torch.logaddexp, [log_share + log_value(case) for log_share, case in self.cases])
+
+    def drawn(self, log_evidence: Callable[["Tile"], Tensor], uniform: Tensor) -> tuple["Tile", dict[str, Tensor]]:
+        """The tile with each SN in one component, drawn from its posterior, and each switch's posterior probability.
+
+        Args:
+            uniform: Random numbers of shape (surveys, draws, SNe).
+        """
+        if not (names := self.population.switches):
+            return self, {}
+        terms = [(log_share + log_evidence(case)).expand_as(uniform) for log_share, case in self.cases]
+        weights = torch.stack(terms).nan_to_num(-1e30, -1e30, -1e30).softmax(0)
+        chosen = (weights.cumsum(0) < uniform).sum(0).clamp(max=len(weights) - 1)
+        states = {name: torch.stack([case.switches[name] for _, case in self.cases]) for name in names}  # type: ignore[index]
+        chances = {name: torch.tensordot(own.to(weights), weights, 1) for name, own in states.items()}
+        return replace(self, switches={name: own[chosen] for name, own in states.items()}), chances
+
+    @cached_property
     def priors(self) -> Mapping[str, Prior]:
         """The prior of each local, for these SNe at these globals."""
-        return self.population.local_priors(self.free, self.supernovae)
+        return self.population.priors_given(self.given, self.supernovae)
 
     def of(self, data: Tensor) -> Tensor:
         """This tile's part of data of shape (surveys, SNe, ...), with an axis of length 1 for the draws."""

@@ -9,6 +9,7 @@ from side.integrals.dust import Dust
 from side.integrals.evidence import Integrand, log_tilt
 from side.integrals.nodes import nodes_in, posterior_nodes, window
 from side.integrals.normal import Prior, as_normal
+from side.priors.locals import standardisation
 from side.simulator.coordinates import COLOUR, colour_term
 
 _CELLS = 40
@@ -73,11 +74,12 @@ def draw_locals(integrand: Integrand, uniform: Tensor) -> dict[str, Tensor]:
         found[name] = mean + spread * slope + spread.sqrt() * ndtri(next(numbers))
 
     # A Gibbs step puts each true prior, with its bounds, in the place of its stand-in.
-    names, precision, pull, _ = integrand.quadratic
+    names, precision, pull, _ = stages[0]
     for i, name in enumerate(names[: len(stages)]):
         if isinstance(prior := priors[name], Distribution) and as_normal(prior) is None:
             slope = pull[i] - (precision[i] * torch.stack([found[k] for k in names])).sum(0)
             mean, deviation = found[name] + slope / precision[i, i], precision[i, i].rsqrt()
             found[name] = _from_cells(*posterior_nodes(prior, mean, deviation, _CELLS, midpoints=True), next(numbers))
     del found[COLOUR]
+    found["delta_M"] = found["delta_M"] + standardisation(integrand.slopes or {}, found)
     return found | {"R_V": r_v}

@@ -27,16 +27,18 @@ class Integrand(NamedTuple):
         factors: The normal factor that stands for the prior of each coordinate before the dust.
         priors: The prior of each local. The integral needs only those of A_V and R_V.
         tilt: The two coefficients of `log_tilt`, along the first axis.
+        slopes: The change of δM's mean for a unit of each other local. δM's factor and prior are of what is left.
     """
 
     quadratic: Quadratic
     factors: Mapping[str, Factor]
     priors: Mapping[str, Prior]
     tilt: Tensor | None = None
+    slopes: Mapping[str, Tensor] | None = None
 
     def stages(self) -> list[Quadratic]:
         """The quadratic, and what is left of it after each coordinate is integrated. The last has only the dust."""
-        found = [self.quadratic]
+        found = [self.quadratic.sheared("delta_M", self.slopes) if self.slopes else self.quadratic]
         while found[-1].names != DUST:
             found.append(found[-1].integrate_first(self.factors[found[-1].names[0]]))
         return found

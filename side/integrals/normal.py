@@ -7,6 +7,7 @@ Coordinates run along the first axes of a tensor. All other axes broadcast.
 """
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
@@ -72,6 +73,15 @@ class Quadratic(NamedTuple):
         """With pull x - precision x² / 2 added, where x is one coordinate."""
         own = torch.tensor([each == name for each in self.names], device=pull.device).view(-1, *[1] * pull.ndim)
         return self._replace(precision=self.precision + own[:, None] * own * precision, pull=self.pull + own * pull)
+
+    def sheared(self, name: str, slopes: Mapping[str, Tensor]) -> "Quadratic":
+        """The same likelihood, once one coordinate is counted from Σ slope × other coordinate."""
+        place, precision, pull = self.names.index(name), self.precision, self.pull
+        shape = torch.broadcast_shapes(*(slope.shape for slope in slopes.values()), (1,) * (pull.ndim - 1))
+        along = torch.stack([slopes.get(each, torch.zeros(())).double().expand(shape) for each in self.names])
+        precision = torch.addcmul(precision, along[:, None], precision[place])
+        precision = torch.addcmul(precision, precision[:, place, None], along)
+        return self._replace(precision=precision, pull=torch.addcmul(pull, along, pull[place]))
 
     def integrate_first(self, factor: Factor) -> "Quadratic":
         """Integrate the first coordinate against a normal factor, which leaves a quadratic in the others."""

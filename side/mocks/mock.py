@@ -12,7 +12,6 @@ from side.mocks.floor import with_floor
 from side.mocks.redshifts import with_hosts
 from side.mocks.surveys import Surveys, is_plain
 from side.priors import Population
-from side.priors.parameters import LOCALS
 from side.seeds import seeded
 from side.simulator.simulator import SurveySimulator
 from side.summaries.summariser import Summariser
@@ -59,7 +58,10 @@ class Mock:
                 values |= drawn
         if not simulator.noise.exact_likelihood:
             cadence = cadence.with_points(flux_err=simulator.noise.variance(exact)[0].sqrt().double().numpy())
-        known = {name: values[name][0].double().numpy() for name in (*population.globals, *LOCALS)}
+        known = {
+            name: values[name][0].double().numpy()
+            for name in (*population.globals, *population.locals, *population.switches)
+        }
         survey = replace(cadence.with_points(flux=flux[0].double().numpy()), truth=known)
         simulator.survey = survey = replace(survey, curves=tuple(simulator.noise.record(survey)))
         return survey
@@ -83,9 +85,8 @@ class Mock:
         }:
             raise SideError(f"mock.truth.{name} is not a global parameter. {suggest(name, population.globals)}")
         lowest = {name: 1e-6 if population.limits(name)[0] >= 0 else -np.inf for name in population.globals}
-        values = {
-            name: number(f"mock.truth.{name}", self.truth[name], low)
-            for name, low in lowest.items()
-            if name in self.truth
+        truth = {name: value for effect in population.effects for name, value in effect.mock_truth.items()} | {
+            **self.truth
         }
+        values = {name: number(f"mock.truth.{name}", truth[name], low) for name, low in lowest.items() if name in truth}
         return {name: torch.tensor(value, dtype=torch.float64) for name, value in values.items()}

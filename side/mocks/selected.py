@@ -10,7 +10,6 @@ from torch import Tensor
 
 from side.errors import SideError, listing
 from side.priors import Population
-from side.priors.distributions import quantile
 from side.priors.parameters import LOCALS
 from side.simulator.curves import Curves
 from side.simulator.forward import SED
@@ -43,16 +42,18 @@ class Fluxes(NamedTuple):
     @classmethod
     def empty(cls, surveys: int, sky: Sky) -> "Fluxes":
         true, measured = torch.zeros(2, surveys, len(sky.mjd))
-        return cls(true, measured, {name: torch.zeros(surveys, len(sky.counts)) for name in LOCALS})
+        names = (*sky.offsets.population.locals, *sky.offsets.population.switches)
+        return cls(true, measured, {name: torch.zeros(surveys, len(sky.counts)) for name in names})
 
 
 def normal_supernovae(population: Population) -> Maker:
     """Draws normal Ia from a population."""
 
     def make(draws: int, rows: Tensor, free: Mapping[str, Tensor]) -> Values:
-        priors, shape = population.conditionals(free, rows), (draws, len(rows))
-        values = {k: quantile(prior, torch.rand(shape).clamp(min=1e-7)).float() for k, prior in priors.items()}
-        values |= {name: torch.tensor([[population.fixed[name]]]) for name in LOCALS if name not in priors}
+        shape = (draws, len(rows))
+        uniform = torch.stack([torch.rand(shape) for _ in population.local_names] or [torch.empty(shape)])
+        values = population.draw_locals(free, uniform[: len(population.local_names)].clamp(min=1e-7), rows)
+        values |= {name: torch.tensor([[population.fixed[name]]]) for name in LOCALS if name not in values}
         return values | {"epsilon": torch.randn(*shape, population.epsilon_size)}
 
     return make
@@ -145,7 +146,7 @@ def chance_of_keeping(
     for sample in (sample for sample in sky.samples if sample.rules):
         for pairs in torch.cartesian_prod(sample.rows, torch.arange(len(flux))).split(_TRIES_AT_ONCE):
             rows, surveys = pairs.T
-            own = {name: values[name][surveys, rows] for name in (*LOCALS, "epsilon")}
+            own = {name: values[name][surveys, rows] for name in (*sky.offsets.population.locals, "epsilon")}
             own |= {} if sed is None else {SED: sed[surveys]}
             curves = Curves(
                 sky, sample, rows, own, effects, surveys, lambda at: fitted[at.surveys, at.rows], observed=flux
@@ -171,4 +172,6 @@ def _record(fluxes: Fluxes, curves: Curves) -> None:
         places = curves.surveys[:, None].expand_as(view.real)[view.real], view.points[view.real]
         fluxes.true[places], fluxes.measured[places] = curves.true(view)[view.real], curves.measured(view)[view.real]
     for name, known in fluxes.locals.items():
-        known[curves.surveys, curves.rows] = curves.values[name] if curves.light is normal_light else torch.nan
+        known[curves.surveys, curves.rows] = (
+            curves.values.get(name, torch.nan) if curves.light is normal_light else torch.nan
+        )

@@ -60,9 +60,9 @@ def reference_population(summariser: Summariser) -> dict[str, Distribution]:
         "A_V": Exponential(2.0),
         "R_V": Truncated(Normal(3.0, 2.5), torch.tensor(1.2)),
     }
-    if "delta_t" in coordinates:
-        column = coordinates.column("delta_t")
-        priors["delta_t"] = Normal(summariser.mean[column].float(), summariser.width[column].float())
+    for name in coordinates.before_dust - priors.keys():  # Δt and any intrinsic colour keep their reference priors
+        column = coordinates.column(name)
+        priors[name] = Normal(summariser.mean[column].float(), summariser.width[column].float())
     return {name: priors[name] for name in coordinates.local_names}
 
 

@@ -9,7 +9,14 @@ from side.priors import Population
 from side.simulator import SurveySimulator
 from side.summaries.best_fit import Fit
 
-_BROAD = {"theta1": (0.0, 2.0), "delta_M": (0.0, 0.3), "A_V": (0.4, 1.5), "R_V": (3.0, 1.2), "delta_t": (0.0, 5.0)}
+_BROAD = {
+    "theta1": (0.0, 2.0),
+    "delta_M": (0.0, 0.3),
+    "A_V": (0.4, 1.5),
+    "R_V": (3.0, 1.2),
+    "delta_t": (0.0, 5.0),
+    "c_int": (0.0, 0.1),
+}
 """Normal priors that are wider than any population. A_V may go negative, since clipping it stalls the search."""
 _LIMITS = {
     "theta1": (-8.0, 8.0),
@@ -17,6 +24,7 @@ _LIMITS = {
     "A_V": (-2.0, 12.0),
     "R_V": (1.0, 8.0),
     "delta_t": (-9.0, 9.0),
+    "c_int": (-1.0, 1.0),
 }
 _STEP = 0.02
 

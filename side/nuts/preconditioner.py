@@ -52,7 +52,9 @@ class Preconditioner:
         self.coupled = {"A_V", "R_V"} <= set(names) and _positive(population)
         self.order = ["R_V", "A_V", *(n for n in names if n not in ("R_V", "A_V"))] if self.coupled else names
         priors = {n: centre_and_spread(p) for n, p in population.conditionals(population.typical()).items()}
-        tight = {name: pair for name, pair in priors.items() if name in population.whole or name == "delta_M"}
+        tight = {
+            name: pair for name, pair in priors.items() if name in population.whole or name in ("delta_M", "c_int")
+        }
         fitter = Fitter(simulator, population, tight)
         fit = fitter.fit()
         best, jacobian, mean, precision = (

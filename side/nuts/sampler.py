@@ -14,7 +14,7 @@ from torch import Tensor
 from side.effects import SharedDistance
 from side.errors import integer, number
 from side.files import FORMAT, replacing
-from side.inference.posterior import Posterior
+from side.inference.posterior import CHANCE, Posterior
 from side.nuts.preconditioner import Preconditioner
 from side.priors import Population
 from side.progress import progress
@@ -59,6 +59,12 @@ class Potential:
         prior = prior + self.population.log_external({k: values[k].view(1) for k in self.population.globals})
         return -(prior + log_jacobian + self.log_likelihood(values))
 
+    def chance(self, switch: str, values: dict[str, Tensor]) -> Tensor:
+        """Each SN's probability that one of the switches is on, given every parameter."""
+        free = {name: values[name] for name in self.population.globals}
+        states = torch.stack([own[switch] for _, own in self.population.cases(free)])
+        return states.double() @ self.population.log_cases(values, free).double().softmax(0)
+
     def joined(self, params: dict[str, Tensor]) -> Tensor:
         """The preconditioner's flat coordinates, from NUTS's blocks."""
         if "globals" not in params:
@@ -102,7 +108,7 @@ class Chains:
             effective = effective.where(effective >= 0, torch.inf).clamp(max=len(flat) * np.log10(len(flat)))
             return {"r_hat": float(split_gelman_rubin(normal).nan_to_num(99, 99).max()), "ess": float(effective.min())}
 
-        found = {name: check(draws) for name, draws in self.draws.items()}
+        found = {name: check(draws) for name, draws in self.draws.items() if not name.startswith(CHANCE)}
         return {
             "globals": {name: value for name, value in found.items() if self.draws[name].ndim == 2},
             "locals": {name: value for name, value in found.items() if self.draws[name].ndim == 3},
@@ -126,7 +132,7 @@ class Chains:
             warnings.append(
                 f"{found['divergences']} of {found['draws']} transitions diverged. Raise mcmc.target_accept."
             )
-        local = {name: flat.pop(name) for name in found["locals"]}
+        local = {name: flat.pop(name) for name in list(flat) if flat[name].ndim == 2}
         checked = (found["globals"] or found["locals"]).values()
         worst = min(value["ess"] for value in checked), max(value["r_hat"] for value in checked)
         report = SamplerReport(*worst, found["divergences"], draws=found["draws"])
@@ -206,6 +212,9 @@ class Sampler:
         for name, place in potential.population.added_locals.items():
             names.append(name)
             values = [value | {name: value["epsilon"][:, place]} for value in values]
+        for name in potential.population.switches:
+            names.append(CHANCE + name)
+            values = [value | {CHANCE + name: potential.chance(name, value)} for value in values]
         diverging = np.isin(np.arange(self.draws), mcmc._diagnostics[0]["divergences"])
         return {name: torch.stack([value[name] for value in values]).numpy() for name in names} | {
             "diverging": diverging

@@ -115,6 +115,53 @@ class Truncated(dist.TorchDistribution):
         return (self.base.log_prob(value) - self.mass.clamp(min=1e-30).log()).masked_fill(outside, -math.inf)
 
 
+class SplitNormal(dist.TorchDistribution):
+    """Two halves of normals that meet at `mode`. The upper has the deviation width × e^skew, and the lower / e^skew."""
+
+    arg_constraints: dict[str, Any] = {}
+    support = constraints.real
+
+    def __init__(self, mode: Bound, width: Bound, skew: Tensor) -> None:
+        self.centre, self.lower, self.upper = mode, width / skew.exp(), width * skew.exp()
+        self.below = self.lower / (self.lower + self.upper)
+        super().__init__((mode + self.lower).shape, validate_args=False)
+
+    def _deviates(self, value: Tensor) -> Tensor:
+        return (value - self.centre) / self.lower.where(value < self.centre, self.upper)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return -self._deviates(value).square() / 2 - ((self.lower + self.upper) * math.sqrt(math.pi / 2)).log()
+
+    def cdf(self, value: Tensor) -> Tensor:
+        half = torch.special.ndtr(self._deviates(value)) - 0.5
+        return self.below + 2 * half * self.below.where(half < 0, 1 - self.below)
+
+    def icdf(self, value: Tensor) -> Tensor:
+        low = value < self.below
+        within = 0.5 + (value - self.below) / (2 * self.below.where(low, 1 - self.below))
+        tiny = torch.finfo(within.dtype).eps
+        return self.centre + torch.special.ndtri(within.clamp(tiny, 1 - tiny)) * self.lower.where(low, self.upper)
+
+    def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
+        return self.icdf(torch.rand((*sample_shape, *self.batch_shape)))
+
+
+class UnitNormals(dist.TorchDistribution):
+    """Independent N(0, 1) variables. They are most of the model's draws, and `Normal` takes three passes for each."""
+
+    arg_constraints: dict[str, Any] = {}
+    support = dist.constraints.real_vector
+
+    def __init__(self, size: int) -> None:
+        super().__init__(event_shape=torch.Size([size]), validate_args=False)
+
+    def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
+        return torch.randn((*sample_shape, *self.event_shape))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return -0.5 * (value.square().sum(-1) + value.shape[-1] * math.log(2 * math.pi))
+
+
 class Quantiles:
     """The inverse CDFs of many priors at once. Each takes one place along the last axis.
 

@@ -35,8 +35,10 @@ class Knots(_Grid):
         phases: Rest-frame days.
         wavelengths: Rest-frame Å.
         mean_sed: Gives the model's W0 in mag, shape (phases, wavelengths), at any phases and wavelengths.
+        standardised: The model has the SNe's mean colour and brightness, as BayeSN has and SALT has not.
     """
 
+    standardised = True
     mean_sed: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
 
 
@@ -78,6 +80,11 @@ class Effect(nn.Module):
         extends_model: The effect describes the scatter beyond the model's wavelengths, so bands there may be used.
         describes_survey: The effect belongs to the run's own surveys, as a calibration does, and not to SNe in general.
             Other SNe that are fitted under the run's population do without it.
+        acts_first: Its `population` comes before that of any other effect that changes the same parameter.
+        intrinsic_colour: It gives each SN the local `c_int`, and supplies that local's population.
+        switches: Names of things that are true or false of each SN and are not known, such as being of a second kind.
+            `chances` gives their probabilities, and `population` finds each in `given` as 1 or 0. They are summed over.
+        mock_truth: The values that its globals take in a mock, unless `mock.truth` has them.
         nuisances: How many unit normals each SN gets. They are marginalised, like ε.
         local_names: Names for the first of them, which makes them locals that are reported for each SN.
     """
@@ -90,6 +97,10 @@ class Effect(nn.Module):
     needs: Mapping[str, str] = {}
     extends_model = False
     describes_survey = False
+    acts_first = False
+    intrinsic_colour = False
+    switches: tuple[str, ...] = ()
+    mock_truth: Mapping[str, float] = {}
     nuisances = 0
     local_names: tuple[str, ...] = ()
 
@@ -146,14 +157,17 @@ class Effect(nn.Module):
         return {}
 
     def population(self, given: Mapping[str, Tensor], index: Index) -> dict[str, Tensor]:
-        """New values of `tau`, `sigma_0`, `mu_R`, `sigma_R`, `sigma_mu` or `offset` (the mean of δM) for some SNe.
+        """New values of some parameters of the population, for some SNe. `side.priors.locals.KEYS` lists them.
 
-        `given` holds their values so far and every global's. All broadcast to shape (..., SNe). `distance` is the
-        part of `offset` that is a change of distance, and so stays in the photometric distances.
-        `tau_factor` multiplies τ, and `sigma_lens` is further grey scatter. `grey_variance` is added to the variance of
-        δM, in mag². An effect that replaces `theta1` may give `theta1_mean` and `theta1_width`, and `dust_shape` makes
-        A_V's law a gamma. The effects that replace any global of table 1 act first.
+        `given` holds their values so far and every global's. All broadcast to shape (..., SNe). `offset` is the mean of
+        δM, and `distance` is the part of it that is a change of distance, and so stays in the photometric distances.
+        `tau_factor` multiplies τ, `sigma_lens` is further grey scatter, and `grey_variance` is added to the variance of
+        δM in mag². `dust_shape` makes A_V's law a gamma. `side.priors.ordering` decides the order of the effects.
         """
+        return {}
+
+    def chances(self, given: Mapping[str, Tensor], index: Index) -> dict[str, Tensor]:
+        """The probability of each of `switches` for some SNe, before any selection, from the globals."""
         return {}
 
     def magnitudes(self, values: Mapping[str, Tensor], normals: Tensor) -> Tensor | None:

@@ -4,6 +4,11 @@ import math
 from dataclasses import dataclass
 
 HIERARCHICAL = "hierarchical"
+INTRINSIC_COLOUR = "c_int"
+"""The local that only some models have: an SN's own B - V, as SALT's c is."""
+REFERENCE_ALPHA, REFERENCE_BETA = 0.14, 2.5
+"""The slopes of brightness against SALT's x1 and against the intrinsic colour that the simulator's fluxes hold. The
+population of δM has the rest of α and β, so no result depends on these two."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,13 @@ _LOCALS = (
     Parameter("delta_t", r"\Delta t", "d", "Uniform(-7.5, 7.5)", scale=5.0),
 )
 _OF_EFFECTS = (
+    Parameter(INTRINSIC_COLOUR, r"c_\mathrm{int}", "mag", scale=0.1),
+    Parameter("colour_mean", r"\mu_c", "mag"),
+    Parameter("colour_width", r"\sigma_c", "mag", lowest=0),
+    Parameter("colour_beta", r"\beta"),
+    Parameter("alpha", r"\alpha"),
+    Parameter("second_share", r"f_2"),
+    Parameter("theta1_skew", r"s_\theta"),
     Parameter("mass_step", r"\gamma_\mathrm{mass}", "mag"),
     Parameter("omega_m", r"\Omega_m"),
     Parameter("w", "w"),
@@ -80,6 +92,7 @@ _OF_EFFECTS = (
 PARAMETERS = {parameter.name: parameter for parameter in (*_GLOBALS, *_LOCALS, *_OF_EFFECTS)}
 GLOBALS = tuple(parameter.name for parameter in _GLOBALS)
 LOCALS = tuple(parameter.name for parameter in _LOCALS)
+ALL_LOCALS = (*LOCALS, INTRINSIC_COLOUR)
 _PAIRS = (*((f"mu_R{end}", f"sigma_R{end}") for end in ("", "_low", "_high")), ("omega_m", "w"), ("w0", "wa"))
 
 

@@ -9,7 +9,6 @@ prior is uniform, and the ratio is the posterior density.
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Collection, Mapping, Sequence
 
 import pyro
@@ -19,18 +18,23 @@ from pyro import poutine
 from torch import Tensor
 from torch.distributions import Distribution
 
+from side.errors import SideError
 from side.priors.columns import Columns
-from side.priors.distributions import Quantiles, Truncated, limits, parse, quantile
+from side.priors.distributions import Quantiles, Truncated, UnitNormals, limits, parse, quantile
 from side.priors.effect import Effect, Index, Restriction
-from side.priors.parameters import GLOBALS, LOCALS
+from side.priors.locals import Switches, blended, components, grey_scatter, hierarchical, slopes, standardisation
+from side.priors.ordering import order_of
+from side.priors.parameters import ALL_LOCALS, GLOBALS, LOCALS
 from side.survey import Survey
 from side.survey.selection.options import priors_of
 
-__all__ = ["EVERY", "GLOBALS", "LOCALS", "Box", "Population", "Prior"]
+__all__ = ["EVERY", "GLOBALS", "LOCALS", "Box", "Population", "Prior", "Switches", "grey_scatter"]
 Prior = float | Truncated | None
 """Fixed, a distribution of its own, or drawn from the population."""
 Box = dict[str, tuple[float, float]]
 EVERY = slice(None)
+MOST_SWITCHES = 4
+"""Each switch doubles the likelihood's cost."""
 
 
 class Population:
@@ -48,6 +52,7 @@ class Population:
     _rows: Tensor | None = None
     """In a part, the indices by which the effects know its SNe."""
     _made_for: object = None
+    _order: Sequence[int] = ()
 
     def __init__(
         self,
@@ -63,10 +68,37 @@ class Population:
         self.fixed = {name: prior for name, prior in priors.items() if isinstance(prior, float)}
         self.whole = {name: prior for name, prior in priors.items() if isinstance(prior, Truncated)}
         self.globals = {name: prior for name, prior in self.whole.items() if name not in LOCALS}
-        self.local_names = [name for name in LOCALS if name not in self.fixed]
+        self.local_names = [name for name in self.locals if name not in self.fixed]
         self.direct = [name for effect in effects for name in effect.direct if name in self.globals]
         self.windows: Tensor | None = None
         self._of_inferred_limits = list(priors_of(tuple(rule for rule in survey.rules if rule.inferred)))
+        self._settle_order()
+
+    def _settle_order(self) -> None:
+        if not self.effects:
+            return
+        if len(self.switches) > MOST_SWITCHES:
+            raise SideError(
+                f"The model has {len(self.switches)} unknowns for each SN ({', '.join(self.switches)}), and"
+                " each doubles"
+                f" its cost. Keep at most {MOST_SWITCHES}, or take a step's fact as exact with error:null."
+            )
+        self._order = order_of(self.effects, self.trial_values(), self.size)
+
+    def trial_values(self) -> dict[str, Tensor]:
+        """Every global in shape (1,), with the free ones away from their medians, at which many would do nothing."""
+        free = self.columns(self.stacked(torch.full((1, len(self.globals)), 0.6)).float())
+        return dict(self.with_fixed(free))
+
+    @property
+    def locals(self) -> tuple[str, ...]:
+        """Every local of this model, free or fixed."""
+        return ALL_LOCALS if any(effect.intrinsic_colour for effect in self.effects) else LOCALS
+
+    @property
+    def switches(self) -> list[str]:
+        """The effects' unknowns, of which each SN has its own. The population is a mixture if there are any."""
+        return list(dict.fromkeys(name for effect in self.effects for name in effect.switches))
 
     @property
     def nuisances(self) -> int:
@@ -139,12 +171,16 @@ class Population:
         other = copy.copy(self)
         added = {name: Truncated(parse(name, text)) for name, text in effect.priors({}).items()}
         other.effects, other.whole, other.globals = [*self.effects, effect], self.whole | added, self.globals | added
+        other._order = [*self._order, len(self.effects)]
         return other
 
     def on(self, survey: Survey, effects: Sequence[Effect]) -> Population:
         """The same priors for other SNe, with some of the effects, which must already be bound to those."""
         other = copy.copy(self)
         other.size, other.effects, other._rows = len(survey), list(effects), None
+        if [*map(type, effects)] != [*map(type, self.effects)]:
+            kinds = [type(self.effects[place]) for place in self._order]
+            other._order = sorted(range(len(effects)), key=lambda i: [*kinds, type(effects[i])].index(type(effects[i])))
         other.epsilon_size = self.epsilon_size - self.nuisances + other.nuisances
         other.sigma_mu = torch.tensor(survey.sigma_mu, dtype=torch.float32)
         other.direct = [name for effect in effects for name in effect.direct if name in self.globals]
@@ -186,18 +222,53 @@ class Population:
         """Single precision reaches only five deviations into a prior's upper tail."""
         return torch.stack([prior.cdf(values[name].double()) for name, prior in self.globals.items()], -1).to(dtype)
 
-    def given(self, free: Mapping[str, Tensor], index: Index = EVERY) -> Mapping[str, Tensor]:
-        """What the population of some SNe depends on, after every effect, for free globals of shape (..., 1)."""
+    def _before_effects(self, free: Mapping[str, Tensor], index: Index) -> tuple[Mapping[str, Tensor], Index]:
+        """Every global with the starting values of the population, and the SNe as the effects know them."""
         given = free if isinstance(free, Columns) else {k: torch.as_tensor(v).float() for k, v in free.items()}
         given = given | {name: torch.tensor(value) for name, value in self.fixed.items() if name not in free}
         given |= {"offset": torch.zeros(()), "distance": torch.zeros(()), "sigma_mu": self.sigma_mu[index]}
-        for effect in sorted(self.effects, key=lambda effect: set(effect.replaces).isdisjoint(GLOBALS)):
-            given |= effect.population(given, index if self._rows is None else self._rows[index])
+        return given, index if self._rows is None else self._rows[index]
+
+    def chances(self, free: Mapping[str, Tensor], index: Index = EVERY) -> dict[str, Tensor]:
+        """The probability of each of `switches` for some SNe, for free globals of shape (..., 1)."""
+        if not self.switches:
+            return {}
+        given, rows = self._before_effects(free, index)
+        return {name: chance for effect in self.effects for name, chance in effect.chances(given, rows).items()}
+
+    def cases(self, free: Mapping[str, Tensor], index: Index = EVERY) -> list[tuple[Tensor, Switches]]:
+        """Each component of the mixture: ln of its share before any selection, and its switches."""
+        return components(self.chances(free, index))
+
+    def draw_switches(self, free: Mapping[str, Tensor], shape: Sequence[int], index: Index = EVERY) -> Switches:
+        """Draw each of `switches`, in a shape (..., SNe)."""
+        return {name: (torch.rand(*shape) < chance).float() for name, chance in self.chances(free, index).items()}
+
+    def given(
+        self, free: Mapping[str, Tensor], index: Index = EVERY, switches: Switches | None = None
+    ) -> Mapping[str, Tensor]:
+        """What the population of some SNe depends on, after every effect, for free globals of shape (..., 1).
+
+        Args:
+            switches: They pick a mixture's component. Without them, one population stands in for the mixture. That
+                has its means and variances, and serves proposals, grids and figures.
+        """
+        if switches is None and self.switches:
+            cases = [(log_share, self.given(free, index, own)) for log_share, own in self.cases(free, index)]
+            return cases[0][1] | blended(cases)  # type: ignore[operator]
+        given, rows = self._before_effects(free, index)
+        given = given | switches if switches else given  # type: ignore[operator]
+        for place in self._order:
+            given |= self.effects[place].population(given, rows)  # type: ignore[operator]
         return given
 
-    def conditionals(self, free: Mapping[str, Tensor], index: Index = EVERY) -> dict[str, Distribution]:
+    def conditionals(
+        self, free: Mapping[str, Tensor], index: Index = EVERY, switches: Switches | None = None
+    ) -> dict[str, Distribution]:
         """The distribution of each free local for some SNe, given the free globals of shape (..., 1)."""
-        given = self.given(free, index)
+        return self._conditionals(self.given(free, index, switches), index)
+
+    def _conditionals(self, given: Mapping[str, Tensor], index: Index) -> dict[str, Distribution]:
         found: dict[str, Distribution] = {}
         for name in self.local_names:
             if name == "delta_t" and self.windows is not None:
@@ -205,43 +276,40 @@ class Population:
             elif name in self.whole:
                 found[name] = self.whole[name]
             else:
-                found[name] = self._hierarchical(name, given)
+                found[name] = hierarchical(name, given, self.bounds.get(name))
         return found
 
     def local_priors(self, free: Mapping[str, Tensor], index: Index = EVERY) -> dict[str, Distribution | float]:
         """`conditionals`, together with the value of each fixed local."""
-        fixed = {name: value for name, value in self.fixed.items() if name in LOCALS}
-        return {**fixed, **self.conditionals(free, index)}
+        return self.priors_given(self.given(free, index), index)
 
-    def _hierarchical(self, name: str, given: Mapping[str, Tensor]) -> Distribution:
-        if name == "delta_M":
-            base = dist.Normal(given["offset"], grey_scatter(given), validate_args=False)
-        elif name == "theta1":
-            base = dist.Normal(given.get("theta1_mean", 0.0), given.get("theta1_width", 1.0), validate_args=False)
-        elif name == "A_V":
-            rate = 1 / (given["tau"] * given["tau_factor"] if "tau_factor" in given else given["tau"])
-            if "dust_shape" in given:
-                base = dist.Gamma(given["dust_shape"], given["dust_shape"] * rate, validate_args=False)
-            else:
-                base = dist.Exponential(rate, validate_args=False)
-        else:
-            base = dist.Normal(given["mu_R"], given["sigma_R"], validate_args=False)
-        if name not in self.bounds:
-            return base
-        return Truncated(base, *(end if math.isinf(end) else torch.tensor(end) for end in self.bounds[name]))
+    def priors_given(self, given: Mapping[str, Tensor], index: Index) -> dict[str, Distribution | float]:
+        """`local_priors`, from the result of `given`."""
+        return {**{k: value for k, value in self.fixed.items() if k in LOCALS}, **self._conditionals(given, index)}
+
+    def _standardised(self, values: dict[str, Tensor], given: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Independent draws of the locals, with what the others add to δM."""
+        if not (by_local := slopes(given)):
+            return values
+        return values | {"delta_M": values["delta_M"] + standardisation(by_local, self.with_fixed(values))}
 
     def model(self) -> dict[str, Tensor]:
-        """The Pyro model. It returns every parameter, fixed ones too, with `epsilon` as unit normals."""
+        """The Pyro model. It returns every parameter, fixed ones too, with `epsilon` as unit normals.
+
+        The site `delta_M` is δM before its slopes against the other locals.
+        """
         values = {name: pyro.sample(name, prior) for name, prior in self.globals.items()}
-        conditionals = self.conditionals(values)
         with pyro.plate("supernovae", self.size, dim=-1):
-            values |= {name: pyro.sample(name, prior).float() for name, prior in conditionals.items()}
-            values["epsilon"] = pyro.sample("epsilon", _UnitNormals(self.epsilon_size))
+            switches = {k: pyro.sample(k, dist.Bernoulli(chance)) for k, chance in self.chances(values).items()}
+            given = self.given(values, EVERY, switches)
+            drawn = {k: pyro.sample(k, prior).float() for k, prior in self._conditionals(given, EVERY).items()}
+            values |= self._standardised(drawn, given) | switches
+            values["epsilon"] = pyro.sample("epsilon", UnitNormals(self.epsilon_size))
         shape = values["epsilon"].shape[:-1]
         return values | {k: torch.full(shape if k in LOCALS else (*shape[:-1], 1), v) for k, v in self.fixed.items()}
 
     def sample(self, draws: int, given: Mapping[str, Tensor] | None = None, block: int = 1) -> dict[str, Tensor]:
-        """Draw globals of shape (draws,) and locals of shape (draws, SNe).
+        """Draw globals of shape (draws,), and locals and any switches of shape (draws, SNe).
 
         Args:
             given: Globals to hold at these values, of shape () or (draws,).
@@ -253,7 +321,17 @@ class Population:
             values = self.model()
         if block > 1:
             values["delta_t"] = values["delta_t"][::block].repeat_interleave(block, 0)[:draws]
-        return {name: value if name in (*LOCALS, "epsilon") else value[:, 0] for name, value in values.items()}
+        own = (*self.locals, *self.switches, "epsilon")
+        return {name: value if name in own else value[:, 0] for name, value in values.items()}
+
+    def draw_locals(self, free: Mapping[str, Tensor], uniform: Tensor, index: Index = EVERY) -> dict[str, Tensor]:
+        """The free locals and any switches of some SNe, from random numbers of shape (free locals, ..., SNe)."""
+        switches = self.draw_switches(free, uniform.shape[1:], index)
+        given = self.given(free, index, switches)
+        pairs = zip(self._conditionals(given, index).items(), uniform, strict=True)
+        return self._standardised({name: quantile(prior, u).float() for (name, prior), u in pairs}, given) | {
+            **switches
+        }
 
     def sample_locals(self, unit: Tensor, uniform: Tensor | None = None) -> dict[str, Tensor]:
         """Every local but ε, shape (draws, SNe), for globals at unit coordinates of shape (draws, globals).
@@ -261,22 +339,37 @@ class Population:
         Args:
             uniform: The random numbers to use, shape (free locals, draws, SNe).
         """
-        priors, shape = self.conditionals(self.from_unit(unit[:, None])), (len(unit), self.size)
-        uniform = torch.rand(len(priors), *shape).clamp(min=1e-7) if uniform is None else uniform
-        drawn = {name: quantile(prior, u).float() for (name, prior), u in zip(priors.items(), uniform, strict=True)}
-        return {name: drawn[name] if name in drawn else torch.full(shape, self.fixed[name]) for name in LOCALS}
+        shape = (len(unit), self.size)
+        uniform = torch.rand(len(self.local_names), *shape).clamp(min=1e-7) if uniform is None else uniform
+        drawn = self.draw_locals(self.from_unit(unit[:, None]), uniform)
+        return {name: drawn[name] if name in drawn else torch.full(shape, self.fixed[name]) for name in self.locals}
 
     def constants(self, draws: int) -> dict[str, Tensor]:
         """The fixed parameters, in the shapes that `sample` gives."""
         return {k: torch.full((draws, self.size) if k in LOCALS else (draws,), v) for k, v in self.fixed.items()}
 
     def log_density(self, values: Mapping[str, Tensor], given: Collection[str] = ()) -> Tensor:
-        """The model's log density at one value of every free parameter, without the priors of those that are
-        `given`."""
-        with pyro.validation_enabled(False):
-            trace = poutine.trace(poutine.condition(self.model, data=dict(values))).get_trace()
-        sites = (site for name, site in trace.nodes.items() if name in values and name not in given)
-        return torch.stack([site["fn"].log_prob(site["value"]).sum(dtype=torch.float64) for site in sites]).sum()
+        """The model's log density at one value of every free parameter, with any switches summed over.
+
+        Args:
+            given: The globals whose priors are left out.
+        """
+        free = {name: values[name] for name in self.globals}
+        terms = [prior.log_prob(free[name]) for name, prior in self.globals.items() if name not in given]
+        terms += [UnitNormals(self.epsilon_size).log_prob(values["epsilon"])]
+        terms += [self.log_cases(values, free).logsumexp(0)]
+        return torch.stack([term.sum(dtype=torch.float64) for term in terms]).sum()
+
+    def log_cases(self, local: Mapping[str, Tensor], free: Mapping[str, Tensor]) -> Tensor:
+        """ln of each of `cases`' share times its density of the free locals, shape (cases, ..., SNe)."""
+        found = []
+        for log_share, switches in self.cases(free):
+            given, own = self.given(free, EVERY, switches), dict(local)
+            if by_local := slopes(given):
+                own["delta_M"] = local["delta_M"] - standardisation(by_local, self.with_fixed(local))
+            priors = self._conditionals(given, EVERY).items()
+            found.append(sum((prior.log_prob(own[name]) for name, prior in priors), log_share))
+        return torch.stack(found)
 
     def log_external(self, free: Mapping[str, Tensor]) -> Tensor:
         """The sum of the effects' `log_likelihood`, for free globals of shape (..., 1)."""
@@ -295,26 +388,3 @@ class Population:
         """ln p(locals | globals) for each SN, up to terms that do not depend on the globals."""
         priors = self.conditionals(free, index)
         return sum(prior.log_prob(local[name]) for name, prior in priors.items() if name not in self.whole)  # type: ignore[return-value]
-
-
-def grey_scatter(given: Mapping[str, Tensor]) -> Tensor:
-    """The standard deviation of each SN's δM, from the result of `Population.given`, mag."""
-    scatter = torch.hypot(given["sigma_0"], given["sigma_mu"])
-    scatter = torch.hypot(scatter, given["sigma_lens"]) if "sigma_lens" in given else scatter
-    return (scatter.square() + given["grey_variance"]).clamp(min=1e-8).sqrt() if "grey_variance" in given else scatter
-
-
-class _UnitNormals(dist.TorchDistribution):
-    """Independent N(0, 1) variables. They are most of the model's draws, and `Normal` takes three passes for each."""
-
-    arg_constraints: dict[str, object] = {}
-    support = dist.constraints.real_vector
-
-    def __init__(self, size: int) -> None:
-        super().__init__(event_shape=torch.Size([size]), validate_args=False)
-
-    def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
-        return torch.randn((*sample_shape, *self.event_shape))
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        return -0.5 * (value.square().sum(-1) + value.shape[-1] * math.log(2 * math.pi))

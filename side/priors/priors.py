@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch.distributions import Distribution
@@ -10,6 +11,8 @@ from torch.distributions import Distribution
 from side.errors import SideError, interval, is_number, number, suggest
 from side.priors.distributions import Truncated, limits, parse
 from side.priors.effect import Effect, Knots
+from side.priors.locals import KEYS
+from side.priors.ordering import actions
 from side.priors.parameters import GLOBALS, HIERARCHICAL, LOCALS, PARAMETERS
 from side.priors.population import Population, Prior
 from side.survey import Survey
@@ -20,6 +23,20 @@ log = logging.getLogger(__name__)
 Setting = float | str | Distribution
 _PARENTS = {name: found.parents for name, found in PARAMETERS.items() if found.parents}
 _DEFAULT = {name: found.prior for name, found in PARAMETERS.items() if found.prior}
+
+
+def check_population(table: Mapping[str, Any], local: str, effect: str) -> None:
+    """Raise if an effect on a local's population would replace, or miss, the user's own prior of that local."""
+    if "".join(str(table[local]).split()) != "".join(str(usual := PARAMETERS[local].prior).split()):
+        raise SideError(f"effects=[{effect}] sets the population of {local}. Leave priors.{local} at {usual}.")
+
+
+def _changing_stretch(population: Population) -> list[str]:
+    """The names of the effects that give θ1 a population, whether or not they declare it in `replaces`."""
+    effects, keys = population.effects, set(KEYS["theta1"])
+    pairs = zip(effects, actions(effects, population.trial_values(), population.size), strict=True)
+    found = [type(effect).__name__ for effect, action in pairs if action.writes & keys]
+    return found or ["the effect that adds " + name for name in keys & {*population.whole, *population.fixed}]
 
 
 class Priors:
@@ -83,7 +100,18 @@ class Priors:
             priors |= {name: self.prior_of(name, setting) for name, setting in priors_of(survey.rules).items()}
         for name in self.bounds.keys() - {*priors, *GLOBALS, *LOCALS}:
             raise SideError(f"priors.bounds.{name} is not a parameter. {suggest(name, priors)}")
-        return Population(priors, self.bounds, survey, epsilon_size, effects)
+        population = Population(priors, self.bounds, survey, epsilon_size, effects)
+        if "theta1" in priors and (changers := _changing_stretch(population)):
+            check_population(self.settings, "theta1", changers[0])
+            priors = {name: prior for name, prior in priors.items() if name != "theta1"}
+            population = Population(priors, self.bounds, survey, epsilon_size, effects)
+        try:
+            population.local_priors(population.trial_values())
+        except KeyError as name:
+            raise SideError(
+                f"An effect reads {name}, which this model does not have. Add the effect or the prior that gives it."
+            ) from None
+        return population
 
     def prior_of(self, name: str, setting: Setting) -> Prior:
         """One parameter's prior from its setting, within its bounds."""

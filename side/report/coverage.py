@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from side.checks.coverage import LEVELS
 from side.checks.validation import Region
-from side.priors.population import LOCALS
+from side.priors.parameters import ALL_LOCALS
 from side.report.style import COLOURS, label, panels
 from side.report.tables import PULL_BLOCKS
 
@@ -17,10 +17,10 @@ from side.report.tables import PULL_BLOCKS
 def pp_plot(coverage: Mapping[str, Any]) -> Figure:
     """P-P curves above, and their distance from the diagonal below: of the globals, of the locals, and by TARP."""
     figure, axes = panels(2, 3, 3.6, 2.7, sharex=True, sharey="row", height_ratios=(2, 1))
-    groups = {name: found for name, found in coverage.items() if name not in LOCALS}
+    groups = {name: found for name, found in coverage.items() if name not in ALL_LOCALS}
     columns = {
         "globals": groups,
-        "locals": {name: found for name, found in coverage.items() if name in LOCALS},
+        "locals": {name: found for name, found in coverage.items() if name in ALL_LOCALS},
         "TARP, globals and locals (dashed)": {name: found["tarp"] for name, found in coverage.items()},
     }
     for (top, bottom), (title, curves) in zip(axes.T, columns.items(), strict=True):
@@ -28,11 +28,11 @@ def pp_plot(coverage: Mapping[str, Any]) -> Figure:
         top.fill_between(LEVELS, LEVELS - band, LEVELS + band, color="0.85", linewidth=0)
         bottom.axhspan(-band, band, color="0.85", linewidth=0)
         for name, found in curves.items():
-            position = LOCALS.index(name) if name in LOCALS else list(groups).index(name)
+            position = ALL_LOCALS.index(name) if name in ALL_LOCALS else list(groups).index(name)
             style = {
                 "color": COLOURS[position % len(COLOURS)],
                 "linewidth": 1.1,
-                "linestyle": "--" if name in LOCALS else "-" if position < len(COLOURS) else ":",
+                "linestyle": "--" if name in ALL_LOCALS else "-" if position < len(COLOURS) else ":",
             }
             top.plot(
                 LEVELS, found["curve"], label=f"{label(name, False)}: {found.get('information', 0):.1f} nats", **style
@@ -62,7 +62,7 @@ def pull_plot(validation: Mapping[str, Any]) -> Figure:
             if not near:
                 levels = np.linspace(0, 1, len(found["ranks"]) + 1)
                 curve = np.cumsum([0, *found["ranks"]]) / found["cases"] - levels
-                ranks.plot(levels, curve, "--" if name in LOCALS else "-", linewidth=1, label=label(name, False))
+                ranks.plot(levels, curve, "--" if name in ALL_LOCALS else "-", linewidth=1, label=label(name, False))
     band = max(found["band"] for found in validation["coverage"].values())
     ranks.axhspan(-band, band, color="0.88", linewidth=0, zorder=0)
     ranks.set(xlim=(0, 1), xlabel="rank of the truth", ylabel="excess below that rank")

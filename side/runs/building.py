@@ -19,6 +19,7 @@ from side.inference.redshifts.search import located
 from side.priors import Population, Priors
 from side.runs.folder import flatten
 from side.simulator import Simulator, SurveySimulator, bind
+from side.simulator.salt import Salt
 from side.simulator.source import BayeSN
 from side.survey import Source, Survey
 from side.survey.hosts import lacks_spectrum
@@ -78,7 +79,7 @@ def read_model(config: Mapping[str, Any], locate: bool = True) -> tuple[SurveySi
 
 
 def save_model(folder: Path, simulator: SurveySimulator) -> None:
-    """Store the photometry and the BayeSN model, so that the run outlives the files that they came from."""
+    """Store the photometry and the model of the SN, so that the run outlives the files that they came from."""
     write_arrays(folder / "model.safetensors", simulator.settings.model.arrays())
     simulator.survey.save(folder / "survey.safetensors")
 
@@ -93,12 +94,18 @@ def open_model(folder: Path, config: Mapping[str, Any]) -> tuple[SurveySimulator
 def open_parts(folder: Path, config: Mapping[str, Any]) -> tuple[Simulator, Priors, Survey]:
     """A stored run's simulator, priors and survey."""
     path = folder / "model.safetensors"
+    arrays = read_arrays(path)[0]  # empty for a user's own class, which the config names
+    stand_in = {"model": "M20", "model_errors": True} if arrays else {}
     with stored_config(folder):
         settings, priors = (
-            build({"simulator": {**config["simulator"], "model": "M20"}}, "simulator"),
+            build({"simulator": {**config["simulator"], **stand_in}}, "simulator"),
             build(config, "priors"),
         )
-    settings.model = BayeSN.from_arrays(read_arrays(path)[0], str(path))
+    if arrays:
+        with reading(path):
+            settings.model = (
+                Salt.from_arrays(arrays) if "salt_days" in arrays else BayeSN.from_arrays(arrays, str(path))
+            )
     with reading(folder / "survey.safetensors"):
         survey = Survey.open(folder / "survey.safetensors")
     if any(value and "selection" in key.split(".") for key, value in flatten(config["survey"]).items()):

@@ -16,16 +16,18 @@ from scipy import stats
 from side.checks.points import point_columns
 from side.errors import SideError, listing, suggest
 from side.files import FORMAT, write, write_columns, write_json
+from side.fitting.fitres import salt_fits, write_fitres
 from side.fitting.population import MOST_DRAWS, KnownPopulation
 from side.fitting.sampling import Sampled, is_reliable, model_fluxes
 from side.inference.hubble import hubble_residuals, supernova_facts
-from side.inference.posterior import Posterior
+from side.inference.posterior import CHANCE, Posterior
 from side.report.fits import Smooth, light_curve_fit, residual_trends
 from side.report.notebook import as_html
 from side.report.style import band_colours, label, literal
 from side.report.tables import Table as Rows
 from side.report.tables import text_table
 from side.simulator.propagation import distance_modulus
+from side.simulator.salt import Salt
 from side.survey import LightCurve, Survey
 from side.survey.bands import Band, BandLibrary
 from side.threads import one_core
@@ -210,7 +212,8 @@ class Fits:
             own.setdefault("z", {"mean": curve.z or 0.0, "std": 0.0})
         columns: dict[str, Any] = {"snid": survey.snids}
         for name in found[0]:
-            columns |= {f"{name}_{key}": np.array([own[name][key] for own in found]) for key in ("mean", "std")}
+            labels = {name: "mean"} if name.startswith(CHANCE) else {f"{name}_{key}": key for key in ("mean", "std")}
+            columns |= {title: np.array([own[name][key] for own in found]) for title, key in labels.items()}
         population = self._known.population
         if survey.photometric.any():
             survey = survey.at_redshifts(np.arange(len(survey)), columns["z_mean"])
@@ -227,6 +230,17 @@ class Fits:
         """A row for each SN, with the columns of a run's supernovae.csv and each fit's diagnostics."""
         return Table(self._columns)
 
+    def salt_parameters(self) -> Table:
+        """For a SALT model: each SN's plain fit of x0, x1 and c without dust, under the names of SNANA's FITRES."""
+        return Table(self._salt_columns)
+
+    @cached_property
+    def _salt_columns(self) -> dict[str, Any]:
+        if not isinstance(self._known.settings.model, Salt):
+            raise SideError("Only a SALT model has x0, x1 and c. Fit with model='SALT3'.")
+        with one_core():
+            return salt_fits(self._known, self.survey)
+
     def _points(self) -> dict[str, np.ndarray]:
         model, error = np.concatenate([own.model for own in self._sampled], 1)
         return point_columns(self.survey, model) | {"model_err": error}
@@ -240,7 +254,7 @@ class Fits:
         return residual_trends(self._points()) if which is None and len(self) > 1 else self[which or 0].plot()
 
     def save(self, folder: str | Path) -> None:
-        """Write supernovae.csv, points.csv, draws.npz and summary.json. A run's own folder is refused."""
+        """Write supernovae.csv, points.csv, draws.npz, summary.json and for SALT salt.FITRES, but not over a run."""
         folder, arrays = Path(folder).expanduser(), dict[str, Any](format=FORMAT, snid=np.array(self.survey.snids))
         if (folder / "samples.npz").exists():
             raise SideError(f"{folder} holds a run, whose results would be lost. Give another folder.")
@@ -256,6 +270,8 @@ class Fits:
         write(folder / "draws.npz", content.getvalue())
         write_columns(folder / "points.csv", self._points())
         write_columns(folder / "supernovae.csv", self._columns)
+        if isinstance(self._known.settings.model, Salt):
+            write_fitres(folder / "salt.FITRES", self._salt_columns)
         facts: dict[str, Any] = {"population": self._known.label, "blind": self.blind, "warnings": self.warnings}
         drawn = {name: own.numpy() for name, own in self._known.population.from_unit(self._known.unit).items()}
         facts["globals"] = Posterior(drawn, np.full(MOST_DRAWS, 1 / MOST_DRAWS), []).summary()

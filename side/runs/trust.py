@@ -23,6 +23,8 @@ _DISTRIBUTION, _MODULE = "torch.distributions:Distribution", "torch.nn:Module"
 _KINDS = {
     "simulator": ["side.simulator:Simulator"],
     "simulator.instrument": ["bind"],
+    "simulator.model": ["side.simulator:SedModel"],
+    "simulator.*_law": ["__call__"],
     "priors": ["side.priors:Priors"],
     "priors.effects.*.*": [_DISTRIBUTION, _MODULE],
     "priors.effects.*": ["side.effects:Effect"],

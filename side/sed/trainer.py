@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from side.effects.sed import Sed
-from side.errors import integer, number
+from side.errors import SideError, integer, number
 from side.inference.centring import centred, mode, with_errors, with_selection
 from side.inference.integrated import Integrated
 from side.inference.selection.expansion import Centre
@@ -60,6 +60,13 @@ class Fitted:
         return {name: value for name, (value, _) in self.globals.items()}
 
 
+def bayesn_of(settings: Simulator) -> BayeSN:
+    """The model from which training starts."""
+    if not isinstance(settings.model, BayeSN):
+        raise SideError("side.fit_sed trains BayeSN models only. Set simulator.model=G26, or another of those.")
+    return settings.model
+
+
 def plain_estimator(
     settings: Simulator, model: BayeSN, priors: Priors, survey: Survey, at: Mapping[str, float] | None = None
 ) -> Integrated:
@@ -95,15 +102,13 @@ class Trainer:
 
     def published(self, settings: Simulator, priors: Priors, survey: Survey, seed: int) -> Fitted:
         """The globals alone, with the published model held as it is."""
-        estimator, flux = (
-            plain_estimator(settings, settings.model, with_sed(priors, False), survey),
-            survey.points("flux"),
-        )
-        return Fitted(settings.model, mode(centred(estimator, flux, seed), flux) if estimator.prior.globals else {})
+        model, flux = bayesn_of(settings), survey.points("flux")
+        estimator = plain_estimator(settings, model, with_sed(priors, False), survey)
+        return Fitted(model, mode(centred(estimator, flux, seed), flux) if estimator.prior.globals else {})
 
     def train(self, settings: Simulator, priors: Priors, survey: Survey, seed: int) -> Fitted:
         """The most probable model and globals."""
-        start, priors, flux = settings.model, with_sed(priors, True), survey.points("flux")
+        start, priors, flux = bayesn_of(settings), with_sed(priors, True), survey.points("flux")
         parts, found = _Parts(start, self, len(survey)), Fitted(start, {})
         for _ in progress(range(self.passes), "Training the model", unit=" passes"):
             estimator = plain_estimator(settings, found.model, priors, survey, found.values)

@@ -1,7 +1,8 @@
 """The names and the order of the numbers that describe one light curve.
 
 A fit works in the coordinates u = (θ1, Δt, δM, A_V, c). They are the SN's locals, except that the colour term
-c = A_V (1/R_V - 1/3) takes the place of R_V. Magnitudes are almost linear in u, even where A_V passes through zero.
+c = A_V (1/R_V - 1/3) takes the place of R_V. Magnitudes are almost linear in u, even where A_V passes through zero. A
+model with an intrinsic colour has that too, before δM.
 
 A fit's parameters are ε's unit normals, then the effects' nuisances, then u. A design matrix has one column for each
 of those, then one for each shared offset x, and a last one for the data.
@@ -13,10 +14,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from side.priors.parameters import INTRINSIC_COLOUR
+
 COLOUR = "colour"
 DUST = ("A_V", COLOUR)
 """These come last, because they are integrated together, after the other coordinates."""
-_ORDER = ("theta1", "delta_t", "delta_M", *DUST)
+_ORDER = ("theta1", "delta_t", INTRINSIC_COLOUR, "delta_M", *DUST)
 PIVOT_R_V = 3.0
 """The R_V at which the colour term is zero."""
 
@@ -43,9 +46,12 @@ class Coordinates:
     shared_size: int = 0
 
     @classmethod
-    def of(cls, free_timing: bool, epsilon_size: int, nuisance_size: int, shared_size: int) -> "Coordinates":
-        """Δt is a coordinate only if it is free. The others always are, so that a refit can free them."""
-        names = tuple(name for name in _ORDER if free_timing or name != "delta_t")
+    def of(
+        cls, free_timing: bool, epsilon_size: int, nuisance_size: int, shared_size: int, coloured: bool = False
+    ) -> "Coordinates":
+        """Δt is a coordinate only if it is free. The others of table 1 always are, so that a refit can free them."""
+        wanted = {"delta_t": free_timing, INTRINSIC_COLOUR: coloured}
+        names = tuple(name for name in _ORDER if wanted.get(name, True))
         return cls(names, epsilon_size, nuisance_size, shared_size)
 
     def __len__(self) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from side.priors.parameters import INTRINSIC_COLOUR
 from side.simulator.coordinates import COLOUR, DUST, PIVOT_R_V, Coordinates
 from side.simulator.forward import ForwardModel
 from side.simulator.offsets import SharedOffsets
@@ -62,6 +63,7 @@ class Group:
         self, model: ForwardModel, offsets: SharedOffsets, supernovae: np.ndarray, delta_t: float | None
     ) -> None:
         self.model, self.offsets, self.supernovae = model, offsets, torch.from_numpy(supernovae)
+        self.delta_t = delta_t
         start, end = torch.tensor([(model.slices[s].start, model.slices[s].stop) for s in supernovae]).T[..., None]
         places = start + torch.arange(int((end - start).max()))
         self.real, self.points = places < end, places.minimum(end - 1)
@@ -122,12 +124,20 @@ class Group:
         dust_columns = [coordinates.column(name) for name in DUST]
         by_dust = _dust(named["A_V"], named[COLOUR])
         dust = (by_dust * parameters[:, None, dust_columns]).sum(-1)
+        dust = torch.cat([dust, named[INTRINSIC_COLOUR][:, None]], -1) if model.has_colour else dust
         table = torch.cat([knots, dust[:, None].expand(-1, phases, -1)], -1) @ basis
+        phase = self.phase[which] - (named["delta_t"][:, None] if self.delta_t is None else self.delta_t)
         if self._at_fixed_phases is None:
-            phase = self.phase[which] - named["delta_t"][:, None]
             in_phase, weights, in_phase_rate, weights_rate = model.at_phases(phase, self.channel[which], rates=True)
         else:
             in_phase, weights = (part[which] for part in self._at_fixed_phases)
+        if model.stretch_weights is not None:
+            stretch, by_stretch = named["theta1"][:, None, None], model.by_stretch(phase, self.channel[which])
+            weights = torch.addcmul(weights, stretch, by_stretch)
+            if self._at_fixed_phases is None:
+                weights_rate = torch.addcmul(
+                    weights_rate, stretch, model.by_stretch(phase, self.channel[which], rate=True)
+                )
 
         slopes = self.slopes[which]
         grey = (
@@ -148,7 +158,11 @@ class Group:
         by_magnitude = -FLUX_PER_MAG * flux[..., None]
         jacobian[..., coordinates.nuisances] = by_magnitude * slopes
         jacobian[..., coordinates.column("delta_M")] = by_magnitude[..., 0]
-        jacobian[..., dust_columns] = by_series @ by_dust
+        jacobian[..., dust_columns] = by_series[..., : len(DUST_POWERS)] @ by_dust
+        if model.has_colour:
+            jacobian[..., coordinates.column(INTRINSIC_COLOUR)] = by_series[..., -1]
+        if model.stretch_weights is not None:
+            jacobian[..., coordinates.column("theta1")] += (factors * by_stretch).sum(-1)
         if shared and self._has_own_offsets and (by_channel := self.offsets.by_channel(model.channel)):
             shapes = by_channel.shapes[self.points[which]]
             columns = self.band[which, :, None] * shapes.shape[-1] + torch.arange(shapes.shape[-1])
@@ -173,4 +187,4 @@ def own_offset_count(model: ForwardModel, offsets: SharedOffsets, bands: int) ->
 
 def coordinates_of(model: ForwardModel, offsets: SharedOffsets, delta_t: float | None) -> Coordinates:
     """Those of a survey's light curves. `delta_t` is None if it is free."""
-    return Coordinates.of(delta_t is None, model.epsilon_size, offsets.slopes.shape[1], offsets.size)
+    return Coordinates.of(delta_t is None, model.epsilon_size, offsets.slopes.shape[1], offsets.size, model.has_colour)

@@ -1,7 +1,7 @@
 """Noiseless light curves of a whole survey, in torch.
 
-At a quadrature node the magnitude is linear in the spline knots and in A_V R_V^p. The flux of a point is
-Σ_k w_k(t) exp(-0.4 ln 10 · magnitude_k).
+At a quadrature node the magnitude is linear in the spline knots, in A_V R_V^p and in any intrinsic colour. The flux of
+a point is Σ_k w_k(t) exp(-0.4 ln 10 · magnitude_k). If the model has a second template, w is linear in θ1.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,11 +12,12 @@ import torch
 from torch import Tensor, nn
 
 from side.priors.effect import Effect, knot_changes
+from side.priors.parameters import INTRINSIC_COLOUR
 from side.simulator.fast.blocks import blocks_of, locals_in
 from side.simulator.layout import band_integrals
 from side.simulator.parts import Span, spans, view
-from side.simulator.propagation import DUST_POWERS, dust_series
-from side.simulator.source import FIRST_DAY, LAST_DAY, BayeSN, spline_basis
+from side.simulator.propagation import DUST_POWERS, Laws, dust_series
+from side.simulator.sed_model import SedModel, spline_basis
 from side.survey import Survey
 from side.survey.lightcurve import FLUX_PER_MAG
 from side.threads import in_threads
@@ -35,13 +36,14 @@ MAX_GREY, MAX_A_V = 25.0, 40.0
 class ForwardModel(nn.Module):
     """Maps local parameters to FLUXCAL. Batched and differentiable. `.to()` moves it to any device.
 
-    Parameters come as a mapping: `theta1`, `delta_M`, `A_V`, `R_V` and `delta_t` of shape (draws, SNe), and
-    `epsilon`, unit normals of shape (draws, SNe, epsilon_size). A channel is one SN in one band.
+    Parameters come as a mapping: `theta1`, `delta_M`, `A_V`, `R_V`, `delta_t` and any `c_int` of shape (draws, SNe),
+    and `epsilon`, unit normals of shape (draws, SNe, epsilon_size). A channel is one SN in one band.
 
     Args:
         modulus: Each SN's distance modulus.
         nodes: Wavelengths in each band integral.
         extended: Go on beyond the model's wavelengths, with the template and the model's last correction to it.
+        laws: By default, both kinds of dust follow F99, and there is no intrinsic colour.
     """
 
     owner: Tensor
@@ -49,6 +51,7 @@ class ForwardModel(nn.Module):
     channel_owner: Tensor
     phase: Tensor
     weights: Tensor
+    stretch_weights: Tensor | None
     basis: Tensor
     knot_matrix: Tensor
     breaks: Tensor
@@ -56,33 +59,39 @@ class ForwardModel(nn.Module):
 
     def __init__(
         self,
-        model: BayeSN,
+        model: SedModel,
         survey: Survey,
         modulus: np.ndarray,
         nodes: int,
         effects: Sequence[Effect] = (),
         extended: bool = False,
+        laws: Laws | None = None,
     ) -> None:
         super().__init__()
+        laws, days = laws or Laws(), model.days
         self.slices, self.effects = survey.slices, nn.ModuleList(effects)
         self._blocks = blocks_of(spans(self.slices))
         self.knot_shape = (len(model.phases), len(model.wavelengths))
-        table, self._channel, channel_owner = band_integrals(model, survey, modulus, nodes, extended)
+        wavelength, weights, self._channel, channel_owner = band_integrals(
+            model, survey, modulus, nodes, extended, laws.milky_way
+        )
         # These two stay on the CPU: each point's channel, and each SN's first.
         self._firsts = np.searchsorted(channel_owner, range(len(survey) + 1))
-        wavelength = table[:, 0].astype(float)
-        basis = np.concatenate(
-            [spline_basis(model.wavelengths)(wavelength.clip(*model.wavelength_range)), dust_series(wavelength)],
-            axis=-1,
+        self._first_day, self._per_day, self._rows = (
+            float(days[0]),
+            model.steps / float(days[1] - days[0]),
+            weights.shape[2],
         )
+        by_colour = [] if laws.colour is None else [laws.colour(wavelength)[..., None]]
+        basis = np.concatenate([model.in_wavelength(wavelength), dust_series(wavelength, laws.host), *by_colour], -1)
         in_phase = spline_basis(model.phases)
         tables = {
             "owner": survey.owner,
             "channel": self._channel,
             "channel_owner": np.array(channel_owner),
             "phase": survey.points("phase"),
-            "weights": table[:, 1:].reshape(-1, nodes),  # (channels × days, nodes)
-            "basis": -FLUX_PER_MAG * basis.transpose(0, 2, 1),  # (channels, wavelength knots + powers, nodes)
+            "weights": weights[0].reshape(-1, nodes),  # (channels × phases, nodes)
+            "basis": -FLUX_PER_MAG * basis.transpose(0, 2, 1),  # (channels, knots + smooth terms, nodes)
             "knot_matrix": model.knot_matrix().reshape(2 + model.epsilon_size, -1),
             "breaks": in_phase.x[:-1],
             "pieces": in_phase.c.transpose(1, 0, 2),  # (pieces, 4, phase knots)
@@ -90,6 +99,17 @@ class ForwardModel(nn.Module):
         for key, array in tables.items():
             tensor = torch.from_numpy(np.ascontiguousarray(array))
             self.register_buffer(key, tensor.float() if tensor.is_floating_point() else tensor, persistent=False)
+        second = torch.from_numpy(weights[1].reshape(-1, nodes)) if len(weights) > 1 else None
+        self.register_buffer("stretch_weights", second, persistent=False)
+
+    @property
+    def smooth_count(self) -> int:
+        """How many terms are the same at all phases: one for each power of R_V, and one for any intrinsic colour."""
+        return self.basis.shape[1] - self.knot_shape[1]
+
+    @property
+    def has_colour(self) -> bool:
+        return self.smooth_count > len(DUST_POWERS)
 
     @property
     def spans(self) -> list[Span]:
@@ -115,7 +135,7 @@ class ForwardModel(nn.Module):
 
     def within(self, span: Span) -> "ForwardModel":
         """The tables of some of the SNe, shared with this model. It has no effects and no fast path."""
-        (supernovae, points), days = span, LAST_DAY - FIRST_DAY + 1
+        (supernovae, points), days = span, self._rows
         firsts = self._firsts[supernovae.start : supernovae.stop + 1]
         first, end = int(firsts[0]), int(firsts[-1])
         part = view(
@@ -127,6 +147,8 @@ class ForwardModel(nn.Module):
             weights=self.weights[first * days : end * days],
             basis=self.basis[first:end],
         )
+        if self.stretch_weights is not None:
+            part.stretch_weights = self.stretch_weights[first * days : end * days]
         part.slices, part.effects, part._blocks = span.within(self.slices), nn.ModuleList(), []
         part._channel, part._firsts = self._channel[points] - first, firsts - first
         return part
@@ -162,12 +184,17 @@ class ForwardModel(nn.Module):
     def forward(self, values: Mapping[str, Tensor]) -> Tensor:
         """FLUXCAL of shape (draws, points), with every draw at its own Δt."""
         values = self.with_sed(values)
-        dust, grey = self.dust_and_grey(values)
+        dust, grey = self.smooth_and_grey(values)
         knots, terms = (
             part.index_select(1, self.channel_owner) for part in (self.knots(values), torch.stack(dust, -1))
         )
         table = self._exponents(knots, terms, self.basis)
-        in_phase, weights = self.in_time(values["delta_t"])
+        phase, stretch = self.phase - values["delta_t"].index_select(1, self.owner), values["theta1"]
+        in_phase, weights = self.at_phases(phase, self.channel)
+        if self.stretch_weights is not None:
+            weights = weights.addcmul(
+                stretch.index_select(1, self.owner)[..., None], self.by_stretch(phase, self.channel)
+            )
         exponent = (in_phase[..., None] * table.index_select(1, self.channel)).sum(-2)
         return self.with_effects((exponent.exp() * weights).sum(-1) * grey.exp().index_select(1, self.owner), values)
 
@@ -181,14 +208,20 @@ class ForwardModel(nn.Module):
             phase: Rest-frame days from the true peak, shape (..., SNe, slots).
         """
         dust = values["dust"] if "dust" in values else torch.stack(self.dust_and_grey(values)[0], -1)
-        by_knot, by_dust = self.basis[channel].tensor_split([self.knot_shape[1]], 1)
-        in_phase, weights = self.at_phases(phase, channel[:, None].expand_as(phase))
+        by_knot, by_dust, by_colour = self.basis[channel].tensor_split(
+            [self.knot_shape[1], self.knot_shape[1] + len(DUST_POWERS)], 1
+        )
+        in_phase, weights = self.at_phases(phase, channels := channel[:, None].expand_as(phase))
+        if self.stretch_weights is not None:
+            weights = weights + values["theta1"][..., None, None] * self.by_stretch(phase, channels)
         # The dust is kept apart from the knots, so that a grid over both costs their sum and not their product.
         table = self._exponents(self.knots(values), None, by_knot)
         in_phase = in_phase.view(*[1] * (table.ndim - in_phase.ndim), *in_phase.shape)
         terms = torch.einsum("...skt,...stn->...skn", in_phase, table).clamp(-_LARGEST, _LARGEST).exp() * weights
-        dimming = torch.einsum("...sp,spn->...sn", dust, by_dust).clamp(max=_LARGEST / 3).exp()
-        return (terms * dimming[..., None, :]).sum(-1)
+        reddening = torch.einsum("...sp,spn->...sn", dust, by_dust)
+        if self.has_colour and INTRINSIC_COLOUR in values:
+            reddening = reddening + values[INTRINSIC_COLOUR][..., None] * by_colour[:, 0]
+        return (terms * reddening.clamp(max=_LARGEST / 3).exp()[..., None, :]).sum(-1)
 
     def knots(self, values: Mapping[str, Tensor]) -> Tensor:
         """W0 + θ1 W1 + ε at the knots, shape (..., SNe, phases × wavelengths), mag."""
@@ -226,6 +259,8 @@ class ForwardModel(nn.Module):
     @torch.no_grad()
     def in_blocks(self, values: Mapping[str, Tensor], block: int) -> Tensor:
         """The same fluxes many times faster and without gradients, when runs of `block` draws have one Δt."""
+        if self.stretch_weights is not None:  # the weights then differ within a block
+            return self.in_parts(values)
         flux = self.phase.new_empty(len(values["A_V"]) // block, block, len(self.phase))
         if len(self._blocks) == 1:
             self._blocks[0](self, values, flux)
@@ -252,6 +287,11 @@ class ForwardModel(nn.Module):
             dust.append(dust[-1] * r_v)
         return dust, -FLUX_PER_MAG * values["delta_M"].clamp(-MAX_GREY, MAX_GREY)
 
+    def smooth_and_grey(self, values: Mapping[str, Tensor]) -> tuple[list[Tensor], Tensor]:
+        """`dust_and_grey`, with any intrinsic colour as a last term. It is zero if it is not given."""
+        dust, grey = self.dust_and_grey(values)
+        return [*dust, values.get(INTRINSIC_COLOUR, 0 * dust[0])] if self.has_colour else dust, grey
+
     def in_time(self, delta_t: Tensor) -> tuple[Tensor, Tensor]:
         """At each point's phase, the splines (draws, points, phase knots) and weights (draws, points, nodes)."""
         in_phase, weights = self.at_phases(self.phase - delta_t.index_select(1, self.owner), self.channel)
@@ -264,17 +304,29 @@ class ForwardModel(nn.Module):
         cubic, square, linear, constant = _rows(self.pieces, piece).unbind(-2)
         in_phase = torch.addcmul(constant, torch.addcmul(linear, torch.addcmul(square, cubic, x), x), x)
         if not rates:
-            return in_phase, self._weights_at(phase, channel)
+            return in_phase, self._weights_at(self.weights, phase, channel)
         in_phase_rate = torch.addcmul(linear, torch.addcmul(2 * square, cubic, x, value=3), x)
-        later, earlier = (self._weights_at(phase + half, channel) for half in (_SECANT / 2, -_SECANT / 2))
-        return in_phase, self._weights_at(phase, channel), in_phase_rate, (later - earlier) / _SECANT
+        return (
+            in_phase,
+            self._weights_at(self.weights, phase, channel),
+            in_phase_rate,
+            self._rates_at(self.weights, phase, channel),
+        )
 
-    def _weights_at(self, phase: Tensor, channel: Tensor) -> Tensor:
-        days = LAST_DAY - FIRST_DAY
-        day = (phase - FIRST_DAY).clamp(0, days)
-        whole = day.detach().long().clamp(0, days - 1)
-        row = channel * (days + 1) + whole
-        return torch.lerp(_rows(self.weights, row), _rows(self.weights, row + 1), (day - whole)[..., None])
+    def by_stretch(self, phase: Tensor, channel: Tensor, rate: bool = False) -> Tensor:
+        """The change of the weights for a unit of θ1, which a second template gives, or its derivative by phase."""
+        assert self.stretch_weights is not None
+        return (self._rates_at if rate else self._weights_at)(self.stretch_weights, phase, channel)
+
+    def _rates_at(self, table: Tensor, phase: Tensor, channel: Tensor) -> Tensor:
+        later, earlier = (self._weights_at(table, phase + half, channel) for half in (_SECANT / 2, -_SECANT / 2))
+        return (later - earlier) / _SECANT
+
+    def _weights_at(self, table: Tensor, phase: Tensor, channel: Tensor) -> Tensor:
+        place = ((phase - self._first_day) * self._per_day).clamp(0, self._rows - 1)
+        whole = place.detach().long().clamp(0, self._rows - 2)
+        row = channel * self._rows + whole
+        return torch.lerp(_rows(table, row), _rows(table, row + 1), (place - whole)[..., None])
 
 
 def _rows(table: Tensor, index: Tensor) -> Tensor:

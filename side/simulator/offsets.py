@@ -48,7 +48,7 @@ class ChannelPatterns(NamedTuple):
     @classmethod
     def of(cls, patterns: Tensor, channel: Tensor) -> "ChannelPatterns | None":
         """By Gram-Schmidt's method. In every channel, each step takes the point that has the most left to explain."""
-        left, count, shapes, weights = patterns.clone(), int(channel.max()) + 1, [], []
+        left, count, shapes, weights = patterns.clone(), int(channel.max()) + 1, list[Tensor](), []
         while len(shapes) < _MOST_SHAPES:
             sizes = left.norm(dim=1)
             largest = sizes.new_zeros(count).scatter_reduce(0, channel, sizes, "amax")

@@ -1,22 +1,26 @@
-"""What happens to light on its way: dust (Fitzpatrick 1999), redshift and distance (eq. 5-7)."""
+"""What happens to light on its way: dust, redshift and distance (eq. 5-7)."""
 
-from functools import cache
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from extinction import fitzpatrick99
 
+from side.simulator.dust import DUST_POWERS, DustLaw, dust_series, fitzpatrick99, milky_way_dimming
 from side.survey.bands import Band
-from side.survey.lightcurve import MILKY_WAY_R_V
 
-DUST_POWERS = (-2, -1, 0, 1, 2, 3)
-"""F99's spline anchors are polynomials in R_V and 1/R_V, so A_λ/A_V is exactly a series in these powers of R_V."""
+__all__ = ["DUST_POWERS", "Laws", "distance_modulus", "dust_series", "response"]
 
 
-def dust_series(wavelength: np.ndarray) -> np.ndarray:
-    """Coefficients c of A_λ/A_V = Σ c_p R_V^p at wavelengths in Å. Shape (*wavelength.shape, powers)."""
-    r_v = np.geomspace(1, 8, len(DUST_POWERS))
-    curves = np.stack([fitzpatrick99(wavelength.ravel(), 1.0, r) for r in r_v])
-    return np.linalg.solve(r_v[:, None] ** np.array(DUST_POWERS), curves).T.reshape(*wavelength.shape, -1)
+class Laws(NamedTuple):
+    """What reddens an SN.
+
+    Attributes:
+        colour: The magnitudes that a unit of intrinsic colour adds at each rest wavelength. None if it has none.
+    """
+
+    host: DustLaw = fitzpatrick99
+    milky_way: DustLaw = fitzpatrick99
+    colour: Callable[[np.ndarray], np.ndarray] | None = None
 
 
 def distance_modulus(z: np.ndarray, z_c: np.ndarray, hubble: float = 73.24, omega_m: float = 0.28) -> np.ndarray:
@@ -27,22 +31,13 @@ def distance_modulus(z: np.ndarray, z_c: np.ndarray, hubble: float = 73.24, omeg
     return 5 * np.log10((1 + z) * distance / 10)
 
 
-@cache
-def _milky_way_curve() -> tuple[np.ndarray, np.ndarray]:
-    wavelength = np.geomspace(1000, 3e5, 20_000)
-    return wavelength, fitzpatrick99(wavelength, MILKY_WAY_R_V, MILKY_WAY_R_V)
-
-
-def milky_way_dimming(observed: np.ndarray, mwebv: float) -> np.ndarray:
-    """The share of the light that the Milky Way lets through, at observer-frame Å."""
-    return 10 ** (-0.4 * mwebv * np.interp(observed, *_milky_way_curve()))
-
-
-def response(grid: np.ndarray, band: Band, z: float, mwebv: float) -> tuple[slice, np.ndarray]:
+def response(
+    grid: np.ndarray, band: Band, z: float, mwebv: float, law: DustLaw = fitzpatrick99
+) -> tuple[slice, np.ndarray]:
     """The part of a rest-frame grid that a band sees, and the FLUXCAL there for unit Φ dλ at μ = 0.
 
     F's (1 + z)^-3 cancels against the (1 + z)² within μ and the (1 + z) of dλ_o / dλ.
     """
     seen = slice(*np.searchsorted(grid, band.wavelength[[0, -1]] / (1 + z)))
     observed = grid[seen] * (1 + z)
-    return seen, band.at(observed) * milky_way_dimming(observed, mwebv) * observed / band.reference
+    return seen, band.at(observed) * milky_way_dimming(observed, mwebv, law) * observed / band.reference

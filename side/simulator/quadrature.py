@@ -23,11 +23,11 @@ def gauss_nodes(x: np.ndarray, measure: np.ndarray, count: int) -> np.ndarray:
 
 
 def band_rule(grid: np.ndarray, spectra: np.ndarray, response: np.ndarray, days: slice, count: int) -> np.ndarray:
-    """Nodes in Å (the first row) and each day's weights (the others), shape (1 + days, count).
+    """Nodes in Å (the first row) and each day's weights (the others), shape (1 + spectra, count).
 
     Args:
         grid: Rest wavelengths, shape (G,).
-        spectra: The template on each day, shape (days, G).
+        spectra: The template on each day, and then any second template on each day. Shape (spectra, G).
         response: The band's response, shape (G,).
         days: The days that matter most, which place the nodes.
     """

@@ -9,36 +9,52 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from side.effects.colour import Tripp
 from side.effects.cosmology import FIDUCIAL_OMEGA_M
 from side.effects.ladder import FIDUCIAL_HUBBLE
 from side.errors import SideError, integer, listing, number
 from side.priors import Population, Priors
 from side.priors.effect import Effect, error_model, knot_changes, overrides
+from side.priors.parameters import REFERENCE_BETA
 from side.simulator.blinding import check_phrase, hidden_shift
 from side.simulator.dense import dense_flux
+from side.simulator.dust import DustLaw
+from side.simulator.dust import dust_law as _law
 from side.simulator.forward import ForwardModel
 from side.simulator.instruments import Gaussian, Instrument, Noise, Rescaled
 from side.simulator.parts import Span, view
-from side.simulator.propagation import distance_modulus
+from side.simulator.propagation import Laws, distance_modulus
+from side.simulator.salt import Salt
+from side.simulator.sed_model import SedModel
 from side.simulator.source import BayeSN
 from side.survey import Survey
 
 
 class Simulator:
-    """A BayeSN model, a cosmology and an instrument. conf/simulator/default.yaml explains each option."""
+    """A model of the SN, dust, a cosmology and an instrument. conf/simulator/default.yaml explains each option."""
 
     def __init__(
         self,
-        model: str | BayeSN = "M20",
+        model: str | SedModel = "M20",
         instrument: Instrument | None = None,
         nodes: int = 10,
         block: int = 32,
         hubble: float = FIDUCIAL_HUBBLE,
         omega_m: float = FIDUCIAL_OMEGA_M,
         blind: str | None = None,
+        dust_law: str | DustLaw = "F99",
+        milky_way_law: str | DustLaw = "F99",
+        model_errors: bool = True,
     ) -> None:
         self.blind = check_phrase(blind)
-        self.model = model if isinstance(model, BayeSN) else BayeSN.load(model)
+        if not isinstance(model, SedModel):
+            model = Salt.load(str(model)) if Salt.is_at(str(model)) else BayeSN.load(model)
+        if model_errors is not True:
+            if model_errors is not False or not isinstance(model, Salt):
+                raise SideError(f"simulator.model_errors={model_errors}: it may be false only for a SALT model.")
+            model = model.without_errors()
+        self.model: SedModel = model
+        self.laws = Laws(_law("simulator.dust_law", dust_law), _law("simulator.milky_way_law", milky_way_law))
         self.instrument = instrument or Gaussian()
         self.nodes = integer("simulator.nodes", nodes, 2, 16)
         self.block = integer("simulator.block", block, 1, 256)
@@ -50,6 +66,28 @@ class Simulator:
         other = copy.copy(self)
         other.blind = check_phrase(phrase)
         return other
+
+    def by_colour(self, wavelength: np.ndarray) -> np.ndarray:
+        """The magnitudes that a unit of intrinsic colour adds at each rest wavelength, at the reference β."""
+        return REFERENCE_BETA + self.model.colour_law(wavelength)
+
+    def noise_of(self, survey: Survey) -> Noise:
+        """The instrument on a survey, with the model's own variance added to each point's.
+
+        An object whose redshift is inferred does without that, since all of its redshifts must see the same errors.
+        """
+        centres, dilation = (
+            {name: band.centre for name, band in survey.bands.items()},
+            1 + survey.each("z")[survey.owner],
+        )
+        names, band = np.unique(survey.points("band"), return_inverse=True)
+        share = self.model.relative_error(
+            survey.points("phase"), np.array([centres[name] for name in names])[band] / dilation
+        )
+        if share is None:
+            return self.instrument.bind(survey)
+        more = share * survey.points("flux").clip(min=0) * ~survey.photometric[survey.owner]
+        return self.instrument.bind(survey.with_points(flux_err=np.hypot(survey.points("flux_err"), more)))
 
     def bind(self, survey: Survey, effects: Sequence[Effect] = ()) -> "SurveySimulator":
         """The simulator of a survey. `effects` are those of the priors."""
@@ -79,8 +117,12 @@ class SurveySimulator(nn.Module):
         self.extended = bool(survey.photometric.any())
         if self.extended and not any(effect.extends_model for effect in effects):
             raise SideError("survey.photo_z infers redshifts, which needs effects=[photo_z]. Add that effect.")
-        self.flux = ForwardModel(settings.model, survey, self.modulus, settings.nodes, self.effects, self.extended)
-        self.noise = settings.instrument.bind(survey)
+        coloured = any(effect.intrinsic_colour for effect in (*effects, *settings.model.effects().values()))
+        self.laws = settings.laws._replace(colour=settings.by_colour if coloured else None)
+        self.flux = ForwardModel(
+            settings.model, survey, self.modulus, settings.nodes, self.effects, self.extended, self.laws
+        )
+        self.noise = settings.noise_of(survey)
 
     def on(self, survey: Survey) -> "SurveySimulator":
         """The same model for another cadence."""
@@ -88,7 +130,7 @@ class SurveySimulator(nn.Module):
 
     def observe(self, survey: Survey) -> None:
         """Adopt other photometry on the same cadence, with its errors."""
-        self.survey, self.noise = survey, self.settings.instrument.bind(survey)
+        self.survey, self.noise = survey, self.settings.noise_of(survey)
 
     @property
     def spans(self) -> list[Span]:
@@ -153,7 +195,7 @@ class SurveySimulator(nn.Module):
         change = knot_changes(self.effects, values)
         given = values if change is None else {**values, "w0_change": change}
         draws = ({k: v[i].double().cpu().numpy() for k, v in given.items()} for i in range(len(values["A_V"])))
-        flux = np.stack([dense_flux(self.settings.model, self.survey, self.modulus, draw) for draw in draws])
+        flux = np.stack([dense_flux(self.settings.model, self.survey, self.modulus, draw, self.laws) for draw in draws])
         return self.flux.with_effects(torch.from_numpy(flux), values)
 
     def check_finite(self, flux: Tensor) -> Tensor:
@@ -177,7 +219,14 @@ def rebound(
 
 
 def _about_fiducial(simulator: Simulator, priors: Priors) -> list[Effect]:
-    return [effect.for_fiducial(simulator.omega_m).for_hubble_constant(simulator.hubble) for effect in priors.effects]
+    """The priors' effects, with those that the model always has, in the simulator's fiducial cosmology."""
+    own = simulator.model.effects().values()
+    if any(isinstance(effect, Tripp) for effect in priors.effects) and not any(isinstance(e, Tripp) for e in own):
+        raise SideError("effects=[tripp] needs a SALT model, since BayeSN has its own α. Set simulator.model=SALT3.")
+    effects = priors.effects
+    if added := [effect for effect in own if not any(isinstance(other, type(effect)) for other in effects)]:
+        effects = [effect.beside([*effects, *added]) for effect in (*effects, *added)]
+    return [effect.for_fiducial(simulator.omega_m).for_hubble_constant(simulator.hubble) for effect in effects]
 
 
 def bind(simulator: Simulator, priors: Priors, survey: Survey) -> tuple[SurveySimulator, Population]:

@@ -158,7 +158,7 @@ class Sky:
     def _peaks(self, band: str, sample: Sample) -> View:
         survey, settings, rows = self.survey, self.simulator.settings, sample.rows
         (low, high), dilation = survey.bands[band].edges, 1 + survey.each("z")[rows]
-        least, most = (0, np.inf) if self.simulator.extended else settings.model.wavelength_range
+        least, most = (0, np.inf) if self.simulator.extended else settings.model.spectral_range
         if beyond := [survey.snids[s] for s in rows[(low / dilation < least) | (high / dilation > most)].tolist()]:
             raise SideError(
                 f"{KEY}: band {band} is beyond the model's wavelengths for {listing(beyond)}. Cut survey.redshift, or"
@@ -168,7 +168,13 @@ class Sky:
         curves = (survey.curves[s] for s in rows.tolist())
         at_peak = replace(survey, curves=tuple(replace(c, mjd=np.array([c.peak_mjd]), **one) for c in curves))  # type: ignore[arg-type]
         model = ForwardModel(
-            settings.model, at_peak, self.simulator.modulus[rows], settings.nodes, (), self.simulator.extended
+            settings.model,
+            at_peak,
+            self.simulator.modulus[rows],
+            settings.nodes,
+            (),
+            self.simulator.extended,
+            self.simulator.laws,
         )
         points = self.view(band, rows).points[:, :1]  # the effects are known only at the observed points
         return View(band, model, rows, model.channel, points, points >= 0, model.phase[:, None], peak=True)

@@ -17,9 +17,10 @@ from scipy.interpolate import CubicSpline
 
 from side import assets
 from side.errors import SideError
-from side.priors.effect import Knots
+from side.simulator.sed_model import SedModel, spline_basis
 from side.survey.readers.text import read_yaml
 
+__all__ = ["MODELS", "BayeSN", "spline_basis", "template"]
 MODELS = {"M20": (3500.0, 18500.0), "T21": (3500.0, 9500.0), "W22": (3500.0, 18500.0), "G26": (2800.0, 9500.0)}
 """The rest wavelengths, Å, that each was trained on. The knots of all but T21 reach further than any of their data."""
 _PUBLISHED = {
@@ -40,7 +41,7 @@ FIRST_DAY, LAST_DAY = -19, 85
 
 
 @dataclass(frozen=True, eq=False)
-class BayeSN:
+class BayeSN(SedModel):
     """A trained model.
 
     Attributes:
@@ -60,6 +61,7 @@ class BayeSN:
     epsilon_factor: np.ndarray
     trained: tuple[float, float] | None = None
     population: dict[str, float] = field(default_factory=dict)
+    days = np.arange(FIRST_DAY, LAST_DAY + 1.0)
 
     @classmethod
     def load(cls, model: str | Path) -> BayeSN:
@@ -70,7 +72,10 @@ class BayeSN:
         path = Path(str(model)).expanduser()
         path = path / "BAYESN.YAML" if path.is_dir() else path
         if not path.is_file():
-            raise SideError(f"simulator.model={model} must be {', '.join(MODELS)} or the path of a BAYESN.YAML file.")
+            raise SideError(
+                f"simulator.model={model} must be {', '.join(MODELS)}, SALT2, SALT3, the path of a"
+                " BAYESN.YAML file, or a SALT model's folder."
+            )
         return cls.from_arrays(read_yaml(path), str(path))
 
     @classmethod
@@ -116,20 +121,9 @@ class BayeSN:
         values = (np.array(self.m0), self.wavelengths, self.phases, self.w0, self.w1, self.epsilon_factor)
         return dict(zip(MODEL_KEYS, values, strict=True))
 
-    @property
-    def wavelength_range(self) -> tuple[float, float]:
-        return float(self.wavelengths[0]), float(self.wavelengths[-1])
-
-    @property
-    def knots(self) -> Knots:
-        knots = Knots(self.phases, self.wavelengths)
-        knots.mean_sed = self.mean_sed
-        return knots
-
-    def mean_sed(self, phases: np.ndarray, wavelengths: np.ndarray) -> np.ndarray:
-        """W0 in mag, shape (phases, wavelengths). Beyond the knots it keeps its last values."""
-        in_phase = spline_basis(self.phases)(phases.clip(*self.phases[[0, -1]]))
-        return in_phase @ self.w0.T @ spline_basis(self.wavelengths)(wavelengths.clip(*self.wavelength_range)).T
+    def templates(self, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
+        grid, spectra = template(low, high)
+        return grid, spectra[None]
 
     @property
     def epsilon_size(self) -> int:
@@ -139,17 +133,6 @@ class BayeSN:
         """Maps (1, θ1, ε's unit normals) to the knots' values. Shape (2 + epsilon_size, T, L)."""
         epsilon = self.epsilon_factor.T.reshape(self.epsilon_size, len(self.phases), -1)
         return np.concatenate([[self.w0.T, self.w1.T], np.pad(epsilon, ((0, 0), (0, 0), (1, 1)))])
-
-
-def spline_basis(knots: np.ndarray) -> CubicSpline:
-    """The natural splines that are 1 at one knot and 0 at the others, continued linearly beyond the ends."""
-    spline = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
-    zero = np.zeros(len(knots))
-    before, after = (np.stack([zero, zero, spline(end, 1), spline(end)])[:, None] for end in knots[[0, -1]])
-    before[3] -= before[2]  # a piece's polynomial is centred on its left end, one unit before the first knot
-    spline.extend(before, [knots[0] - 1])
-    spline.extend(after, [knots[-1] + 1])
-    return spline
 
 
 @cache

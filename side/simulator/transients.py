@@ -60,7 +60,7 @@ class Transients:
         if band not in self._tables:
             survey, weights = self.sky.survey, np.zeros((len(self.sky.survey), len(WAVELENGTHS)), np.float32)
             for s, (z, mwebv) in enumerate(zip(survey.each("z"), survey.each("mwebv"), strict=True)):
-                seen, weight = response(WAVELENGTHS, survey.bands[band], z, mwebv)
+                seen, weight = response(WAVELENGTHS, survey.bands[band], z, mwebv, self.sky.simulator.laws.milky_way)
                 weights[s, seen] = weight * 10 ** (-0.4 * self.sky.simulator.modulus[s])
             self._tables[band] = torch.from_numpy(np.tensordot(weights, self._spectra, (1, 2)))
         return self._tables[band]

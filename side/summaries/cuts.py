@@ -1,4 +1,7 @@
-"""The fitted stretch and colour that a rule may cut on: θ1, and the colour excess E(B-V) = c + A_V / 3."""
+"""The fitted stretch and colour that a rule may cut on: θ1, and the colour excess E(B-V) = c + A_V / 3.
+
+Any intrinsic colour is added to that, which makes it close to SALT's own fitted c.
+"""
 
 from typing import NamedTuple
 
@@ -6,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from side.priors.parameters import INTRINSIC_COLOUR
 from side.simulator.coordinates import COLOUR, PIVOT_R_V, colour_term
 from side.simulator.curves import Curves
 from side.simulator.derivatives import Group
@@ -23,6 +27,8 @@ def stretch_and_colour(summariser: Summariser) -> Tensor:
     matrix[column("theta1"), 0] = 1
     matrix[column("A_V"), 1] = 1 / PIVOT_R_V
     matrix[column(COLOUR), 1] = 1
+    if INTRINSIC_COLOUR in summariser.coordinates:
+        matrix[column(INTRINSIC_COLOUR), 1] = 1
     return matrix
 
 
@@ -81,7 +87,7 @@ def linear_fit(summariser: Summariser, curves: Curves) -> Tensor:
     group, which = _group_of(summariser, curves)
     found, response, scatter, _ = LinearFit.of(summariser, group)
     response, scatter = response[which], scatter[which]
-    true = {**values, COLOUR: colour_term(values["A_V"], values["R_V"])}
+    true = {INTRINSIC_COLOUR: torch.zeros(()), **values, COLOUR: colour_term(values["A_V"], values["R_V"])}
     away = {name: true[name] - typical[coordinates.column(name)] for name in coordinates.names}
     found = found + torch.einsum("...se,sef->...sf", values["epsilon"], response[:, coordinates.unit_normals])
     for name, distance in away.items():

@@ -60,6 +60,7 @@ class LightCurve:
         simulated: The file says that it is a simulation.
         unwanted: Why its source does not want it, if so.
         probabilities: What classifiers say of it, by their keys in lower case and without punctuation.
+        facts: Whatever else its files or overrides say of it, by label in lower case and without punctuation.
         photo_z: The host's photometric redshift, heliocentric. `photo_z_err` is its standard error.
         photo_z_quantiles: That redshift's distribution, as pairs of a percentile and a redshift.
         z_spec: A spectroscopic redshift that the file gives beside `z`, or that `survey.photo_z=all` hid.
@@ -112,6 +113,7 @@ class LightCurve:
     host_mu: float | None = None
     host_mu_modes: list[float] | None = None
     filter_place: int | None = None
+    facts: dict[str, float | str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.mjd)

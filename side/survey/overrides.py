@@ -1,5 +1,6 @@
 """Per-SN tables whose values replace those in the light-curve files."""
 
+import copy
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,9 +11,10 @@ from side.survey.facts import corrected, known_facts
 from side.survey.hosts import lacks_spectrum, with_new_host
 from side.survey.journal import Journal
 from side.survey.lightcurve import LightCurve
-from side.survey.readers.columns import FACTS
+from side.survey.readers.columns import FACTS, resembles_quantity
 from side.survey.readers.table import Columns, parse_columns, row_facts, rows_by_name
 from side.survey.readers.text import read_lines
+from side.survey.survey import Survey
 
 SURVEY_IDS = {
     "SDSS": 1, "SNLS": 4, "CSP": 5, "DES": 10, "PS1MD": 15, "ASASSN": 18, "LOWZ": 50, "KAIT": 51, "SWIFT": 56,
@@ -20,6 +22,8 @@ SURVEY_IDS = {
     "SNAP": 101, "CANDELS": 106, "FOUNDATION": 150,
 }  # fmt: skip
 """SNANA's IDSURVEY for each SURVEY key, or for the subsurvey in its brackets."""
+_OF_POINTS = ("z", "z_c", "mwebv", "peak_mjd")
+"""The values that decided which points a stored survey kept, and what its network was trained for."""
 
 
 def overridden(curve: LightCurve, raw: dict[str, Any], use_vpec: bool = True) -> LightCurve:
@@ -62,22 +66,23 @@ def apply_overrides(
     use_vpec: bool = True,
     alone: bool = True,
 ) -> list[LightCurve]:
-    """Replace peaks, redshifts, velocities, MWEBV, coordinates and hosts. A blank cell keeps the file's value.
+    """Replace peaks, redshifts, velocities, MWEBV, positions, hosts and other facts. A blank cell changes nothing.
 
     Args:
-        strict: Warn of columns that are not used.
+        strict: Name the columns that are only kept as facts.
         alone: No other table is given, so one with nothing to use is an error.
     """
     columns = parse_columns(read_lines(path), str(path), ["snid"])
     if (
         alone
-        and not columns.cells.keys() & {*FACTS, "sn_type", "host", "ra", "dec"}
-        and not (columns.chances or columns.quantiles)
+        and columns.cells.keys() <= {"snid", "survey_id"}
+        and not (columns.chances or columns.quantiles or columns.others)
     ):
-        raise SideError(f"{path} overrides nothing. Add a column: {', '.join(FACTS)}, host, ra or dec.")
+        raise SideError(f"{path} overrides nothing. Add a column: {', '.join(FACTS)}, host, ra, dec or any fact.")
     if strict and columns.unknown:
-        unused = list(dict.fromkeys([*columns.doubtful, *columns.unknown]))  # those that may matter come first
-        journal.warnings.append(f"{path}: the columns {listing(unused, max(len(columns.doubtful), 12))} are not used.")
+        if doubtful := [label for label in columns.unknown if resembles_quantity(label)]:
+            journal.warnings.append(f"{path}: the columns {listing(doubtful, 40)} are not used, except as facts.")
+        journal.notes.append(f"{path}: {listing(columns.unknown)} are kept as facts, for effects=[covariates]")
     if "z_total_err" in columns.cells:
         journal.warnings.append(
             f"{path}: zHDerr already holds the peculiar velocity, so survey.sigma_pec is not added."
@@ -91,8 +96,26 @@ def apply_overrides(
             used.add(name)
             rows = _own_rows(columns, table[name], curve)
             curve = overridden(curve, row_facts(columns, rows), use_vpec)
-            curve = replace(curve, probabilities=curve.probabilities | columns.probabilities(rows))
+            chances, facts = curve.probabilities | columns.probabilities(rows), curve.facts | columns.facts(rows)
+            curve = replace(curve, probabilities=chances, facts=facts)
         found.append(curve)
     if absent := sorted(table.keys() - used):
         journal.warnings.append(f"{path} names SNe that have no light curve: {listing(absent)}.")
     return found
+
+
+def with_more_facts(survey: Survey, tables: list[str]) -> Survey:
+    """A stored survey with the facts, hosts and coordinates of further tables. Their other values are not taken."""
+    curves, journal = list(survey.curves), copy.deepcopy(survey.journal)
+    for table in tables:
+        changed = apply_overrides(Path(table).expanduser(), curves, journal, alone=len(tables) == 1)
+        pairs = list(zip(curves, changed, strict=True))
+        if moved := [
+            name for name in _OF_POINTS if any(getattr(old, name) != getattr(new, name) for old, new in pairs)
+        ]:
+            journal.warnings.append(
+                f"{table}: a refit keeps the run's {listing(moved)}. Use side.train to change them."
+            )
+        taken = ("facts", "probabilities", "host_logmass", "host", "ra", "dec")
+        curves = [replace(old, **{name: getattr(new, name) for name in taken}) for old, new in pairs]
+    return replace(survey, curves=tuple(curves), journal=journal)

@@ -12,11 +12,13 @@ from side.errors import SideError, listing
 from side.priors import Population
 from side.priors.distributions import limits
 from side.priors.effect import overrides
+from side.priors.parameters import LOCALS
 from side.simulator import SurveySimulator
 from side.simulator.spectra import spectra_of
 from side.summaries.measures import apply_rules, log_kept
 from side.summaries.summariser import Summariser
 from side.survey.selection.rules import KEY
+from side.training.effect_checks import check_effects
 
 UNLIKELY = 1e-3
 """A rule could hardly have kept an SN at this probability."""
@@ -25,7 +27,8 @@ _QUICK_STEPS = 6
 
 
 def check_model(simulator: SurveySimulator, population: Population) -> None:
-    """Raise if the rules could not have made the survey, or if the contaminants cannot be simulated."""
+    """Raise if the rules could not have made the survey, or if an effect cannot act as it is written."""
+    check_effects(population, len(simulator.survey.owner))
     if simulator.survey.rules:
         _check_rules(Summariser(simulator, population), population)
     for name in (name for name in population.noise_globals if population.limits(name)[0] < 0):
@@ -67,6 +70,10 @@ def refuse_older(population: Population) -> None:
     """Raise if the model has an effect that the older estimators cannot learn."""
     if any(overrides(population.effects, hook) for hook in ("knots", "errors", "log_likelihood")):
         raise SideError("The older estimators cannot model effects=[sed], [flux_errors] or [bao]. Use network=default.")
+    if population.switches or population.locals != LOCALS:
+        raise SideError(
+            "The older estimators cannot model SALT, an intrinsic colour or a mixture. Use network=default."
+        )
 
 
 def _check_rules(summariser: Summariser, prior: Population) -> None:

@@ -18,9 +18,9 @@ from side.priors.distributions import Truncated, centre_and_spread, limits, quan
 
 OWN_SHARE = 0.5
 """The share of the simulations that come from an SN's own region."""
-_CENTRES = {"theta1": (-4.0, 4.0), "delta_M": (-5.0, 5.0), "R_V": (1.0, 8.0)}
+_CENTRES = {"theta1": (-4.0, 4.0), "delta_M": (-5.0, 5.0), "R_V": (1.0, 8.0), "c_int": (-0.4, 0.4)}
 """The range within which each local's proposal is centred. It keeps the Cauchy tails of a prior physical."""
-_SPREADS = {"theta1": (0.5, 3.0), "delta_M": (0.05, 1.0), "A_V": (0.1, 2.0), "R_V": (0.3, 2.0)}
+_SPREADS = {"theta1": (0.5, 3.0), "delta_M": (0.05, 1.0), "A_V": (0.1, 2.0), "R_V": (0.3, 2.0), "c_int": (0.04, 0.2)}
 """The range of each proposal's deviation. Even a fixed local varies, so that a refit can free it."""
 _LEAST_R_V = (0.6, 1.2)
 """The range of the lower bound of R_V's proposal, which otherwise follows the prior's."""
@@ -28,7 +28,7 @@ _LEAST_R_V = (0.6, 1.2)
 
 @dataclass(frozen=True)
 class Proposal:
-    """Normals for θ1, δM and R_V, and an exponential or a normal above zero for A_V. Δt keeps its prior.
+    """Normals for θ1, δM, R_V and any colour, and an exponential or a normal above zero for A_V. Δt keeps its prior.
 
     Attributes:
         population: The priors, cut to the box.
@@ -58,7 +58,8 @@ class Proposal:
         """
         population, shape = self.population, uniform.shape[:2]
         free = population.from_unit(uniform[..., 1 + len(names) :].float())
-        priors, is_own = population.conditionals(free), (uniform[..., 0] < OWN_SHARE) & (self.own is not None)
+        priors = population.conditionals(free, switches=population.draw_switches(free, shape))
+        is_own = (uniform[..., 0] < OWN_SHARE) & (self.own is not None)
         values = population.constants(len(uniform)) | {
             k: v.expand(len(uniform)) for k, v in population.typical().items()
         }

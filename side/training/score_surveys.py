@@ -23,6 +23,7 @@ from side.inference.redshifts.estimator import WithRedshifts
 from side.inference.tiles import Tile
 from side.mocks.balanced import even_uniforms, normals_in, simulate, strata
 from side.mocks.selected import Fluxes, chance_of_keeping, fill
+from side.priors.locals import standardisation
 from side.priors.population import EVERY
 from side.processes import in_processes
 from side.seeds import seeded
@@ -112,7 +113,10 @@ class _Balanced:
         log_chance, shift = torch.zeros(1), torch.zeros(len(population.local_names), 1, population.size).double()
         if selection is not None:
             usual = population.sample_locals(unit.expand(_SELECTED_DRAWS, -1))
-            log_chance, kept = selection.log_chance(tile, tile.priors).flatten(), selection.redraw(usual, tile)
+            log_chance = tile.log_mean(lambda case: selection.log_chance(case, case.priors)).flatten()
+            kept = selection.redraw(usual, tile)
+            if tile.slopes:
+                kept["delta_M"] = (kept["delta_M"] - standardisation(tile.slopes, kept)).view_as(usual["delta_M"])
             for place, name in enumerate(population.local_names):
                 if kept[name] is not usual[name] and isinstance(prior := tile.priors[name], Distribution):
                     shift[place] = ndtri(prior.cdf(kept[name][None]).double().clamp(1e-6, 1 - 1e-6)).mean(1)

@@ -135,7 +135,8 @@ class _Search:
 
     def _fit(self, objects: np.ndarray, z: np.ndarray, steps: int | None = None) -> Summary:
         """Without the shared offsets, which are too small to matter here."""
-        effects = [e for e in self.population.effects if not e.direct and (e.nuisances or overrides([e], "errors"))]
+        effects = [e for e in self.population.effects if not e.direct]
+        effects = [e for e in effects if e.nuisances or e.intrinsic_colour or overrides([e], "errors")]
         rows = self.simulator.survey.at_redshifts(objects, z)
         self.summariser = Summariser(*rebound(self.simulator, self.population, rows, effects), at=self.held)
         return self.summariser(torch.tensor(rows.points("flux"), dtype=torch.float32)[None], steps)[0]
@@ -146,9 +147,9 @@ class _Search:
         velocities = 5 / math.log(10) * self.simulator.survey.velocity_scatter[objects] / SPEED_OF_LIGHT / z
         grey = Factor(torch.tensor(mean), torch.tensor(_GREY**2 + (_GREY_BY_REDSHIFT * z) ** 2 + velocities**2))
         factors = {"theta1": Factor(zero, zero + _STRETCH**2), "delta_M": grey}
-        if "delta_t" in coordinates:
-            column = coordinates.column("delta_t")
-            factors["delta_t"] = Factor(self.summariser.mean[column], self.summariser.width[column] ** 2)
+        for name in coordinates.before_dust - factors.keys():  # Δt and any intrinsic colour keep their reference priors
+            column = coordinates.column(name)
+            factors[name] = Factor(self.summariser.mean[column], self.summariser.width[column] ** 2)
         quadratic = Quadratic.of(coordinates.names, fits.normal.design, fits.normal.target)
         found = (
             log_evidence(Integrand(quadratic, factors, {"A_V": Exponential(1 / _TAU), "R_V": _R_V})) + fits.log_height

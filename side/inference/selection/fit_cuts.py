@@ -20,6 +20,7 @@ from torch.special import erfc
 
 from side.inference.selection.closed_form import FLOOR, below
 from side.integrals.normal import Factor
+from side.priors.parameters import INTRINSIC_COLOUR
 from side.simulator.coordinates import COLOUR, PIVOT_R_V
 from side.simulator.sky import Sample
 from side.summaries.cuts import LinearFit
@@ -56,6 +57,7 @@ class FitCuts(Tensors):
         variance: The variance of those two fitted values from the noise, ε and the blur, shape (SNe, 2).
         by_stretch: The derivative of the fitted stretch by θ1.
         by_dust: The derivatives of the fitted colour by A_V and by the colour term, shape (SNe, 2).
+        by_colour: The derivative of the fitted colour by any intrinsic one.
         by_offsets: The derivatives of the fitted stretch and colour by the shared offsets, shape (SNe, 2, offsets).
     """
 
@@ -63,6 +65,7 @@ class FitCuts(Tensors):
     variance: Tensor
     by_stretch: Tensor
     by_dust: Tensor
+    by_colour: Tensor
     by_offsets: Tensor
 
     @classmethod
@@ -77,7 +80,12 @@ class FitCuts(Tensors):
             variance = scatter.square().sum(-1) + response[:, coordinates.unit_normals].square().sum(1)
             ends = torch.tensor(cuts.ends).clamp(-_OPEN, _OPEN) - dustless[..., None]
             variance = variance + torch.tensor(cuts.blur).square()
-            parts.append(cls(ends, variance, response[:, theta1, 0], response[:, [a_v, colour], 1], by_offsets))
+            by_colour = (
+                response[:, coordinates.column(INTRINSIC_COLOUR), 1] if INTRINSIC_COLOUR in coordinates else 0 * rows
+            )
+            parts.append(
+                cls(ends, variance, response[:, theta1, 0], response[:, [a_v, colour], 1], by_colour, by_offsets)
+            )
         return cls.join(parts, 0)
 
     def passing(self, stretch: Factor, offsets: Tensor) -> Passing:
@@ -106,9 +114,13 @@ class FitCuts(Tensors):
             lever**3 * (third - first * (3 * second - 2 * first.square())),
         )
 
-    def redder(self, tau: Tensor, r_v: Tensor, offsets: Tensor) -> Tensor:
+    def redder(self, tau: Tensor, r_v: Tensor, offsets: Tensor, intrinsic: Factor | None = None) -> Tensor:
         """The share of the SNe beyond each cut on colour at some R_V, shape (2, nodes, surveys, draws, SNe)."""
-        deviation = self.variance[:, 1].sqrt()
+        variance, moved = self.variance[:, 1], offsets @ self.by_offsets[:, 1].T
+        if intrinsic is not None:
+            variance = variance + self.by_colour.square() * intrinsic.variance.float()
+            moved = moved + self.by_colour * intrinsic.mean.float()
+        deviation = variance.sqrt()
         reddening = torch.addcmul(self.by_dust[:, 0], self.by_dust[:, 1], 1 / r_v - 1 / PIVOT_R_V).clamp(min=1e-3)
-        ends = (self.ends[:, 1].T[:, None, None, None] - offsets @ self.by_offsets[:, 1].T) / deviation
+        ends = (self.ends[:, 1].T[:, None, None, None] - moved) / deviation
         return (1 - below(ends, deviation / (reddening * tau))).clamp(min=FLOOR).float()

@@ -2,14 +2,13 @@
 
 That magnitude is very nearly linear in the locals and in the shared offsets x:
 
-    m = m0 + δM + b θ1 + b' θ1² + scatter from ε + slopes·x + a(R_V) A_V
+    m = m0 + δM + b θ1 + b' θ1² + k c + scatter from ε + slopes·x + a(R_V) A_V
 
 So at one R_V it is a normal plus an exponential, and the mean of each of the rule's steps over that is two error
 functions. The small term in θ1² skews the normal, which one term of an Edgeworth series allows for. No grid is needed,
 so the result holds for any values of the globals. `side.inference.selection.fit_cuts` adds cuts on the fit.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,7 +25,8 @@ from side.inference.selection.table import Priors
 from side.inference.tiles import Tile
 from side.integrals.dust import R_V_RANGE
 from side.integrals.normal import Factor, Prior, as_normal
-from side.priors.parameters import PARAMETERS
+from side.priors.locals import standardisation
+from side.priors.parameters import INTRINSIC_COLOUR, PARAMETERS
 from side.simulator.propagation import DUST_POWERS
 from side.simulator.sky import Sample, Sky, View, normal_light
 from side.survey.selection.rules import Cuts, PeakRule, chance, magnitude
@@ -51,6 +51,7 @@ class PeakMagnitudes(Tensors):
         base: m0.
         by_stretch: b.
         by_stretch_squared: b'.
+        by_colour: k, for any intrinsic colour c.
         variance: The variance that ε and the effects' nuisances give.
         by_dust: The coefficient of each power of R_V in a(R_V), shape (SNe, powers).
         by_offsets: The slopes, shape (SNe, offsets).
@@ -59,6 +60,7 @@ class PeakMagnitudes(Tensors):
     base: Tensor
     by_stretch: Tensor
     by_stretch_squared: Tensor
+    by_colour: Tensor
     variance: Tensor
     by_dust: Tensor
     by_offsets: Tensor
@@ -73,7 +75,7 @@ class PeakMagnitudes(Tensors):
     def unread(cls, count: int, offsets: int) -> "PeakMagnitudes":
         """Stand-ins for some SNe whose rules read no magnitude."""
         zero = torch.zeros(count)
-        return cls(zero, zero, zero, zero, torch.zeros(count, len(DUST_POWERS)), torch.zeros(count, offsets))
+        return cls(zero, zero, zero, zero, zero, torch.zeros(count, len(DUST_POWERS)), torch.zeros(count, offsets))
 
     @classmethod
     def _in_view(cls, sky: Sky, view: View) -> "PeakMagnitudes":
@@ -84,14 +86,17 @@ class PeakMagnitudes(Tensors):
         # The typical SN comes first. Then θ1 and each unit normal step up and down, to the Gauss-Hermite nodes.
         steps = torch.cat([torch.zeros(1, 1 + size), torch.eye(1 + size), -torch.eye(1 + size)])[:, None] * 3**0.5
         values = sky.with_held_sed({"theta1": steps[..., 0], "epsilon": steps[..., 1:], "dust": dust})
+        values = {**values, INTRINSIC_COLOUR: (colour := torch.zeros(len(view.rows), requires_grad=True))}
         with torch.enable_grad():
             flux = normal_light(view, values) * sky.dimming(view, values, sky.offsets.held[view.points])
             found = magnitude(flux[..., 0])
-            (by_dust,) = torch.autograd.grad(found[0].sum(), dust)
+            by_dust, by_colour = torch.autograd.grad(found[0].sum(), (dust, colour), materialize_grads=True)
         usual, up, down = found.detach().split([1, 1 + size, 1 + size])
         slopes, curvatures = (up - down) / (2 * 3**0.5), ((up + down) / 2 - usual) / 3
         base = usual[0] + curvatures[1:].sum(0) - (by_dust * dust.detach()).sum(-1)
-        return cls(base, slopes[0], curvatures[0], slopes[1:].square().sum(0), by_dust, sky.band_offsets(view))
+        return cls(
+            base, slopes[0], curvatures[0], by_colour, slopes[1:].square().sum(0), by_dust, sky.band_offsets(view)
+        )
 
 
 def has_closed_form(sample: Sample, priors: Priors) -> bool:
@@ -150,11 +155,18 @@ class PeakChance:
         own, grey = self.magnitudes[tile.supernovae], as_normal(priors["delta_M"])
         assert grey is not None
         bend, halfway = own.by_stretch_squared * stretch.variance, own.by_stretch_squared * stretch.mean
-        slope = torch.add(own.by_stretch, halfway, alpha=2)
+        by_stretch = own.by_stretch + tile.slopes.get("theta1", 0.0)
+        slope = torch.add(by_stretch, halfway, alpha=2)
         linear = slope.square() * stretch.variance
-        mean = torch.addcmul(grey.mean.float() + bend, own.by_stretch + halfway, stretch.mean)
+        mean = torch.addcmul(grey.mean.float() + bend, by_stretch + halfway, stretch.mean)
         mean = mean + offsets @ own.by_offsets.T
         variance = torch.addcmul(own.variance + grey.variance.float() + linear, bend, bend, value=2)
+        if (colour := _colour(priors)) is not None:
+            by_colour = own.by_colour + tile.slopes[INTRINSIC_COLOUR]
+            mean, variance = (
+                mean + by_colour * colour.mean.float(),
+                variance + by_colour.square() * colour.variance.float(),
+            )
         parts = (mean + own.base, variance, torch.addcmul(slope**3 * stretch.third, linear, bend, value=6))
         return torch.stack([part.expand(*tile.shape, len(own.base)) for part in parts])
 
@@ -172,7 +184,7 @@ class PeakChance:
         mean, variance, third = self._normal_part(priors, tile, stretch, offsets)
         shape, dust = mean.shape, self._dust_slopes(r_v, tile) * tau
         if self.cuts is not None:
-            redder = self.cuts[tile.supernovae].redder(tau, r_v, offsets)
+            redder = self.cuts[tile.supernovae].redder(tau, r_v, offsets, _colour(priors))
             mean, share = mean - dust * redder.log(), share * stretch.share * redder * _BLUE_LESS_RED
         mean, dust, share = (part.reshape(-1, *shape) for part in torch.broadcast_tensors(mean, dust, share))
         found = share.sum(0).where(self.only_cuts[tile.supernovae], 1.0)
@@ -187,7 +199,8 @@ class PeakChance:
 
     @torch.no_grad()
     def draw(self, priors: Priors, tile: Tile, count: int) -> dict[str, Tensor]:
-        """Draws of θ1, δM and A_V for the selected SNe in `rows`, shape (count, SNe), at one value of the globals.
+        """Draws of θ1, δM, A_V and any colour for the selected SNe in `rows`, shape (count, SNe), at one value of the
+        globals.
 
         R_V is taken at its median, and m as linear in θ1. Any cuts on the colour are left out.
         """
@@ -209,12 +222,18 @@ class PeakChance:
         }
 
         # Draw each term of the normal part, and then share out what their sum lacks, in proportion to their variances.
-        normals = {name: factor for name in ("delta_M", "theta1") if (factor := as_normal(priors[name]))}
+        normals = {
+            name: factor
+            for name in ("delta_M", "theta1", INTRINSIC_COLOUR)
+            if name in priors and (factor := as_normal(priors[name]))
+        }
         normals["theta1"] = Factor(stretch.mean, stretch.variance)
         by_stretch = (
             self.magnitudes.by_stretch + 2 * self.magnitudes.by_stretch_squared * normals["theta1"].mean.flatten()
         )
-        slopes: Mapping[str, Tensor | float] = {"delta_M": 1.0, "theta1": by_stretch}
+        of_grey = {name: slope.flatten() for name, slope in tile.slopes.items()}
+        direct = {"delta_M": torch.ones(()), "theta1": by_stretch, INTRINSIC_COLOUR: self.magnitudes.by_colour}
+        slopes = {name: slope + of_grey.get(name, 0.0) for name, slope in direct.items()}
         noise = {name: factor.variance.flatten().sqrt() * torch.randn(cell.shape) for name, factor in normals.items()}
         drawn = sum(slopes[name] * noise[name] for name in normals) + self.magnitudes.variance.sqrt() * torch.randn(
             cell.shape
@@ -222,7 +241,12 @@ class PeakChance:
         lacking = (deviate * variance.sqrt() - drawn) / variance
         for name, factor in normals.items():
             found[name] = factor.mean.flatten() + noise[name] + factor.variance.flatten() * slopes[name] * lacking
+        found["delta_M"] = found["delta_M"] + standardisation(of_grey, found)
         return {name: draws[:, self.rows].float() for name, draws in found.items()}
+
+
+def _colour(priors: Priors) -> Factor | None:
+    return as_normal(priors[INTRINSIC_COLOUR]) if INTRINSIC_COLOUR in priors else None
 
 
 def _r_v_at(prior: Prior, deviates: Tensor) -> Tensor:

@@ -7,6 +7,8 @@ coordinates y of `side.inference.selection.expansion` enter as the change of bri
 remainder:
 
     ln P(Θ, y) = ln P(δM + κ·y) + β·y + γ·y²
+
+An intrinsic colour enters in the same way. S is simulated at its mean, and its scatter widens the population of δM.
 """
 
 from collections.abc import Mapping
@@ -16,13 +18,15 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Normal
 
 from side.inference.selection.expansion import Expansion
 from side.inference.selection.grid import Axis, between_nodes, grey_weights, quantiles
 from side.inference.tiles import Tile
-from side.integrals.normal import Prior
+from side.integrals.normal import Prior, as_normal
 from side.priors.distributions import centre_and_spread
+from side.priors.effect import Index
+from side.priors.parameters import INTRINSIC_COLOUR
 
 Priors = Mapping[str, Prior]
 _R_V_DEVIATES, _R_V_WEIGHTS = (torch.tensor(part) for part in np.polynomial.hermite_e.hermegauss(5))
@@ -50,6 +54,33 @@ class Response(NamedTuple):
     quadratic: Tensor
 
 
+class ByColour(NamedTuple):
+    """How each SN's ln P depends on its intrinsic colour. Each term has shape (SNe,).
+
+    Attributes:
+        centre: The colour at which S is simulated.
+        shift: κ for a unit of colour.
+        linear: β for a unit of colour.
+    """
+
+    centre: Tensor
+    shift: Tensor
+    linear: Tensor
+
+    def folded(self, priors: Priors, slope: Tensor, index: Index) -> tuple[Normal, Tensor]:
+        """The population of δM that does what it and the colour do together, and the remainder of ln P.
+
+        Args:
+            slope: The change of δM's own mean for a unit of colour.
+        """
+        grey, colour = (as_normal(priors[name]) for name in ("delta_M", INTRINSIC_COLOUR))
+        assert grey is not None and colour is not None
+        away, shift = colour.mean - self.centre[index], self.shift[index]
+        deviation = (grey.variance + (shift + slope).square() * colour.variance).sqrt()
+        mean = grey.mean + slope * colour.mean + shift * away
+        return Normal(mean.float(), deviation.float(), validate_args=False), (self.linear[index] * away).float()
+
+
 @dataclass(frozen=True)
 class Table:
     """S for the SNe of a survey. It is 1 for those that it does not cover.
@@ -64,6 +95,7 @@ class Table:
             already.
         by_stretch: S at each node of θ1, averaged over the other locals at the centre. Shape (nodes, SNe).
         response: None if there are no coordinates y.
+        by_colour: None if the model has no intrinsic colour.
     """
 
     rows: Tensor
@@ -74,6 +106,13 @@ class Table:
     kept: Tensor
     by_stretch: Tensor
     response: Response | None
+    by_colour: ByColour | None = None
+
+    def _grey(self, tile: Tile, priors: Priors) -> tuple[Prior, Tensor]:
+        """The population of δM, with all that any intrinsic colour does, and that colour's remainder."""
+        if self.by_colour is None:
+            return priors["delta_M"], torch.zeros(())
+        return self.by_colour.folded(priors, tile.slopes[INTRINSIC_COLOUR], tile.supernovae)
 
     def _moved(self, tile: Tile) -> tuple[Tensor, Tensor]:
         """κ·y and the remainder, in shapes that broadcast to (surveys, draws, SNe)."""
@@ -97,8 +136,14 @@ class Table:
             return weights.expand(-1, *shape, len(kept)).flatten(1, 2).permute(2, 1, 0)
 
         found = by_supernova(self.axes["A_V"].weights(priors["A_V"], index)).contiguous() @ kept.flatten(2)
-        grey = by_supernova(grey_weights(self.grey[:, None, None, index], priors["delta_M"], shift))
-        found = (found.unflatten(-1, kept.shape[2:]) * grey.contiguous()[:, :, None, None]).sum(-1)
+        (grey, of_colour), nodes = self._grey(tile, priors), self.grey[:, None, None, index]
+        by_stretch = (
+            [0.0]
+            if "theta1" not in tile.slopes
+            else [tile.slopes["theta1"] * node for node in self.axes["theta1"].nodes[:, index]]
+        )
+        weights = torch.stack([by_supernova(grey_weights(nodes, grey, shift + more)) for more in by_stretch], 2)
+        found = (found.unflatten(-1, kept.shape[2:]) * weights[:, :, :, None]).sum(-1)
         if kept.shape[2] > 1:
             found = found * by_supernova(self.axes["theta1"].weights(priors["theta1"], index))[..., None]
         low, middle, high = found.sum(2).log().permute(2, 1, 0).unflatten(1, shape)
@@ -108,11 +153,11 @@ class Table:
         change = x * torch.addcmul((high - low) / 2, x, (high + low) / 2 - middle)
         weights = (_R_V_WEIGHTS / _R_V_WEIGHTS.sum()).float().view(-1, 1, 1, 1)
         total = middle + (weights * change.clamp(-20, 20).exp()).sum(0).log()
-        return (total + remainder).clamp(max=0)  # the parabolas may overshoot
+        return (total + remainder + of_colour).clamp(max=0)  # the parabolas may overshoot
 
     def beyond(self, priors: Priors, tile: Tile) -> dict[str, Tensor]:
         """For each local and each parameter of a rule, marks the draws of one survey that the table does not reach."""
-        grey, every = priors["delta_M"], slice(None)
+        grey, every = self._grey(tile, priors)[0], slice(None)
         mean, spread = centre_and_spread(grey) if isinstance(grey, Distribution) else (grey, 0.0)
         distance = (mean + self._moved(tile)[0] - self.grey.mean(0)).abs() + 3 * spread
         outside = {"delta_M": distance > (self.grey[-1] - self.grey[0]) / 2}

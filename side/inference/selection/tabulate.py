@@ -1,18 +1,22 @@
 """Fills a `Table`, by simulating each SN at every node of its grid and applying the rules."""
 
-from functools import partial
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Normal
 
 from side.inference.selection.expansion import Expansion
 from side.inference.selection.grid import AXES, ROOM, Axis, grey_nodes, grey_weights, quantiles
-from side.inference.selection.table import Priors, Response, Table
-from side.integrals.normal import Prior
+from side.inference.selection.table import ByColour, Priors, Response, Table
+from side.integrals.normal import Prior, as_normal
 from side.priors import Population
+from side.priors.locals import slopes
+from side.priors.parameters import INTRINSIC_COLOUR, REFERENCE_BETA
 from side.progress import progress
-from side.simulator.sky import Sample, normal_light
+from side.seeds import seeded
+from side.simulator.curves import Curves
+from side.simulator.sky import Sample, Values, normal_light
 from side.summaries.cuts import linear_fit
 
 _BATCH_POINTS = 2**20
@@ -21,6 +25,10 @@ _FLOOR = 1e-12
 """The least probability at a node, which keeps its logarithm finite."""
 _R_V_DEVIATES = (1.5, -1.5)
 """The outer nodes of 1/R_V lie at these normal deviates of its prior."""
+_COLOUR_STEP = 0.04
+"""An intrinsic colour is probed so far on each side of its mean, mag."""
+_BLUEST_SLOPE = 4.0
+"""About the most that a unit of intrinsic colour dims a band by. The grid of δM allows for that much scatter."""
 
 
 @torch.no_grad()
@@ -28,16 +36,20 @@ def tabulate(expansion: Expansion, population: Population, samples: list[Sample]
     """The table of some samples, on grids that are laid around the expansion's centre."""
     priors, size = population.local_priors(expansion.at), population.size
     axes = {name: Axis.of(name, priors[name], size) for name in AXES}
-    grey = grey_nodes(priors["delta_M"], size, ROOM * (3 if expansion.names else 1))
+    given, room, by_colour = population.given(expansion.at), ROOM * (3 if expansion.names else 1), None
+    if INTRINSIC_COLOUR in priors:
+        by_colour = ByColour(given["colour_mean"].expand(size), *torch.zeros(2, size))
+        room += _BLUEST_SLOPE * 4 * float(given["colour_width"].max())
+    grey = grey_nodes(priors["delta_M"], size, room)
     ends = 1 / quantiles(priors["R_V"], torch.tensor(_R_V_DEVIATES, dtype=torch.float64)[:, None]).expand(2, size)
     inverse_r_v = torch.stack([ends.mean(0), (ends.diff(dim=0)[0] / 2).clamp(min=0.05).minimum(ends.mean(0) * 0.6)])
 
     dusts, stretches = len(axes["A_V"].nodes), len(axes["theta1"].nodes)
-    stretch_varies = "theta1" not in (*population.whole, *population.fixed)
+    stretch_varies = "theta1" not in (*population.whole, *population.fixed) or "theta1" in slopes(given)
     kept = torch.ones(size, dusts, stretches if stretch_varies else 1, 3, len(grey))
     response = Response(*torch.zeros(3, size, expansion.size)) if expansion.size else None
     covered = torch.cat([sample.rows for sample in samples])
-    table = Table(covered, expansion, axes, grey, inverse_r_v, kept, torch.ones(stretches, size), response)
+    table = Table(covered, expansion, axes, grey, inverse_r_v, kept, torch.ones(stretches, size), response, by_colour)
 
     cells = dusts * stretches * 3 * len(grey)
     with progress(None, "Simulating the selection", total=len(covered), unit=" SNe") as bar:
@@ -71,7 +83,16 @@ def _fill(table: Table, expansion: Expansion, sample: Sample, rows: Tensor, prio
     }
     by_dust, by_stretch = (table.axes[name].weights(priors[name], rows)[:, 0, 0] for name in ("A_V", "theta1"))
     by_grey = grey_weights(table.grey[:, rows], priors["delta_M"], 0.0)
-    fit = partial(linear_fit, expansion.summariser)
+    colour = as_normal(priors[INTRINSIC_COLOUR]) if INTRINSIC_COLOUR in priors else None
+    values |= {} if table.by_colour is None else {INTRINSIC_COLOUR: table.by_colour.centre[rows]}
+
+    def fit(curves: Curves) -> Tensor:
+        """A cut on the fitted colour sees the intrinsic colour's scatter."""
+        found = linear_fit(expansion.summariser, curves)
+        if colour is not None:
+            found[..., 1] += colour.variance.float().sqrt() * torch.randn(curves.values["epsilon"].shape[:-1])
+        return found
+
     curves = expansion.curves(sample, rows, values, fit, normal_light)
     kept = expansion.chance(sample, curves.measures()).mean(-2).clamp(min=_FLOOR)
     table.by_stretch[:, rows] = torch.einsum("lats,ls,as->ts", kept[:, :, :, 1], by_grey, by_dust)
@@ -79,18 +100,39 @@ def _fill(table: Table, expansion: Expansion, sample: Sample, rows: Tensor, prio
         kept = (kept * by_stretch[:, None]).sum(2, keepdim=True)
     table.kept[rows] = kept.permute(4, 1, 2, 3, 0)
 
-    if table.response is not None:  # the middle R_V and one of each pair are enough for a difference
-        fewer = values | {"R_V": values["R_V"][1:2], "epsilon": values["epsilon"][..., :1, :, :]}
-        fewer["delta_t"] = values["delta_t"][..., :1, :] if timed else values["delta_t"]
+    # The middle R_V and one of each pair are enough for a difference.
+    fewer = values | {"R_V": values["R_V"][1:2], "epsilon": values["epsilon"][..., :1, :, :]}
+    fewer["delta_t"] = values["delta_t"][..., :1, :] if timed else values["delta_t"]
+    grey = priors["delta_M"]
+    if table.by_colour is not None and colour is not None and (own := as_normal(grey)) is not None:
+        grey = Normal(own.mean, (own.variance + REFERENCE_BETA**2 * colour.variance).sqrt())
+        profiles = torch.einsum(
+            "ylats,as,ts->lys", _at_colours(expansion, sample, rows, fewer, fit), by_dust, by_stretch
+        )
+        shift, linear, _ = _response(profiles.double(), table.grey[:, rows].double(), grey)[:, 0] / _COLOUR_STEP
+        table.by_colour.shift[rows], table.by_colour.linear[rows] = shift, linear
+    if table.response is not None:
         probes = expansion.probe(sample, rows, fewer, fit, normal_light)
         chances = probes.chances[..., 0, 0, :].clamp(min=_FLOOR)
         profiles = torch.einsum("ylats,as,ts->lys", chances, by_dust, by_stretch)
-        shift, linear, quadratic = _response(profiles.double(), table.grey[:, rows].double(), priors["delta_M"])
+        shift, linear, quadratic = _response(profiles.double(), table.grey[:, rows].double(), grey)
         table.response.shift[rows] = probes.per_coordinate(shift)
         table.response.linear[rows] = probes.per_coordinate(linear)
         # Only the rules' own parameters get a γ. An offset moves too little for it to stand out from the noise.
         table.response.quadratic[rows, : len(expansion.names)] = quadratic[: len(expansion.names)].T
     return max(sum(flux.shape[-1] for (kind, _), flux in curves.known.items() if kind == "true"), 1)
+
+
+def _at_colours(
+    expansion: Expansion, sample: Sample, rows: Tensor, values: Values, fit: Callable[[Curves], Tensor]
+) -> Tensor:
+    """S at the mean colour, a step redder and a step bluer, all with the same noise."""
+    stream, found = int(torch.randint(2**31, ())), []
+    for step in (0.0, _COLOUR_STEP, -_COLOUR_STEP):
+        with seeded(stream):
+            moved = {**values, INTRINSIC_COLOUR: values[INTRINSIC_COLOUR] + step}
+            found.append(expansion.chance(sample, expansion.curves(sample, rows, moved, fit, normal_light).measures()))
+    return torch.stack(found)[..., 0, 0, :].clamp(min=_FLOOR)
 
 
 def _response(profiles: Tensor, nodes: Tensor, prior: Prior) -> Tensor:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from side.priors.population import LOCALS
+from side.priors.parameters import ALL_LOCALS
 from side.simulator.fast.model import Tables
 from side.simulator.fast.tables import fill_from_tables
 from side.simulator.parts import Span, spans
@@ -32,7 +32,7 @@ def blocks_of(spans: list[Span]) -> list[Blocks]:
 
 
 def locals_in(values: Mapping[str, Tensor], span: Span) -> dict[str, Tensor]:
-    return {name: values[name][:, span.supernovae] for name in (*LOCALS, "epsilon")}
+    return {name: values[name][:, span.supernovae] for name in (*ALL_LOCALS, "epsilon") if name in values}
 
 
 class Blocks:
@@ -86,8 +86,8 @@ def _fill_from_matrices(matrices: list[tuple[Tensor, Tensor]], parameters: Itera
 
 
 def _parameters(model: Tables, values: Mapping[str, Tensor]) -> Iterator[Tensor]:
-    """A_V R_V^p, the grey exponent, 1, θ1 and ε, in groups of shape (SNe, parameters, draws)."""
-    dust, grey = model.dust_and_grey(values)
+    """The smooth terms, the grey exponent, 1, θ1 and ε, in groups of shape (SNe, parameters, draws)."""
+    dust, grey = model.smooth_and_grey(values)
     scalars = torch.stack([*dust, grey, torch.ones_like(grey), values["theta1"]]).permute(2, 1, 0)
     epsilon = values["epsilon"][..., : len(model.knot_matrix) - 2].transpose(0, 1)
     step = max(_CACHED_CURVES // len(grey), 1)

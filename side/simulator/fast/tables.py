@@ -15,7 +15,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from side.simulator.fast.model import Tables
-from side.simulator.propagation import DUST_POWERS
 
 _WIDE = 64
 """From this many draws in a block, a matrix product is the faster way to sum over the nodes."""
@@ -56,7 +55,7 @@ def _places(counts: np.ndarray, blocks: int) -> np.ndarray:
 
 def _tables(model: Tables, parameters: Iterator[Tensor], blocks: int) -> Iterator[Tensor]:
     """Each SN's exponents to base 2, shape (bands, blocks, phase knots + 1, nodes × draws)."""
-    (phases, wavelengths), nodes, scalars = model.knot_shape, model.weights.shape[1], len(DUST_POWERS) + 1
+    (phases, wavelengths), nodes, scalars = model.knot_shape, model.weights.shape[1], model.smooth_count + 1
     width = max(wavelengths, scalars)
     knots = pad(model.knot_matrix.T.unflatten(0, model.knot_shape), (scalars, 0, 0, width - wavelengths))
     dust = pad(torch.eye(scalars).to(knots), (0, len(model.knot_matrix), 0, width - scalars))

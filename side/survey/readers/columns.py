@@ -1,5 +1,6 @@
 """What the columns and header keys that side reads are called."""
 
+import difflib
 import math
 import re
 from collections.abc import Iterable, Sequence
@@ -95,6 +96,12 @@ def plain_label(label: str) -> str:
 def quantity(label: str) -> tuple[str, int] | None:
     """The quantity that a label names, and the label's place among its aliases."""
     return _RANK.get(plain_label(label))
+
+
+def resembles_quantity(label: str) -> bool:
+    """Whether a label that side does not know may be a slip for that of a redshift, a peak or such a value."""
+    plain, names = plain_label(label), [alias for name in FACTS for alias in ALIASES[name].split()]
+    return not plain.endswith("err") and bool(difflib.get_close_matches(plain, names, 1, 0.8))
 
 
 def probability_key(label: str) -> str:

@@ -14,6 +14,7 @@ from side.survey.hosts import is_quantile, quantiles
 from side.survey.journal import Journal
 from side.survey.lightcurve import LABELS, ZERO_POINT, LightCurve
 from side.survey.readers.columns import FACTS, is_probability, locate, probabilities
+from side.survey.readers.further import further_facts
 from side.survey.readers.photometry import empty_photometry, photometry
 from side.survey.readers.text import MAX_FITS_BYTES, MAX_SUPERNOVAE, check_name, read_bytes
 from side.survey.readers.unread import is_harmless, name_unread
@@ -74,6 +75,7 @@ def read_snana_fits(head_path: Path, journal: Journal) -> list[LightCurve]:
     identified = {"heliocentric": "REDSHIFT_HELIO" in head}
     columns = by_quantity(phot, phot_path)
     chances, by_percentile = list(filter(is_probability, head)), list(filter(is_quantile, head))
+    varying = {name: own.tolist() for name, own in head.items() if own.ndim == 1 and (own != own[:1]).any()}
     if "mjd" not in columns:
         raise SideError(f"{phot_path} has no MJD column. Is it an SNANA PHOT file?")
 
@@ -101,7 +103,11 @@ def read_snana_fits(head_path: Path, journal: Journal) -> list[LightCurve]:
             pairs += zip(*(head[name][index][used].tolist() for name in _QUANTILES), strict=False)
         identity |= quantiles(pairs, where)
         snid = check_name(str(head["SNID"][index]).strip(), where)
-        own_labels = {"origin": where, "probabilities": probabilities((name, head[name][index]) for name in chances)}
+        own_labels: dict[str, Any] = {
+            "origin": where,
+            "probabilities": probabilities((name, head[name][index]) for name in chances),
+        }
+        own_labels["facts"] = further_facts(((name, own[index]) for name, own in varying.items()), snana=True)
         return light_curve(
             snid, points, known | identity | identified, keys.get("SNANA_VERSION", ""), **labels, **own_labels
         )

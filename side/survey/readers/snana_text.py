@@ -14,6 +14,7 @@ from side.survey.hosts import quantiles
 from side.survey.journal import Journal
 from side.survey.lightcurve import ZERO_POINT, LightCurve, as_mjd
 from side.survey.readers.columns import FACTS, locate, plain_label, probabilities, quantity
+from side.survey.readers.further import further_facts
 from side.survey.readers.photometry import empty_photometry, photometry
 from side.survey.readers.text import check_name, parse_number
 from side.survey.readers.unread import is_harmless, name_unread
@@ -92,7 +93,8 @@ def parse_snana(lines: list[str], origin: str, journal: Journal) -> LightCurve:
         facts["peak_mjd"] = _choose_peak(snid, peaks, points, journal)
     labelled = {"survey": words.get("SURVEY", ""), "origin": origin, "errors_final": words.get("ERRORS_FINAL") == "1"}
     labelled["simulated"] = any(key.startswith("SIM_") for key in words)
-    labelled["probabilities"] = probabilities([*words.items(), *_PRIVATE.findall("\n".join(lines))])
+    entries = [*words.items(), *_PRIVATE.findall("\n".join(lines))]
+    labelled |= {"probabilities": probabilities(entries), "facts": further_facts(entries, snana=True)}
     identity = {"iauc": known.get("iauc", ""), "sn_type": known.get("sn_type") or words.get("TYPE", "")}
     identity["host"] = known.get("host", "")
     for name in ("ra", "dec"):
@@ -179,6 +181,7 @@ def write_snana(path: Path, curve: LightCurve, extra: Mapping[str, float] | None
         "MASK_REDSHIFT_SOURCE": {"spectrum": 1, "photometry": 4}.get(curve.z_source),
         "ERRORS_FINAL": 1 if curve.errors_final else None,
         **{key.upper(): value for key, value in curve.probabilities.items()},
+        **{key.upper(): value for key, value in curve.facts.items() if not re.search("[#:]", str(value))},
         **(extra or {}),
     }
     names = {"zero_point": "ZEROPT", "zero_point_error": "ZEROPT_ERR", "gain": "GAIN", "background": "BACKGROUND"}

@@ -27,6 +27,7 @@ from side.survey.readers.columns import (
     quantity,
 )
 from side.survey.readers.dialects import bare, dialect_of
+from side.survey.readers.further import Facts, further_facts
 from side.survey.readers.photometry import BLANK, kinds_in, photometry, rows_by_kind
 from side.survey.readers.text import MAX_SUPERNOVAE, check_name, parse_number
 from side.survey.readers.unread import is_harmless, name_unread
@@ -51,6 +52,7 @@ class Columns:
         commented: How many rows were commented out.
         quantiles: The columns that hold quantiles of the host's redshift.
         others: The cells of the `unknown` columns, by their labels in lower case and without punctuation.
+        snana: It is one of SNANA's tables, in which -9 marks a missing value.
     """
 
     cells: dict[str, Sequence[str]]
@@ -63,10 +65,16 @@ class Columns:
     commented: int = 0
     quantiles: Mapping[str, Sequence[str]] = field(default_factory=dict)
     others: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    snana: bool = False
 
     def probabilities(self, rows: Sequence[int]) -> dict[str, float]:
         """Those in one SN's rows. The first that has a number gives it."""
         return probabilities((label, cells[row]) for label, cells in self.chances.items() for row in reversed(rows))
+
+    def facts(self, rows: Sequence[int]) -> Facts:
+        """The other columns that have one value in an SN's rows, given once or repeated."""
+        texts = {label: {cells[row] for row in rows} - {""} for label, cells in self.others.items()}
+        return further_facts(((label, *own) for label, own in texts.items() if len(own) == 1), self.snana)  # type: ignore[misc]
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -171,7 +179,7 @@ def parse_columns(lines: list[str], origin: str, needed: Sequence[str]) -> Colum
     found = in_own_terms(labels[:width], [mended.get(i, column) for i, column in enumerate(columns)], where, origin)
     if delimiter == ";":  # such a table may have decimal commas
         found = replace(found, others={k: [cell.replace(",", ".") for cell in v] for k, v in found.others.items()})
-    return replace(found, commented=commented)
+    return replace(found, commented=commented, snana=labels[0] == "VARNAMES:")
 
 
 def _measuring(labels: Sequence[str]) -> dict[int, str]:
@@ -296,9 +304,9 @@ def light_curves(
         kinds = rows_by_kind(measuring)
         points = joined_points([of_kind(snid, [rows[n] for n in own], kind) for kind, own in kinds.items()])
         chances = probabilities((str(k), v) for k, v in (meta or {}).items()) | columns.probabilities(rows)
-        return light_curve(
-            snid, points, facts | row_facts(columns, rows), origin=origin, survey=survey, probabilities=chances
-        )
+        further = further_facts((str(k), v) for k, v in (meta or {}).items()) | columns.facts(rows)
+        labels: dict[str, Any] = {"origin": origin, "survey": survey, "probabilities": chances, "facts": further}
+        return light_curve(snid, points, facts | row_facts(columns, rows), **labels)
 
     curves = []
     for snid, rows in groups.items():
