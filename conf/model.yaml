@@ -22,7 +22,7 @@ survey:
   need_masses: false # leave out SNe whose host mass is unknown
   min_points: 2 # an SN with fewer is left out
   peaks: auto # auto: estimate those missing or clearly wrong; given: never estimate; estimate: always
-  overrides: null # a table of snid with any of peak_mjd, z, z_c, z_cmb, z_err, z_spec, photo_z, photo_z_err, vpec, mwebv, host_logmass, p_ia; or a list of tables
+  overrides: null # a table of snid with any of peak_mjd, z, z_c, z_cmb, z_err, z_spec, photo_z, photo_z_err, vpec, mwebv, host_logmass, host, ra, dec, p_ia, and any fact for effects=[covariates]; or a list of tables
   band_map: auto # auto (by the files' SURVEY), csp, foundation, ps1, des, lsst, ztf, yse, atlas, none, or {label: filter}
   zero_points: bayesn # bayesn (or bd17), paper, or {band: [standard, magnitude]}
   filters: null # more filter curves, in bayesn's filter YAML format

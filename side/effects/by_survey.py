@@ -9,8 +9,8 @@ from torch import Tensor
 
 from side.effects.regression import Regression, Term
 from side.errors import SideError, number
-from side.priors.parameters import HIERARCHICAL
 from side.priors.effect import Restriction
+from side.priors.parameters import HIERARCHICAL
 from side.priors.priors import check_population
 from side.survey import Survey
 

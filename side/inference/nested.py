@@ -30,7 +30,7 @@ _TRIAL_DRAWS, _WORTH_MORE = 384, 12
 """A model with many globals gets all of its draws only if the first so many are worth so many independent ones."""
 
 
-def _restricted(target: Target, population: Population, restriction: Restriction) -> tuple[Target, list[str], Embed]:
+def restricted(target: Target, population: Population, restriction: Restriction) -> tuple[Target, list[str], Embed]:
     """A nested model's target, the names of its free globals, and the map from their unit coordinates to the full
     ones."""
     priors, (pins, ties) = population.globals, (restriction.pins, restriction.ties)
@@ -63,7 +63,7 @@ def _evidence(
     Args:
         normal: The full model's Laplace approximation, if its ratio has a gradient.
     """
-    target, free, embed = _restricted(whole, population, restriction)
+    target, free, embed = restricted(whole, population, restriction)
     if not free:
         return {
             "ln_evidence": float(target.log_ratio(torch.empty(1, 1, 0))),

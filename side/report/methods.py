@@ -11,9 +11,15 @@ from side.priors import Population
 from side.report.latex import escape, results_latex, symbol
 from side.report.tables import science_names
 from side.simulator import Simulator
+from side.simulator.dust import LAWS, DustLaw
+from side.simulator.salt import MODELS as SALT_MODELS
+from side.simulator.salt import Salt
+from side.simulator.source import BayeSN
 from side.survey import Survey
 
 _MODELS = {"M20": "Mandel2022", "T21": "Thorp2021", "W22": "Ward2023", "G26": "Grayling2026"}
+_SALT = {"SALT2": "Guy2007,Brout2022calibration", "SALT3": "Kenworthy2021,Popovic2025"}
+_LAWS = {"F99": "Fitzpatrick1999", "CCM89": "Cardelli1989", "O94": "ODonnell1994", "G23": "Gordon2023"}
 _DATASETS = {"csp_tm22": "Krisciunas2017,Thorp2022", "csp_dr3": "Krisciunas2017", "foundation": "Foley2018,Jones2019"}
 _SAMPLES = {
     "foundation": "Foley2018,Jones2019", "des": "Brout2019", "ps1md": "Scolnic2018", "snls": "Betoule2014",
@@ -41,6 +47,10 @@ _EFFECTS = {
     "SurveyScatter": "a grey scatter for each survey",
     "SurveyPopulations": r"a shift of the populations of $\theta_1$ and $A_V$ in each survey",
     "Contaminants": "the chance that an object is no normal SN~Ia",
+    "Covariates": "a dependence of the population on further facts of each SN",
+    "Colour": "an intrinsic colour, with its own slope against brightness",
+    "Tripp": r"the slope $\alpha$ of brightness against $x_1$ \citep{Tripp1998}",
+    "TwoPopulations": "a second population of SNe~Ia",
     "PhotoZ": "the redshift of each object that has no spectrum",
 }
 _DISTANCES = {
@@ -86,13 +96,27 @@ def _data(config: Mapping[str, Any], survey: Survey) -> list[str]:
     return found
 
 
-def _model(config: Mapping[str, Any], settings: Simulator, survey: Survey, population: Population) -> list[str]:
-    name = str(config["simulator"]["model"])
+def _source(name: str, settings: Simulator) -> str:
+    if isinstance(settings.model, Salt):
+        own = r"a SALT model \citep{Guy2007} from files of our own"
+        return rf"{name} \citep{{{_SALT[name[:5]]}}}" if name in (*SALT_MODELS, *SALT_MODELS.values()) else own
+    if not isinstance(settings.model, BayeSN):
+        return "a model of our own"
     model = rf"the {name} BayeSN model \citep{{{_MODELS[name]}}}" if name in _MODELS else ""
     model = model or r"a BayeSN model \citep{Mandel2022} from a file of our own"
+    return model + r", which builds on the template of \citet{Hsiao2007}"
+
+
+def _law(law: DustLaw) -> str:
+    known = [rf"the dust law of \citet{{{_LAWS[name]}}}" for name, own in LAWS.items() if own is law]
+    return known[0] if known else "a dust law of our own"
+
+
+def _model(config: Mapping[str, Any], settings: Simulator, survey: Survey, population: Population) -> list[str]:
+    host, milky_way = settings.laws[:2]
+    laws = _law(host) + f" in the hosts and {_law(milky_way)} in the Milky Way" * (host is not milky_way)
     found = [
-        rf"The light curves follow {model}, which builds on the template of \citet{{Hsiao2007}}, with the dust law of"
-        r" \citet{Fitzpatrick1999}.",
+        f"The light curves follow {_source(str(config['simulator']['model']), settings)}, with {laws}.",
         rf"Distances are measured from flat $\Lambda$CDM with $H_0 = {settings.hubble:g}$~km\,s$^{{-1}}$\,Mpc$^{{-1}}$"
         rf" and $\Omega_m = {settings.omega_m:g}$.",
         rf"Peculiar velocities scatter by {survey.sigma_pec:g}~km\,s$^{{-1}}$.",

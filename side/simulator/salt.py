@@ -65,7 +65,7 @@ class Salt(SedModel):
     law_ends: np.ndarray
     centres: np.ndarray
     snana_offset: np.ndarray
-    population: dict[str, float] = field(default_factory=lambda: {"sigma_0": 0.1, "A_V": 0.0})
+    population: dict[str, float] = field(default_factory=lambda: {"sigma_0": 0.1, "A_V": 0.0, "R_V": 3.1})
     m0, phases, steps, trained = _M0, _PHASES, 4, None
 
     @staticmethod

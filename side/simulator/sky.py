@@ -18,7 +18,7 @@ from side.simulator.offsets import SharedOffsets
 from side.simulator.simulator import SurveySimulator
 from side.survey.lightcurve import FLUX_PER_MAG
 from side.survey.selection.options import free_parameters
-from side.survey.selection.rules import KEY, Cuts, Rule
+from side.survey.selection.rules import KEY, Cuts, Rule, magnitude
 
 Values = Mapping[str, Tensor]
 """The parameters of some light curves. Each shape broadcasts to (..., SNe), with one more axis for the `VECTORS`."""
@@ -56,6 +56,12 @@ def normal_light(view: View, values: Values) -> Tensor:
     """The `Light` of a normal Ia, which is the forward model's."""
     phase = view.phase if view.peak else view.phase - values["delta_t"][..., None]
     return view.model.in_channels(values, view.channel, phase)
+
+
+def _typical(view: View) -> dict[str, Tensor]:
+    names, count = ("theta1", "A_V", "R_V", "delta_M"), len(view.rows)
+    values = {name: torch.full((count,), PARAMETERS[name].typical) for name in names}
+    return values | {"epsilon": torch.zeros(count, view.model.epsilon_size)}
 
 
 @dataclass(frozen=True)
@@ -179,6 +185,11 @@ class Sky:
         points = self.view(band, rows).points[:, :1]  # the effects are known only at the observed points
         return View(band, model, rows, model.channel, points, points >= 0, model.phase[:, None], peak=True)
 
+    def typical_peak(self, label: str, sample: Sample) -> Tensor:
+        """The true peak magnitude of a typical SN in the place of each of a sample's, shape (SNe,)."""
+        view = self.peak_view(self.bands(label, sample)[0], sample, sample.rows)
+        return magnitude(normal_light(view, _typical(view))[..., 0])
+
     def in_band(self, band: str) -> Tensor:
         """Marks the survey's points that are in a band, shape (points,)."""
         view, marks = self.view(band, torch.arange(len(self.counts))), torch.zeros(len(self.mjd))
@@ -193,9 +204,7 @@ class Sky:
         nearest = view.phase.abs().argmin(-1, keepdim=True)
         found = self.offsets.patterns[view.points.gather(-1, nearest)[:, 0]]
         if self.offsets.knot_patterns is not None and self.offsets.held_knots is not None:
-            values = {name: torch.tensor(PARAMETERS[name].typical) for name in ("theta1", "A_V", "R_V", "delta_M")}
-            values = {name: value.expand(len(view.rows)) for name, value in values.items()}
-            values["epsilon"] = torch.zeros(len(view.rows), view.model.epsilon_size)
+            values = _typical(view)
             with torch.enable_grad():
                 values[SED] = self.offsets.held_knots.repeat(len(view.rows), 1).requires_grad_()
                 flux = view.model.in_channels(values, view.channel, torch.zeros(len(view.rows), 1))

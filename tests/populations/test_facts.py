@@ -37,7 +37,7 @@ def test_overrides_give_facts_that_survive_storing_and_snana_files(tmp_path):
     assert [curve.facts for curve in Survey.open(tmp_path / "survey").curves] == wanted
     curve = replace(survey.curves[0], flux=survey.curves[0].flux + 100, facts={"age": 3.5, "hosttype": "E"})
     write_snana(tmp_path / "one.dat", curve)
-    assert Files(path=tmp_path / "one.dat").load(M20_RANGE).curves[0].facts == curve.facts
+    assert Files(path=tmp_path / "one.dat", peaks="given").load(M20_RANGE).curves[0].facts == curve.facts
 
 
 def test_a_slip_in_a_known_column_is_warned_of(tmp_path):

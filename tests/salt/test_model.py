@@ -111,7 +111,11 @@ def test_plain_fits_recover_sncosmo_parameters(invented, tmp_path):
 @pytest.mark.parametrize("peak", [True, "measured"])
 def test_the_selection_follows_alpha(invented, peak):
     simulator, population = bound(
-        invented, 10, Priors(delta_t=0), selection={"band": "r", "limit": 21.5, "peak": peak}, z_range=(0.2, 0.3)
+        invented,
+        10,
+        Priors(delta_t=0),
+        selection={"band": "r", "limit": 21.5, "width": 0.15, "peak": peak},
+        z_range=(0.2, 0.3),
     )
     truth = TABLE_1 | {"alpha": 0.28, "colour_mean": -0.07, "colour_width": 0.05, "colour_beta": 2.0, "M_offset": 0.0}
     Mock(truth=truth).observe(simulator, population)

@@ -1,4 +1,9 @@
-"""The rules that read only a true peak magnitude, as smooth steps. Rules of the same shape are worked out together."""
+"""The rules that read only a true peak magnitude, as smooth steps. Rules of the same shape are worked out together.
+
+Far beyond its limit a logistic is exp((limit - m) / width), so a still brighter limit only multiplies it by a constant.
+That constant is kept apart. The steps would otherwise fall to their floor, where they read no magnitude at all, and the
+posterior would have a false peak there.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -12,6 +17,10 @@ from side.simulator.sky import Sky
 from side.summaries.measures import LEAST_CHANCE
 from side.survey.selection.rules import Logistic, PeakRule, parameters_of
 from side.survey.selection.steps import Steps
+
+_BRIGHTEST, _TAIL = 0.7, 5.0
+"""An SN is hardly ever so many magnitudes brighter than a typical one, and so many widths beyond its limit a logistic
+is an exponential."""
 
 
 class Limits:
@@ -30,6 +39,10 @@ class Limits:
         for number, own in rows.items():
             self.rule_of[own] = number
             self._groups[Logistic if type(sky.rules[number]) is Logistic else number].append(number)
+        self._typical = torch.zeros(len(sky.survey))
+        for sample in sky.samples:
+            for number in (n for n in self._groups.get(Logistic, ()) if n in sample.rules and sky.free[n]):
+                self._typical[sample.rows] = sky.typical_peak(sky.rules[number].band, sample)  # type: ignore[attr-defined]
         self._fixed = {
             f"{key} {number}": value.view(1, 1, 1)
             for number in rows
@@ -44,11 +57,16 @@ class Limits:
             if len(own):
                 rule = self.sky.rules[numbers[0]]
                 assert isinstance(rule, PeakRule)
-                found = rule.steps(**{key: self._values(key, numbers, tile) for key in rule.parameters})
+                values = {key: self._values(key, numbers, tile) for key in rule.parameters}
+                found, log_scale = rule.steps(**values), torch.zeros(())
                 place, blur = (p.float().view(*[1] * (4 - p.ndim), *p.shape).movedim(-1, 0) for p in found[:2])
                 place, blur = (p if p.shape[-1] == 1 else p.index_select(-1, member) for p in (place, blur))
                 least = torch.tensor([LEAST_CHANCE * bool(free[number]) for number in numbers])[member]
-                yield own, Steps(place, blur, found.drop.float(), found.faint + least)
+                if type(rule) is Logistic and least.any():
+                    width = values["width"].float()[..., member]
+                    further = (self._typical[tile.supernovae][own] - _BRIGHTEST - _TAIL * width - place[0]).clamp(min=0)
+                    place, log_scale = place + further, -further / width
+                yield own, Steps(place, blur, found.drop.float(), found.faint + least, log_scale)
 
     def _values(self, key: str, numbers: list[int], tile: Tile) -> Tensor:
         """One parameter of some rules, in a shape that broadcasts to (surveys, draws, rules)."""

@@ -69,7 +69,7 @@ class Observed:
             place = (torch.arange(len(number)), number)
             peak, variance = tile.of(rules.measures)[:, :, *place], tile.of(rules.spread)[:, :, *place].square()
             found = torch.zeros(3, *tile.shape, len(number))
-            for own, (middle, blur, drop, faint) in limits.steps(tile):
+            for own, (middle, blur, drop, faint, log_scale) in limits.steps(tile):
                 sharpness = (blur.square() + variance[..., own]).rsqrt()
                 sigmas = ((middle - peak[..., own].nan_to_num(0, 0, 0)) * sharpness).clamp(-_FAR, _FAR)
                 density = (-sigmas.square() / 2).exp() * sharpness
@@ -77,6 +77,6 @@ class Observed:
                 passed, first, second = torch.tensordot(drop, each, ([0], [1]))
                 mean = (passed / 2 + faint).clamp(min=LEAST_CHANCE)
                 slope, bend = (part / (-math.sqrt(2 * math.pi) * mean) for part in (first, second))
-                terms = torch.stack([mean.log(), slope, bend - slope.square()])
+                terms = torch.stack([mean.log() + log_scale, slope, bend - slope.square()])
                 found = found.index_copy(-1, own, terms.expand(3, *tile.shape, -1))
             yield place, variance, found * peak.isfinite()  # a failed fit has no peak

@@ -188,10 +188,12 @@ class PeakChance:
             mean, share = mean - dust * redder.log(), share * stretch.share * redder * _BLUE_LESS_RED
         mean, dust, share = (part.reshape(-1, *shape) for part in torch.broadcast_tensors(mean, dust, share))
         found = share.sum(0).where(self.only_cuts[tile.supernovae], 1.0)
+        log_scale = torch.zeros_like(found)
         for own, steps in self.limits.steps(tile):
             parts = (part.index_select(-1, own) for part in (mean, variance, third, dust, share))
             found = found.index_copy(-1, own, mean_efficiency(steps, *parts))
-        return found.clamp(FLOOR, 1).log()
+            log_scale = log_scale.index_copy(-1, own, steps.log_scale + log_scale[..., own])
+        return found.clamp(FLOOR, 1).log() + log_scale
 
     def beyond(self, priors: Priors, tile: Tile) -> dict[str, Tensor]:
         """There is no grid to leave."""

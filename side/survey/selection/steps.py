@@ -30,12 +30,14 @@ class Steps(NamedTuple):
         blur: The standard deviation of each step, mag.
         drop: How much the efficiency falls across each step.
         faint: The efficiency beyond the faintest step.
+        log_scale: ln of a factor on the whole efficiency.
     """
 
     place: Tensor
     blur: Tensor
     drop: Tensor
     faint: Tensor | float = 0.0
+    log_scale: Tensor | float = 0.0
 
 
 def _kolmogorov_weights() -> Tensor:
