@@ -18,6 +18,7 @@ from torch.special import ndtr
 import side
 from benchmarks.common import ROOT, config_of
 from side.checks.pulls import Pulls
+from side.effects import Colour, Covariates, TwoPopulations
 from side.files import write_csv
 from side.inference.centring import with_errors, with_selection
 from side.inference.integrated import Integrated
@@ -28,6 +29,7 @@ from side.sampling.laplace import laplace
 from side.sampling.target import Gaussian
 from side.seeds import seeded
 from side.summaries.summariser import Summariser
+from side.survey.pantheon import published
 from side.threads import one_core
 
 FOLDER = ROOT / "outputs" / "populations"
@@ -105,10 +107,14 @@ def host_table(folder: Path) -> Path:
     """The hosts' rest-frame u - r from the DES-SN5YR release, and their mean ages in Gyr from Gupta et al. (2011)."""
     header, *rows = (line.split() for line in (folder / "DES-Dovekie_Metadata.csv").read_text().splitlines() if line)
     name, colour = header.index("CID"), header.index("HOST_COLOR")
-    found = {row[name]: [row[colour], "", ""] for row in rows if row[0] == "SN:" and -1 < float(row[colour]) < 5}
+    found = {row[name]: [float(row[colour]), "", ""] for row in rows if row[0] == "SN:" and -1 < float(row[colour]) < 5}
     for row in (line.split("\t") for line in (folder / "Gupta11_table2.tsv").read_text().splitlines()):
         if len(row) > 11 and row[0].isdecimal() and float(row[9]) > 0:
             found.setdefault(row[0], [""] * 3)[1:] = [row[10], f"{(float(row[11]) - float(row[9])) / 2:.2f}"]
+    ambiguous = {
+        path.name.split(".")[0].rpartition("PSc")[2].lstrip("0") for path in published("photometry/Pantheon_PS1MD")
+    }
+    found = {name: own for name, own in found.items() if name not in ambiguous}  # PS1's numbers repeat some of SDSS's
     write_csv(
         path := FOLDER / "hosts.csv", ["snid", "host_colour", "age", "age_err"], ([k, *v] for k, v in found.items())
     )
@@ -124,7 +130,7 @@ _REAL = {
         "priors.effects.mass_step=null",
         *_covariates("{fact:host_logmass,step:10,error:null}", "offset", "tau", "mu_R"),
     ],
-    "colour": ["++priors.effects.colour._target_=side.effects.Colour"],
+    "colour": [],
     "two": ["++priors.effects.two_populations._target_=side.effects.TwoPopulations"],
     "host_colour": _covariates("host_colour", "offset"),
     "age": _covariates("age", "offset"),
@@ -140,7 +146,7 @@ def real(experiment: str, hosts: str, *models: str) -> None:
         target, names = estimator.target(estimator.observe(survey.points("flux"))), list(population.globals)
         normal = laplace(target, estimator.first_guess)
         height, covariance = target.for_mode().log_posterior(normal.mean), (normal.factor @ normal.factor.mT)[0]
-        new = next(e for e in population.effects if type(e).__name__ in ("Covariates", "Colour", "TwoPopulations"))
+        new = [e for e in population.effects if isinstance(e, Covariates | Colour | TwoPopulations)][-1]
         added = {name for restriction in new.restrictions().values() for name in restriction.pins}
 
         def show(free: list[str], found: Gaussian, population: Population = population, added: set[str] = added) -> str:

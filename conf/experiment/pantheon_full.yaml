@@ -1,8 +1,9 @@
 # @package _global_
 # Ωm from every Pantheon+ light curve that side has, in flat ΛCDM. It marginalises the calibration, the SED, the flux
-# errors, each light curve's own offsets, each survey's selection, dust and stretch, their drift with redshift, lensing and a mass step.
+# errors, each light curve's own offsets, each survey's selection, dust and stretch, their drift with redshift,
+# lensing, a mass step, and an intrinsic colour, which the evidence in docs/results.md favours.
 defaults:
-  - /effects: [cosmology, mass_step, calibration, lensing, sed, flux_errors, stretch, drift, survey_populations]
+  - /effects: [cosmology, mass_step, calibration, lensing, sed, flux_errors, stretch, drift, survey_populations, colour]
   - override /survey: pantheon
   - _self_
 

@@ -1,9 +1,10 @@
 # @package _global_
 # H0 from Pantheon+'s nearby light curves and the Cepheid distances of 37 hosts. It marginalises the calibration, the
-# SED, the flux errors, each survey's selection, the velocity field, the siblings' common scatter and a mass step.
+# SED, the flux errors, each survey's selection, the velocity field, the siblings' common scatter, a mass step
+# and an intrinsic colour.
 # priors.effects.ladder.distances=trgb takes the TRGB's distances instead.
 defaults:
-  - /effects: [cosmology, ladder, siblings, velocity_field, mass_step, calibration, sed, flux_errors, stretch]
+  - /effects: [cosmology, ladder, siblings, velocity_field, mass_step, calibration, sed, flux_errors, stretch, colour]
   - override /survey: pantheon
   - _self_
 
@@ -19,7 +20,7 @@ survey:
 priors:
   effects:
     cosmology:
-      omega_m: 0.3 # 0.05 more would lower H0 by 0.1
+      omega_m: 0.3 # these SNe are too near to measure it
       w: -1
     calibration:
       covariance: pantheon

@@ -17,6 +17,7 @@ from side.errors import SideError
 from side.inference.integrated import Integrated
 from side.inference.redshifts.search import located
 from side.priors import Population, Priors
+from side.priors.parameters import LOCALS, REFERENCE_BETA
 from side.runs.building import announce, build, plain, save_model
 from side.runs.folder import claim, finish, record
 from side.runs.run import Run, load_run
@@ -32,6 +33,7 @@ from side.training.ratio_file import save_refit
 from side.training.schedule import Schedule
 
 log = logging.getLogger(__name__)
+_NO_COLOUR = {"_target_": "side.effects.Colour", "width": 1e-4, "beta": REFERENCE_BETA}
 
 
 def _changed(run: Run, composed: DictConfig, command: str) -> dict[str, Any]:
@@ -49,6 +51,11 @@ def _changed(run: Run, composed: DictConfig, command: str) -> dict[str, Any]:
         OmegaConf.update(config, key, OmegaConf.select(given, key), merge=False)
     if "survey.selection" in keys and config.survey.selection is None:  # and so the samples' own as well
         config.survey.selection = "off"
+    effects = config.priors.get("effects") or {}
+    coloured = any(effect.intrinsic_colour for effect in build(OmegaConf.to_container(config), "priors").effects)  # type: ignore[arg-type]
+    if run.population.locals != LOCALS and not run.simulator.settings.model.effects() and not coloured:
+        log.info("The run's network has an intrinsic colour, which this refit holds at zero.")
+        config.priors.effects = {**effects, "colour": _NO_COLOUR}
     return plain(OmegaConf.create({key: given[key] for key in ("run", "seed", "false_alarm")} | dict(config)))
 
 
@@ -128,9 +135,7 @@ def run_job(composed: DictConfig, command: str = "refit") -> None:
         )
     simulator, population = bind(settings, priors, survey)
     if population.locals != run.population.locals:
-        raise SideError(
-            "A refit cannot add or remove effects=[colour], which the network must be trained with. Use side.train."
-        )
+        raise SideError("A refit cannot add effects=[colour], which the network must be trained with. Use side.train.")
     if survey.photometric.any():
         simulator, population = bind(settings, priors, located(simulator, population))
     check_timing(run.estimator.summariser.timing, population)

@@ -108,6 +108,10 @@ def _score_table(found: dict[str, Any]) -> str:
 def run_job(composed: DictConfig) -> None:
     folder, config, started = output_folder(), plain(composed), time.perf_counter()
     trainer, seed = build(config, "fit"), config["seed"]
+    if (config["priors"].get("effects") or {}).get("colour"):
+        log.warning("Warning: A BayeSN model has no intrinsic colour but its ε, so effects=[colour] is left out.")
+        config["priors"]["effects"]["colour"] = None
+        config["mock"]["truth"] = {k: v for k, v in config["mock"]["truth"].items() if not k.startswith("colour_")}
     with claim(folder, "fit_sed", config):
         simulator, population = read_model(config, locate=False)
         refuse_photometric("side.fit_sed", simulator)

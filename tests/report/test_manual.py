@@ -9,7 +9,11 @@ from side.priors.parameters import PARAMETERS
 
 def test_the_table_of_parameters_has_every_one_and_every_effect():
     named = set(re.findall(r"`(\w+)`", (ROOT / "docs" / "parameters.md").read_text()))
-    split = {"sigma_0_low", "sigma_0_high"}  # they have labels, but no packaged effect makes them
+    split = {
+        "sigma_0_low",
+        "sigma_0_high",
+        "sigma_0_calibrators",
+    }  # they have labels, but no packaged effect makes them
     assert PARAMETERS.keys() - split <= named
     assert {path.stem for path in (ROOT / "conf" / "effects").glob("*.yaml")} <= named
 

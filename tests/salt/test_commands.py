@@ -7,6 +7,9 @@ import shutil
 import pytest
 from helpers import TINY, side, summary
 
+from side import load_run
+from side.survey.readers.snana_text import write_snana
+
 pytestmark = pytest.mark.slow
 
 
@@ -25,7 +28,9 @@ def test_a_run_has_salts_globals_and_fits_other_supernovae(run, tmp_path):
     for name in ("alpha", "colour_mean", "colour_width", "colour_beta", "M_offset"):
         assert abs(found["globals"][name]["mean"] - found["truth"][name]) < 4 * found["globals"][name]["std"]
     assert "Guy2007" in (run / "paper" / "references.bib").read_text()
-    side("fit", f"population={run}", "survey=lsst", "survey.size=3", "plot=1", f"hydra.run.dir={tmp_path}")
+    for curve in load_run(run).survey.curves[:3]:
+        write_snana(tmp_path / "files" / f"{curve.snid}.dat", curve)
+    side("fit", f"population={run}", f"survey.path={tmp_path / 'files'}", "plot=1", f"hydra.run.dir={tmp_path}")
     assert len((tmp_path / "salt.FITRES").read_text().splitlines()) == 4
     assert "c_int_mean" in next(csv.DictReader((tmp_path / "supernovae.csv").open()))
 
