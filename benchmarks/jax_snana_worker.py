@@ -1,4 +1,7 @@
-"""Times jax-snana's BayeSN fits and its compiled simulator. It runs in its own environment, and is given SURVEY.npz."""
+"""Times jax-snana's BayeSN fits and its compiled simulator. It runs in its own environment, and is given SURVEY.npz.
+
+With the folder of a SALT model as well, it times only the simulator, with that model.
+"""
 
 import os
 import sys
@@ -22,11 +25,12 @@ survey = dict(np.load(sys.argv[1]))
 photometry = pd.DataFrame({key: survey[key] for key in ("mjd", "band", "flux", "flux_err")} | {"snid": survey["owner"]})
 objects = pd.DataFrame({"redshift": survey["z"], "mwebv": survey["mwebv"], "peakmjd": survey["peak_mjd"]})
 objects = objects.rename_axis("snid").reset_index()
-fitter = LightCurveFitter("BAYESN.W22")
+salt = sys.argv[2] if len(sys.argv) > 2 else None
+fitter = None if salt else LightCurveFitter("BAYESN.W22")
 
 
 def fit() -> object:
-    return fitter.fit(photometry, objects=objects, zp=27.5, progress=False)
+    return fitter and fitter.fit(photometry, objects=objects, zp=27.5, progress=False)
 
 
 def simulator(folder: Path) -> object:
@@ -81,6 +85,12 @@ def simulator(folder: Path) -> object:
         "GENRANGE_AV": "0 5",
         "RANSEED": 1,
     }
+    if salt:
+        settings = {key: value for key, value in settings.items() if "THETA" not in key and key != "GENMODEL_MSKOPT"}
+        settings |= {"GENMODEL": salt, "GENPEAK_SALT2ALPHA": 0.14, "GENPEAK_SALT2BETA": 2.1, "GENRANGE_TREST": "-19 49"}
+        for name, (width, reach) in {"x1": (1, 3), "c": (0.05, 0.3)}.items():
+            settings |= {f"GENPEAK_SALT2{name}": 0, f"GENSIGMA_SALT2{name}": f"{width} {width}"}
+            settings[f"GENRANGE_SALT2{name}"] = f"{-reach} {reach}"
     (folder / "sim.input").write_text("".join(f"{key}: {value}\n" for key, value in settings.items()))
     return prepare(str(folder / "sim.input"), batch_size=len(objects))
 

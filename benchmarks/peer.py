@@ -1,6 +1,8 @@
 """side beside jax-snana, on the work that they share: simulating a survey, and fitting BayeSN to each of its SNe."""
 
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +14,22 @@ from benchmarks.turns import in_turns, turn, worker
 from side.mocks.mock import TABLE_1
 from side.runs.building import read_model
 from side.summaries.summariser import Summariser
+from side.survey import Survey
 from side.threads import one_core
 
 _SURVEYS = 32
+
+
+@contextmanager
+def jax_snana(python: Path, survey: Survey, *arguments: Path) -> Iterator[Any]:
+    """Its worker, on a survey's cadence and photometry."""
+    arrays = {key: survey.points(key) for key in ("mjd", "band", "flux", "flux_err")}
+    arrays |= {key: survey.each(key) for key in ("z", "mwebv", "peak_mjd")} | {"owner": survey.owner}
+    own = environment("jax-snana", "jax-snana==0.1.0", python=python)
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(path := Path(folder) / "survey.npz", **arrays)
+        with worker(own, "benchmarks.jax_snana_worker", path, *arguments) as other:
+            yield other
 
 
 def measure() -> dict[str, Any]:
@@ -26,22 +41,16 @@ def measure() -> dict[str, Any]:
     )
     survey, summariser = simulator.survey, Summariser(simulator, population)
     flux = torch.tensor(survey.points("flux"), dtype=torch.float32)[None]
-    arrays = {key: survey.points(key) for key in ("mjd", "band", "flux", "flux_err")}
-    arrays |= {key: survey.each(key) for key in ("z", "mwebv", "peak_mjd")} | {"owner": survey.owner}
-    with tempfile.TemporaryDirectory() as folder, one_core():
-        np.savez(path := Path(folder) / "survey.npz", **arrays)
-        with worker(
-            environment("jax-snana", "jax-snana==0.1.0", python=python), "benchmarks.jax_snana_worker", path
-        ) as other:
-            turns = in_turns(
-                {
-                    "fit, side": lambda: turn(lambda: summariser(flux)),
-                    "fit, jax-snana": lambda: other.turn("fit"),
-                    "simulate, side": lambda: turn(lambda: simulator(population.sample(_SURVEYS, TABLE_1))) / _SURVEYS,
-                    "simulate, jax-snana": lambda: other.turn("simulate"),
-                },
-                turns=3,
-            )
+    with one_core(), jax_snana(python, survey) as other:
+        turns = in_turns(
+            {
+                "fit, side": lambda: turn(lambda: summariser(flux)),
+                "fit, jax-snana": lambda: other.turn("fit"),
+                "simulate, side": lambda: turn(lambda: simulator(population.sample(_SURVEYS, TABLE_1))) / _SURVEYS,
+                "simulate, jax-snana": lambda: other.turn("simulate"),
+            },
+            turns=3,
+        )
     return {"ms_a_survey": {name: 1e3 * float(np.median(times)) for name, times in turns.items()}, **other.facts}
 
 

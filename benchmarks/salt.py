@@ -17,8 +17,10 @@ from astropy.io import fits
 from astropy.table import Table
 
 import side
-from benchmarks.common import ROOT, config_of, seconds
+from benchmarks.common import ROOT, config_of, python_for
+from benchmarks.peer import jax_snana
 from benchmarks.snana_mock import samples
+from benchmarks.turns import in_turns, turn
 from side.runs.building import build, read_model
 from side.runs.folder import is_finished
 from side.simulator import Simulator
@@ -33,6 +35,7 @@ MODEL = (
     " survey.reject_flags=0 priors.delta_t='Normal(0,1)' priors.bounds.R_V=[0.4,100] priors.mu_R='Uniform(0.5,5)'"
     " effects=[cosmology,mass_split,stretch,survey_populations,lensing] priors.effects.cosmology.w=-1 store.limit_gb=0"
 )
+_SURVEYS, _USUAL = 32, {"tau": 0.2, "sigma_0": 0.1}
 TRUTH = {"omega_m": 0.3, "alpha": 0.145, "colour_beta": 2.0, "colour_mean": -0.084, "colour_width": 0.042}
 
 
@@ -87,7 +90,7 @@ def speed() -> None:
     simulator, population = read_model(
         config_of("survey=foundation", "simulator.model=SALT3", "priors.delta_t='Normal(0,1)'")
     )
-    survey, values = simulator.survey, population.sample(64, {"tau": 0.2, "sigma_0": 0.1})
+    survey = simulator.survey
     bands = {k: sncosmo.Bandpass(b.wavelength, b.transmission, name=k) for k, b in survey.bands.items()}
     with tempfile.TemporaryDirectory() as folder:  # sncosmo reads no zipped files
         for path in (path for path in fetch("salt/SALT3.DOVEKIE") if path.suffix == ".gz"):
@@ -101,8 +104,13 @@ def speed() -> None:
             model.set(z=curve.z, t0=curve.peak_mjd, x1=0.5, c=0.05, hostebv=0.1, mwebv=curve.mwebv)
             model.bandflux([bands[name] for name in curve.band], curve.mjd, 27.5, "ab")
 
-    own = seconds(lambda: simulator.noiseless(values)) / 64
-    print(f"ms a survey of {len(survey)} SNe: side {1e3 * own:.2f}, sncosmo {1e3 * seconds(theirs):.1f}")
+    python = python_for("3.12") or sys.exit("jax-snana needs Python 3.12, which was not found on PATH or in pyenv.")
+    with jax_snana(python, survey, fetch("salt/SALT3.DOVEKIE")[0].parent) as other:
+        calls = {"side": lambda: turn(lambda: simulator(population.sample(_SURVEYS, _USUAL))) / _SURVEYS}
+        turns = in_turns(
+            calls | {"sncosmo": lambda: turn(theirs), "jax-snana": lambda: other.turn("simulate")}, turns=3
+        )
+    print(f"ms a survey of {len(survey)} SNe:", {name: round(1e3 * np.median(own), 2) for name, own in turns.items()})
 
 
 if __name__ == "__main__":
