@@ -21,6 +21,8 @@ from benchmarks.common import ROOT, config_of, python_for
 from benchmarks.peer import jax_snana
 from benchmarks.snana_mock import samples
 from benchmarks.turns import in_turns, turn
+from side.fitting.fitres import salt_fits
+from side.fitting.population import KnownPopulation
 from side.runs.building import build, read_model
 from side.runs.folder import is_finished
 from side.simulator import Simulator
@@ -44,7 +46,7 @@ def release() -> None:
     rows = {(str(row["CID"]), int(row["IDSURVEY"])): row for row in table}
     config = config_of("survey=pantheon", "survey.add=[snls,sdss]", "survey.phase=[-15,45]", "survey.error_floor=0")
     survey = build(config, "survey").load(Simulator("SALT2").model.wavelength_range)
-    own = side.fit_light_curves(survey, model="SALT2", draws=64).salt_parameters()
+    own = Table(salt_fits(KnownPopulation.published(Simulator("SALT2"), survey, {}, None, 0), survey))
     own = own[[(row["CID"], row["IDSURVEY"]) in rows and not row["ERRFLAG_FIT"] for row in own]]
     for label, number in {"all": None, **SURVEY_IDS}.items():
         if len(part := own if number is None else own[own["IDSURVEY"] == number]):

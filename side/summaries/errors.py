@@ -10,6 +10,8 @@ their distance from the values at which the summary was made. With each SN's own
 Here y are the whitened data, J is their Jacobian by the shared offsets x, V_k holds each point's relative change of
 variance for a unit of δ_k, and P projects out what the SN's own parameters can fit. The coordinates u have a flat prior
 in P. That is restricted maximum likelihood (Patterson & Thompson 1971), whose score has no bias for any population.
+An intrinsic colour keeps its broad reference prior. It is so like the dust that a flat one would take up the last of
+four bands' offsets, at colours that no SN has.
 
 ρ_k is the mean relative change of the variances that δ_k acts on. This form has the exact score and Fisher matrix at
 δ = 0, and is exact for any δ that scales all variances alike. So no error, however large, rewards a bad x.
@@ -25,6 +27,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from side.effects.flux_errors import FluxErrors
+from side.priors.parameters import INTRINSIC_COLOUR
 from side.simulator.derivatives import Group
 from side.summaries.curve_offsets import OffsetTerms
 from side.summaries.summariser import Summariser
@@ -110,7 +113,13 @@ def error_terms(summariser: Summariser, effect: FluxErrors, flux: Tensor, best: 
         own, rest = design[..., : coordinates.parameter_count], design[..., coordinates.parameter_count :].clone()
         normals = coordinates.unit_normals
         rest[..., -1] += (own[..., normals] @ at[:, normals, None].double())[..., 0]  # the data, about ε = 0
-        lower = summariser.fitter.factor(pad(own, (0, 1)), None)[:, :-1, :-1]
+        with_priors = own
+        if INTRINSIC_COLOUR in coordinates:
+            column = coordinates.column(INTRINSIC_COLOUR)
+            rest[..., -1] += own[..., column] * at[:, column, None]
+            prior = one_hot(torch.tensor(column), own.shape[-1]) / summariser.width[column]
+            with_priors = torch.cat([own, prior.expand(len(own), 1, -1)], 1)
+        lower = summariser.fitter.factor(pad(with_priors, (0, 1)), None)[:, :-1, :-1]
         fitted = torch.linalg.solve_triangular(lower, own.mT, upper=False).mT  # so that P = 1 - fitted fittedᵀ
         residual, leverage = rest - fitted @ (fitted.mT @ rest), fitted.square().sum(-1)
 
