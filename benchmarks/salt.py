@@ -1,14 +1,19 @@
 """python -m benchmarks.salt CASE ...: SALT against the release's fits, another code's mocks, and sncosmo's speed.
 
 release            the plain fits of Pantheon+'s light curves against its own mB, x1 and c
-snana FOLDER ...   whole runs on SNANA's mocks, whose every true value is known
+snana FOLDER ...   SNANA's mocks, whose every true value is known, with the plain normal and its Laplace approximation
+whole FOLDER ...   the same from whole runs
 speed              the simulator beside sncosmo's and jax-snana's
 """
 
 import gzip
+import re
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -23,9 +28,13 @@ from benchmarks.snana_mock import samples
 from benchmarks.turns import in_turns, turn
 from side.fitting.fitres import salt_fits
 from side.fitting.population import KnownPopulation
+from side.inference.centring import centred
+from side.inference.integrated import Integrated
+from side.inference.posterior import Posterior
 from side.runs.building import build, read_model
 from side.runs.folder import is_finished
 from side.simulator import Simulator
+from side.summaries.summariser import Summariser
 from side.survey.download import fetch
 from side.survey.overrides import SURVEY_IDS
 from side.survey.pantheon import published
@@ -63,21 +72,31 @@ def release() -> None:
                 )
 
 
-def snana(*folders: str) -> None:
+def _plain(folder: Path) -> Posterior:
+    simulator, population = read_model(config_of(*MODEL.split(), samples(folder)))
+    flux = simulator.survey.points("flux")
+    estimator = centred(Integrated(Summariser(simulator, population), population), flux, 0)
+    return replace(estimator.posterior(flux, 2048, 200, rough=True), peak_mjd=simulator.survey.each("peak_mjd"))
+
+
+def _whole(folder: Path) -> Posterior:
+    run = ROOT / "outputs" / "salt" / folder.name
+    result = side.load_run(run) if is_finished(run) else side.train_run(*MODEL.split(), samples(folder), folder=run)
+    print(result.facts["sampler"])
+    return result.posterior
+
+
+def on_mocks(analyse: Callable[[Path], Posterior], *folders: str) -> None:
     found = []
     for folder in (Path(name).resolve() for name in folders):
-        started, run = time.perf_counter(), ROOT / "outputs" / "salt" / folder.name
-        result = side.load_run(run) if is_finished(run) else side.train_run(*MODEL.split(), samples(folder), folder=run)
-        found.append([[result.facts["globals"][name][key] for key in ("mean", "std")] for name in TRUTH])
-        print(
-            f"{folder.name}, in {time.perf_counter() - started:.0f} s: {np.round(found[-1], 4).tolist()}",
-            result.facts["sampler"],
-        )
+        started, posterior = time.perf_counter(), analyse(folder)
+        summary, own = posterior.summary(), posterior.table()
+        found.append([[summary[name][key] for key in ("mean", "std")] for name in TRUTH])
+        print(f"{folder.name}, in {time.perf_counter() - started:.0f} s: {np.round(found[-1], 4).tolist()}")
         heads = [row for path in folder.glob("*/*HEAD*") for row in fits.getdata(path)]
         by_peak = {(row["SNID"].strip(), round(float(row["PEAKMJD"]))): row for row in heads}
-        own = result.supernovae()
         rows = [
-            by_peak[snid.rpartition("_")[2], round(peak)]
+            by_peak[re.search(r"\d+$|^\d+", snid)[0], round(peak)]
             for snid, peak in zip(own["snid"], own["peak_mjd"], strict=True)
         ]
         for name, key in (("theta1", "SIM_SALT2x1"), ("A_V", "SIM_AV"), ("c_int", "SIM_SALT2c")):
@@ -116,8 +135,6 @@ def speed() -> None:
 
 
 if __name__ == "__main__":
-    if sys.argv[1] == "snana":
-        snana(*sys.argv[2:])
-    else:
-        with one_core():
-            {"release": release, "speed": speed}[sys.argv[1]]()
+    cases = {"release": release, "speed": speed, "snana": partial(on_mocks, _plain), "whole": partial(on_mocks, _whole)}
+    with one_core():
+        cases[sys.argv[1]](*sys.argv[2:])

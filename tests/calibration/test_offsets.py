@@ -9,10 +9,11 @@ from helpers import cadence, mock_model, plain_normal
 from scipy import stats
 
 from benchmarks.calibration import band_offsets
-from side.effects import Calibration, FluxErrors, Sed
+from side.effects import Calibration, Colour, FluxErrors, Sed
 from side.effects.filter_shifts import magnitudes_per_angstrom
 from side.effects.sed import sed_of
 from side.inference.centring import centred, mode
+from side.inference.integrated import Integrated
 from side.inference.shared_terms import errors_term
 from side.inference.tiles import Tile
 from side.mocks.surveys import Surveys
@@ -117,3 +118,13 @@ def test_only_a_large_survey_gets_the_features_and_a_part_of_it_keeps_them():
         dict.fromkeys(part.features, torch.zeros(1)) | {k: torch.ones(1) for k in part.features[14:]}, None
     )
     assert change[0].numpy() == pytest.approx((np.concatenate([c.phase for c in large.curves[:3]]) - 10) / 25, abs=1e-4)
+
+
+def test_an_intrinsic_colour_leaves_four_bands_their_offsets_information():
+    def information(**effects):
+        priors = Priors(delta_t=0, effects={"errors": FluxErrors(1, 0, "HalfNormal(0.03)"), **effects})
+        simulator, population = mock_model(20, priors, visits={f"{band}_CSP": [22.5, 5] for band in "BVri"})
+        data = Integrated(Summariser(simulator, population), population).observe(simulator.survey.points("flux"))
+        return float(data.errors.information(0)[-1, -1])
+
+    assert information(colour=Colour()) == pytest.approx(information(), rel=0.25)

@@ -16,10 +16,12 @@ from side.effects import Calibration, Contaminants, Sed, Stretch
 from side.effects.sed import sed_of
 from side.inference import centring
 from side.inference.centring import with_selection
+from side.inference.integrated import Integrated
 from side.inference.posterior import Posterior
 from side.inference.selection.closed_form import mean_efficiency
 from side.inference.selection.observed import Observed
 from side.inference.selection.term import Selection
+from side.inference.tiles import Tile
 from side.mocks.mock import TABLE_1
 from side.mocks.selected import Fluxes, chance_of_keeping, fill
 from side.mocks.surveys import Surveys
@@ -315,3 +317,19 @@ def test_cuts_on_the_fit_follow_the_shared_offsets(local):
         expected = chance_of_keeping(selection.summariser, free, values, flux, fitted).mean(0).log().numpy()
     assert np.abs(expected - before).mean() > 0.1 and after == pytest.approx(expected, abs=0.08)
     assert (after - expected).mean() == pytest.approx(0, abs=0.04)
+
+
+def test_a_far_brighter_limit_only_scales_the_chance():
+    """The logistic is then an exponential, so the likelihood is flat in the limit, and not that of no selection."""
+    rule = {"band": "B", "limit": "Uniform(8, 25)", "width": 0.25, "peak": True}
+    simulator, population = mock_model(20, truth=TABLE_1 | {"selection_limit": 24.0}, selection=rule)
+    summariser, centre = Summariser(simulator, population), {k: (v, 0.1) for k, v in TABLE_1.items()}
+    selection = Selection(summariser, population, centre | {"selection_limit": (17.0, 0.1)}, 0)
+    estimator = Integrated(summariser, population, selection=selection)
+    free = {k: torch.full((3,), v) for k, v in TABLE_1.items()} | {"selection_limit": torch.tensor([9.0, 10.0, 24.0])}
+    unit = population.to_unit(free, torch.float64)[None]
+    tile = Tile.at(population, summariser.offsets, unit)
+    brightest, bright, _ = selection.log_chance(tile, tile.priors)[0]
+    assert (bright - brightest).numpy() == pytest.approx(1 / 0.25, abs=1e-3)
+    brightest, bright, none = estimator.whole_ratio(estimator.observe(simulator.survey.points("flux")))(unit)[0]
+    assert abs(bright - brightest) < 0.01 and none - bright > 5
