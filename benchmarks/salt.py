@@ -7,7 +7,6 @@ speed              the simulator beside sncosmo's and jax-snana's
 """
 
 import gzip
-import re
 import sys
 import tempfile
 import time
@@ -95,10 +94,8 @@ def on_mocks(analyse: Callable[[Path], Posterior], *folders: str) -> None:
         print(f"{folder.name}, in {time.perf_counter() - started:.0f} s: {np.round(found[-1], 4).tolist()}")
         heads = [row for path in folder.glob("*/*HEAD*") for row in fits.getdata(path)]
         by_peak = {(row["SNID"].strip(), round(float(row["PEAKMJD"]))): row for row in heads}
-        rows = [
-            by_peak[re.search(r"\d+$|^\d+", snid)[0], round(peak)]
-            for snid, peak in zip(own["snid"], own["peak_mjd"], strict=True)
-        ]
+        pairs = zip(own["snid"], own["peak_mjd"], strict=True)
+        rows = [by_peak[snid.rpartition("_")[2], round(peak)] for snid, peak in pairs]
         for name, key in (("theta1", "SIM_SALT2x1"), ("A_V", "SIM_AV"), ("c_int", "SIM_SALT2c")):
             pulls = (own[f"{name}_mean"] - [row[key] for row in rows]) / own[f"{name}_std"]
             print(f"  pulls of {name}: {pulls.mean():+.2f}, width {pulls.std():.2f}", flush=True)

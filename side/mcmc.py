@@ -14,6 +14,7 @@ def mcmc(composed: DictConfig) -> None:
     from side.commands.results import show_results, write_results
     from side.runs.building import announce, build, plain, read_model, save_model
     from side.runs.folder import claim, finish, record
+    from side.training.effect_checks import check_effects
     from side.training.preflight import refuse_beyond
 
     folder, config, started = output_folder(), plain(composed), time.perf_counter()
@@ -22,6 +23,7 @@ def mcmc(composed: DictConfig) -> None:
     with claim(folder, "mcmc", config):
         simulator, population = read_model(config, locate=False)
         refuse_beyond("side.mcmc", simulator, population)
+        check_effects(population, len(simulator.survey.owner), exact=True)
         announce(simulator.survey)
         save_model(folder, simulator)
         record(folder, "mcmc", config, overrides())

@@ -1,7 +1,5 @@
 """The globals that only shift the data, as one vector x on which every shift depends linearly."""
 
-import copy
-
 import torch
 from scipy.linalg import qr
 from torch import Tensor
@@ -41,9 +39,9 @@ class Offsets:
         self.population, names = population, list(population.globals)
         self._grey = [e for e in population.effects if set(e.pure_shifts) & set(population.offsets) - set(e.direct)]
         self.others = [i for i, name in enumerate(names) if name not in population.offsets]
-        self.rest = rest = copy.copy(population)
+        self.rest = rest = population.with_effects([e for e in population.effects if e not in self._grey])
         rest.globals = {names[i]: population.globals[names[i]] for i in self.others}
-        rest.effects, rest.direct = [effect for effect in population.effects if effect not in self._grey], []
+        rest.direct = []
         direct = [centre_and_spread(population.whole[name]) for name in population.direct]
         self.centre, self.spread = torch.tensor(direct).float().view(-1, 2).T
 

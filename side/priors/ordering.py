@@ -1,7 +1,8 @@
 """The order in which effects change the population. It follows from what each does, and not from the config's order.
 
 For each parameter, an effect that sets it acts first, then those that change it, and then those that only read it. Two
-effects that change the same parameter must give the same result in either order.
+effects that change the same parameter must give the same result in either order. Whatever breaks these rules is a
+fault. The effects then keep the config's order, so that a stored run still opens, and no new run starts.
 """
 
 from collections import defaultdict
@@ -69,20 +70,25 @@ def actions(effects: Sequence[Effect], values: Mapping[str, Tensor], size: int) 
                 found[place], known = Action(watched.read, set(returned)), dict(returned) | known
         if len(found) == before:
             raise SideError(f"The effect {lacking}")
-    read = {name for action in found.values() for name in action.reads}
-    for place, action in found.items():
-        for name in sorted(action.writes - read - {*_KEYS}):
-            raise SideError(
-                f"The effect {_title(effects[place])}.population returns {name}, which nothing reads. "
-                + suggest(name, _KEYS)
-            )
     return [found[place] for place in range(len(effects))]
 
 
-def order_of(effects: Sequence[Effect], values: Mapping[str, Tensor], size: int) -> list[int]:
-    """The effects' places, in the order in which they act. `values` must be away from any special point."""
+class Order(NamedTuple):
+    """The effects' places, in the order in which they act, and a sentence for each fault."""
+
+    places: list[int]
+    faults: list[str]
+
+
+def order_of(effects: Sequence[Effect], values: Mapping[str, Tensor], size: int) -> Order:
+    """The order of some effects. `values` must be away from any special point."""
     done, earlier = actions(effects, values, size), defaultdict[int, set[int]](set)
-    trial = _trial_values(effects, values, size)
+    trial, read = _trial_values(effects, values, size), {name for action in done for name in action.reads}
+    faults = [
+        f"The effect {_title(effect)}.population returns {name}, which nothing reads. {suggest(name, _KEYS)}"
+        for effect, action in zip(effects, done, strict=True)
+        for name in sorted(action.writes - read - {*_KEYS})
+    ]
     for name in sorted({name for action in done for name in action.writes}):
         writers = [place for place, action in enumerate(done) if name in action.writes]
         setters = [place for place in writers if name not in done[place].reads]
@@ -90,33 +96,33 @@ def order_of(effects: Sequence[Effect], values: Mapping[str, Tensor], size: int)
         changers = [place for place in writers if place not in (*setters, *first)]
         readers = [place for place, action in enumerate(done) if name in action.reads - action.writes]
         if len(setters) > 1:
-            raise SideError(
+            faults.append(
                 f"The effects {listing([_title(effects[place]) for place in setters])} each set {name}, so the last"
                 f" would undo the others. Keep one, or have the others start from given[{name!r}]."
             )
         for before, after in combinations((setters, first, changers, readers), 2):
             for one, other in product(before, after):
                 earlier[other].add(one)
-        for one, other in (*combinations(first, 2), *combinations(changers, 2)):
-            _check_either_order(effects[one], effects[other], name, trial)
+        faults += [
+            f"The effects {_title(effects[one])} and {_title(effects[other])} both change {name}, and the"
+            " result depends"
+            " on their order. Have both add to it or both multiply it, or set acts_first = True in the first."
+            for one, other in (*combinations(first, 2), *combinations(changers, 2))
+            if not _commute(effects[one], effects[other], name, trial)
+        ]
     try:
-        sorter = TopologicalSorter({place: earlier[place] for place in range(len(effects))})
-        return list(sorter.static_order())
+        places = list(TopologicalSorter({place: earlier[place] for place in range(len(effects))}).static_order())
     except CycleError as error:
         names = listing([_title(effects[place]) for place in error.args[1][1:]])
-        raise SideError(f"The effects {names} each need the other's result first. Join them into one.") from None
+        faults.append(f"The effects {names} each need the other's result first. Join them into one.")
+    return Order(list(range(len(effects))) if faults else places, faults)
 
 
-def _check_either_order(one: Effect, other: Effect, name: str, values: Mapping[str, Tensor]) -> None:
+def _commute(one: Effect, other: Effect, name: str, values: Mapping[str, Tensor]) -> bool:
     def after(first: Effect, second: Effect) -> Tensor:
-        return second.population({**values, name: first.population(values, _EVERY)[name]}, _EVERY)[name]
+        return second.population({**values, name: first.population(values, _EVERY)[name]}, _EVERY)[name].float()
 
     try:
-        forward, backward = after(one, other), after(other, one)
+        return torch.allclose(after(one, other), after(other, one), rtol=1e-4, atol=1e-5, equal_nan=True)
     except KeyError:  # one of them needs a third effect's own result, which has settled its place already
-        return
-    if not torch.allclose(forward.float(), backward.float(), rtol=1e-4, atol=1e-5, equal_nan=True):
-        raise SideError(
-            f"The effects {_title(one)} and {_title(other)} both change {name}, and the result depends on their order."
-            " Have both add to it or both multiply it, or set acts_first = True in the one that comes first."
-        )
+        return True

@@ -53,6 +53,8 @@ class Population:
     """In a part, the indices by which the effects know its SNe."""
     _made_for: object = None
     _order: Sequence[int] = ()
+    faults: Sequence[str] = ()
+    """Why its effects cannot all act as they are written, if so."""
 
     def __init__(
         self,
@@ -83,7 +85,7 @@ class Population:
                 " each doubles"
                 f" its cost. Keep at most {MOST_SWITCHES}, or take a step's fact as exact with error:null."
             )
-        self._order = order_of(self.effects, self.trial_values(), self.size)
+        self._order, self.faults = order_of(self.effects, self.trial_values(), self.size)
 
     def trial_values(self) -> dict[str, Tensor]:
         """Every global in shape (1,), with the free ones away from their medians, at which many would do nothing."""
@@ -174,13 +176,18 @@ class Population:
         other._order = [*self._order, len(self.effects)]
         return other
 
+    def with_effects(self, effects: Sequence[Effect]) -> Population:
+        """A copy with all or some of its effects, or with copies of them, which keep their order of acting."""
+        other, kinds = copy.copy(self), [*(type(self.effects[place]) for place in self._order), *map(type, effects)]
+        other.effects = list(effects)
+        if [*map(type, effects)] != [*map(type, self.effects)]:
+            other._order = sorted(range(len(effects)), key=lambda place: kinds.index(type(effects[place])))
+        return other
+
     def on(self, survey: Survey, effects: Sequence[Effect]) -> Population:
         """The same priors for other SNe, with some of the effects, which must already be bound to those."""
-        other = copy.copy(self)
-        other.size, other.effects, other._rows = len(survey), list(effects), None
-        if [*map(type, effects)] != [*map(type, self.effects)]:
-            kinds = [type(self.effects[place]) for place in self._order]
-            other._order = sorted(range(len(effects)), key=lambda i: [*kinds, type(effects[i])].index(type(effects[i])))
+        other = self.with_effects(effects)
+        other.size, other._rows = len(survey), None
         other.epsilon_size = self.epsilon_size - self.nuisances + other.nuisances
         other.sigma_mu = torch.tensor(survey.sigma_mu, dtype=torch.float32)
         other.direct = [name for effect in effects for name in effect.direct if name in self.globals]

@@ -25,18 +25,22 @@ _PARENTS = {name: found.parents for name, found in PARAMETERS.items() if found.p
 _DEFAULT = {name: found.prior for name, found in PARAMETERS.items() if found.prior}
 
 
+def _is_usual(table: Mapping[str, Any], local: str) -> bool:
+    return "".join(str(table[local]).split()) == "".join(str(PARAMETERS[local].prior).split())
+
+
 def check_population(table: Mapping[str, Any], local: str, effect: str) -> None:
     """Raise if an effect on a local's population would replace, or miss, the user's own prior of that local."""
-    if "".join(str(table[local]).split()) != "".join(str(usual := PARAMETERS[local].prior).split()):
+    if not _is_usual(table, local):
+        usual = PARAMETERS[local].prior
         raise SideError(f"effects=[{effect}] sets the population of {local}. Leave priors.{local} at {usual}.")
 
 
-def _changing_stretch(population: Population) -> list[str]:
-    """The names of the effects that give θ1 a population, whether or not they declare it in `replaces`."""
-    effects, keys = population.effects, set(KEYS["theta1"])
-    pairs = zip(effects, actions(effects, population.trial_values(), population.size), strict=True)
-    found = [type(effect).__name__ for effect, action in pairs if action.writes & keys]
-    return found or ["the effect that adds " + name for name in keys & {*population.whole, *population.fixed}]
+def _changes_stretch(population: Population) -> bool:
+    """Whether any effect gives θ1 a population, even if it does not declare that in `replaces`."""
+    done = actions(population.effects, population.trial_values(), population.size)
+    given = {*population.whole, *population.fixed}.union(*(action.writes for action in done))
+    return not given.isdisjoint(KEYS["theta1"])
 
 
 class Priors:
@@ -101,8 +105,7 @@ class Priors:
         for name in self.bounds.keys() - {*priors, *GLOBALS, *LOCALS}:
             raise SideError(f"priors.bounds.{name} is not a parameter. {suggest(name, priors)}")
         population = Population(priors, self.bounds, survey, epsilon_size, effects)
-        if "theta1" in priors and (changers := _changing_stretch(population)):
-            check_population(self.settings, "theta1", changers[0])
+        if "theta1" in priors and _is_usual(self.settings, "theta1") and _changes_stretch(population):
             priors = {name: prior for name, prior in priors.items() if name != "theta1"}
             population = Population(priors, self.bounds, survey, epsilon_size, effects)
         try:

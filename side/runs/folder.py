@@ -125,9 +125,23 @@ def claim(folder: Path, command: str, config: Mapping[str, Any], reusable: bool 
         lock.release()
 
 
+_UNWRITTEN = {
+    "simulator.model_errors": True,
+    "simulator.dust_law": "F99",
+    "simulator.milky_way_law": "F99",
+    "survey.calibration": "fragilistic",
+    "priors.effects.calibration.shifts": True,  # the bands that it stored have no errors in wavelength
+    "priors.effects.flux_errors.offset": None,
+    "priors.effects.sed.features": False,
+    "priors.effects.stretch.skew": None,
+}
+"""What a stored config means by having no such key."""
+
+
 def _check_same(folder: Path, stored: Mapping[str, Any], config: Mapping[str, Any]) -> None:
     old, new = flatten(stored), flatten(_renamed(dict(config)))
     keys = [key for key in old | new if (block := key.split(".")[0]) in stored and block not in _FREE_TO_CHANGE]
+    old = {key: value for key, value in _UNWRITTEN.items() if key in new} | old
     changed = [key for key in keys if old.get(key, "(unset)") != new.get(key, "(unset)")]
     if changed:
         lines = [f"  {key}: {old.get(key, '(unset)')} → {new.get(key, '(unset)')}" for key in changed]

@@ -23,8 +23,14 @@ _USUAL, _MOVED = 0.6, 0.25
 """Every global is tried at the first of these quantiles of its prior, and then each alone at the second."""
 
 
-def check_effects(population: Population, points: int) -> None:
-    """Raise if a global of a user's effect does nothing or cannot be inferred, or if the effect undoes another."""
+def check_effects(population: Population, points: int, exact: bool = False) -> None:
+    """Raise if a global of a user's effect does nothing or cannot be inferred, or if the effect undoes another.
+
+    Args:
+        exact: The posterior is sampled exactly, so a global may also scale a nuisance or the errors.
+    """
+    for fault in population.faults:
+        raise SideError(fault)
     own = [effect for effect in population.effects if not type(effect).__module__.startswith("side.")]
     if not own:
         return
@@ -37,6 +43,7 @@ def check_effects(population: Population, points: int) -> None:
     routes = _routes(population, population.from_unit(unit), points)
     for row, name in enumerate(names, 1):
         used = {route for route, found in routes.items() if not torch.allclose(found[row], found[0], 1e-5, 1e-6, True)}
+        used = {"exact"} if exact and used & {"scatter", "errors"} else used
         titles = " or ".join(type(effect).__name__ for effect in ([owners[name]] if name in owners else own))
         if problem := _problem(name, used, owners.get(name), population):
             raise SideError(f"In the effect {titles}, {problem}")

@@ -64,7 +64,7 @@ def test_a_file_is_no_run_to_resume(tiny_run, tmp_path):
 def test_the_package_lists_its_commands():
     printed = subprocess.run([sys.executable, "-m", "side"], capture_output=True, text=True, check=True).stdout
     commands = [path.stem for path in (ROOT / "side").glob("[!_]*.py") if "launch(" in path.read_text()]
-    assert len(commands) == 13 and all(f"python -m side.{name} " in printed for name in commands)
+    assert len(commands) == 14 and all(f"python -m side.{name} " in printed for name in commands)
 
 
 def test_with_one_supernova_quantiles_lead_and_the_prior_is_named(tmp_path):

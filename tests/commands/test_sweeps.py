@@ -83,6 +83,7 @@ def test_parallel_jobs_fill_one_store(tiny_run, tmp_path):
     assert not list((tmp_path / "store").glob("*.shard"))
 
 
+@pytest.mark.long
 def test_a_sweep_over_explicit_bounds(tmp_path):
     options = ["truncation=explicit", f"hydra.sweep.dir={tmp_path}"]
     side("train", "-m", "truncation.bounds.tau=[0.6,0.9],[0.01,30]", *options, *TINY, "truncation.max_rounds=1")
@@ -106,6 +107,7 @@ def test_a_slurm_job_that_runs_out_of_time_is_requeued_and_resumes(tiny_run, tmp
     assert summary(job)["globals"] == summary(tiny_run[0])["globals"]
 
 
+@pytest.mark.long
 def test_optuna_minimises_the_objective(tmp_path):
     side(
         "train",

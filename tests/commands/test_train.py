@@ -98,7 +98,10 @@ def test_a_newer_format_is_refused(tiny_run, tmp_path):
 def test_every_option_composes_and_builds(path):
     group = str(path.parent.relative_to(CONF))
     older = ["network=additive"] * group.startswith("network/")
-    config = config_of(*older, f"{group}=[{path.stem}]" if group == "effects" else f"{group}={path.stem}")
+    needed = {"covariates": ["+priors.effects.covariates.offset=[z]"], "pantheon_salt": ["simulator.model=G26"]}
+    config = config_of(
+        *older, *needed.get(path.stem, ()), f"{group}=[{path.stem}]" if group == "effects" else f"{group}={path.stem}"
+    )
     assert set(config) - {"mcmc"} == set(config_of())  # an experiment may also set side.mcmc's options
     config["training"]["device"], config["logger"]["mode"] = "cpu", "disabled"
     for key, block in config.items():

@@ -29,6 +29,7 @@ def test_every_effect_at_once_trains_validates_and_is_reported(tmp_path):
     assert not any("had to learn" in warning for warning in found["warnings"])
 
 
+@pytest.mark.long
 def test_a_network_that_cannot_remove_zero_points_says_so(tmp_path):
     options = ["effects=[calibration]", "network/summariser=pooled", "truncation.max_rounds=1"]
     assert "uses network=additive" in side("train", *OLDER, *options, f"hydra.run.dir={tmp_path}").stdout

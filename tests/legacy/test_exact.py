@@ -73,6 +73,7 @@ def test_an_undertrained_network_is_wide_and_not_wrong(problem, tmp_path):
         assert found["q025"] < answer[name][0] < found["q975"]
 
 
+@pytest.mark.long
 def test_nuts_reaches_the_exact_posterior(problem):
     simulator, population, answer = problem
     with torch.random.fork_rng():

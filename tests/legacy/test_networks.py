@@ -57,6 +57,7 @@ def test_paper_network_has_the_shapes_of_table_2(model):
         "network=paper",
     ],
 )
+@pytest.mark.long
 def test_every_network_learns_from_the_whole_prior(options, tmp_path):
     small = "training.budget=1 training.surveys=4096 training.steps_per_epoch=30 trainer.max_epochs=3 store.limit_gb=0"
     config = config_of(*options.split(), *small.split(), "truncation=none", "training.validation=0.1")

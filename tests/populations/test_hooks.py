@@ -72,7 +72,7 @@ class Undeclared(Own):
         ([Own(lambda given, x: {"theta_mean": x})], {}, "returns theta_mean, which nothing reads.*theta1_mean"),
         ([Own(lambda given, x: {"offset": given["ofset"] + x})], {}, "reads 'ofset'.*offset"),
         ([Own(lambda given, x: {"offset": given["colour_mean"] + x})], {}, "reads 'colour_mean', which this model"),
-        ([Own(lambda given, x: {"theta1_mean": x})], {"theta1": 0.0}, "Leave priors.theta1"),
+        ([Own(lambda given, x: {"theta1_mean": x})], {"theta1": 0.0}, "slope changes nothing"),
         ([Own(lambda given, x: {"tau_factor": x.exp()})], {"A_V": 0.2}, "slope changes nothing"),
         ([Own(lambda given, x: {"tau": x.exp()})], {}, "undoes the global tau"),
         ([Own(lambda given, x: {"theta1_mean": x}), Stretch()], {}, "undoes the global theta1_mean"),

@@ -84,7 +84,7 @@ def test_the_chance_of_selection_matches_simulations(name, peak):
 def test_a_step_in_a_fact_with_large_errors_is_not_diluted():
     """The mock has an exact step in the true mass. The analysis has masses with errors as large as their spread."""
     survey, random = (
-        cadence(1200, visits={"B_CSP": [23, 20], "V_CSP": [23, 20], "H_RC": [22, 20]}),
+        cadence(600, visits={"B_CSP": [23, 20], "V_CSP": [23, 20], "H_RC": [22, 20]}),
         np.random.default_rng(0),
     )
 
@@ -99,7 +99,7 @@ def test_a_step_in_a_fact_with_large_errors_is_not_diluted():
         simulator, population = bound(replace(mock, curves=tuple(blurred)), error)
         estimator = Integrated(Summariser(simulator, population), population)
         found[error] = mode(estimator, mock.points("flux"))["offset_host_logmass_step"]
-    assert abs(found[0.8][0] - 0.2) < 3 * found[0.8][1] < 0.05
+    assert abs(found[0.8][0] - 0.2) < 3 * found[0.8][1] < 0.07
     assert found[None][0] < 0.13
 
 

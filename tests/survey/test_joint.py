@@ -194,7 +194,7 @@ def test_pantheons_three_surveys_have_their_own_calibration(data):
     survey = simulator.survey
     assert (
         len(survey) >= 620
-        and len(population.direct) == 12
+        and [sum(name.startswith(kind) for name in population.direct) for kind in ("zp_", "filter_shift_")] == [12, 12]
         and not any("trained on" in text for text in survey.journal.warnings)
     )
     assert 2.5 * np.log10(
