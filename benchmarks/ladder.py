@@ -78,7 +78,7 @@ def snana(*folders: str) -> None:
     """Modes of the plain normal, with the selection."""
     found = []
     for number, folder in enumerate(Path(name).resolve() for name in folders):
-        head = fits.getdata(next((folder / "foundation").glob("*HEAD*")))
+        head = fits.getdata(next((folder / "foundation").glob("*HEAD*")), 1)
         head = head[np.argsort(head["SIM_DLMU"])[:_CALIBRATORS]]
         measured = head["SIM_DLMU"] + np.random.default_rng(number).normal(0, _HOST_ERROR, len(head))
         rows = [(snid.strip(), "", mu, _HOST_ERROR) for snid, mu in zip(head["SNID"], measured, strict=True)]

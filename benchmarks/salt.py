@@ -10,6 +10,7 @@ import gzip
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -92,10 +93,14 @@ def on_mocks(analyse: Callable[[Path], Posterior], *folders: str) -> None:
         summary, own = posterior.summary(), posterior.table()
         found.append([[summary[name][key] for key in ("mean", "std")] for name in TRUTH])
         print(f"{folder.name}, in {time.perf_counter() - started:.0f} s: {np.round(found[-1], 4).tolist()}")
-        heads = [row for path in folder.glob("*/*HEAD*") for row in fits.getdata(path)]
-        by_peak = {(row["SNID"].strip(), round(float(row["PEAKMJD"]))): row for row in heads}
+        heads = [row for path in folder.glob("*/*HEAD*") for row in fits.getdata(path, 1)]
+        by_name = defaultdict(list)  # a number may be that of an SN in each sample
+        for row in heads:
+            by_name[row["SNID"].strip()].append(row)
         pairs = zip(own["snid"], own["peak_mjd"], strict=True)
-        rows = [by_peak[snid.rpartition("_")[2], round(peak)] for snid, peak in pairs]
+        rows = [
+            min(by_name[snid.rpartition("_")[2]], key=lambda row: abs(row["PEAKMJD"] - peak)) for snid, peak in pairs
+        ]
         for name, key in (("theta1", "SIM_SALT2x1"), ("A_V", "SIM_AV"), ("c_int", "SIM_SALT2c")):
             pulls = (own[f"{name}_mean"] - [row[key] for row in rows]) / own[f"{name}_std"]
             print(f"  pulls of {name}: {pulls.mean():+.2f}, width {pulls.std():.2f}", flush=True)

@@ -41,10 +41,10 @@ _FEWEST = 3
 
 def _check(simulator: SurveySimulator, population: Population, trainer: Trainer) -> None:
     bayesn_of(simulator.settings)
-    if population.switches or INTRINSIC_COLOUR in population.locals:
+    if population.switches or INTRINSIC_COLOUR in population.locals or "dust_power" in population.fixed:
         raise SideError(
-            "side.fit_sed trains a model of one population without an intrinsic colour. Leave out"
-            " effects=[colour] and [two_populations], and any step in a fact with errors."
+            "side.fit_sed trains a model of one plain population. Leave out effects=[colour], [colour_excess] and"
+            " [two_populations], and any step in a fact with errors."
         )
     check_model(simulator, population)
     if contaminants_of(population) is not None:

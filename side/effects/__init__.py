@@ -12,7 +12,7 @@ from side.effects.flux_errors import FluxErrors
 from side.effects.host_mass import MassSplit, MassStep
 from side.effects.ladder import Ladder
 from side.effects.photo_z import PhotoZ
-from side.effects.populations import Drift, GammaDust, Lensing, Stretch, SurveyScatter
+from side.effects.populations import ColourExcess, Drift, GammaDust, Lensing, Stretch, SurveyScatter
 from side.effects.sed import Sed
 from side.effects.shared_distance import SharedDistance
 from side.effects.siblings import Siblings
@@ -24,6 +24,7 @@ __all__ = [
     "Bao",
     "Calibration",
     "Colour",
+    "ColourExcess",
     "Contaminants",
     "Cosmology",
     "Covariates",

@@ -76,6 +76,25 @@ class GammaDust(Effect):
         return {"exponential dust": Restriction({"dust_shape": 1.0})}
 
 
+class ColourExcess(Effect):
+    """E(B-V), in the place of A_V, is independent of R_V, as in Brout & Scolnic (2021). Its mean is τ / 3.
+
+    Every SALT model has this effect.
+
+    Args:
+        independent: False leaves A_V independent of R_V, as BayeSN has it.
+    """
+
+    def __init__(self, independent: bool = True) -> None:
+        super().__init__()
+        if not isinstance(independent, bool):
+            raise SideError(f"priors.effects.colour_excess.independent={independent} must be true or false.")
+        self.independent = independent
+
+    def priors(self, table: Mapping[str, Any]) -> dict[str, Any]:
+        return {"dust_power": 1.0} if self.independent and table["A_V"] == HIERARCHICAL else {}
+
+
 class Lensing(Effect):
     """Weak lensing, as a normal grey scatter of `lensing` × z mag. Jönsson et al. (2010) found 0.055."""
 

@@ -108,7 +108,7 @@ class Proposal:
         def integrand_in(case: Tile) -> Integrand:
             own = priors_in(case)
             factors = {name: stand_in(own[name], *measured[name]) for name in coordinates.before_dust}
-            return Integrand(quadratic, factors, own | dict.fromkeys(factors, 0.0), None, case.slopes)
+            return Integrand(quadratic, factors, own | dict.fromkeys(factors, 0.0), None, case.slopes, case.dust_power)
 
         def log_evidence_in(case: Tile) -> Tensor:
             return log_evidence(integrand_in(case))

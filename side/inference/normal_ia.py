@@ -64,7 +64,7 @@ class NormalIa:
         error = coordinates.named(tile.of(ratios.estimates.error))
         factors = {name: stand_in(tile.priors[name], measured[name], error[name]) for name in coordinates.before_dust}
         tilt = None if ratios.tilt is None else tile.of(ratios.tilt).movedim(-1, 0).contiguous()
-        return Integrand(quadratic, factors, tile.priors, tilt, tile.slopes)
+        return Integrand(quadratic, factors, tile.priors, tilt, tile.slopes, tile.dust_power)
 
     def quadratic(self, tile: Tile) -> Quadratic:
         """The normal part of each row's ratio at the tile's shared offsets, times the chance that the rules keep it."""

@@ -69,6 +69,11 @@ class Tile:
         """The change of δM's mean for a unit of each other local. Its prior leaves those out."""
         return slopes(self.given)
 
+    @property
+    def dust_power(self) -> Tensor | None:
+        """The power of R_V that multiplies A_V, if any. Its prior leaves that out."""
+        return self.given.get("dust_power")
+
     @cached_property
     def cases(self) -> list[tuple[Tensor, "Tile"]]:
         """ln of the share of each component of a mixture, before any selection, with that component's own tile."""

@@ -9,7 +9,7 @@ from side.integrals.dust import Dust
 from side.integrals.evidence import Integrand, log_tilt
 from side.integrals.nodes import nodes_in, posterior_nodes, window
 from side.integrals.normal import Prior, as_normal
-from side.priors.locals import standardisation
+from side.priors.locals import dust_factor, standardisation
 from side.simulator.coordinates import COLOUR, colour_term
 
 _CELLS = 40
@@ -57,14 +57,14 @@ def draw_locals(integrand: Integrand, uniform: Tensor) -> dict[str, Tensor]:
         uniform: Random numbers of shape (2 × coordinates, ...), where ... is the shape of the draws.
     """
     (*stages, last), priors, numbers = integrand.stages(), integrand.priors, iter(uniform)
-    dust = Dust.of(last._replace(pull=last.pull.expand(-1, *uniform.shape[1:])))
+    dust = Dust.of(last._replace(pull=last.pull.expand(-1, *uniform.shape[1:])), integrand.dust_power)
     if isinstance(priors["R_V"], Distribution):
         log_r, log_mass = dust.r_v_nodes(priors["R_V"], _CELLS, midpoints=True)
         log_ratio = dust.log_given(log_r.exp(), priors["A_V"]) + log_tilt(log_r.exp(), integrand.tilt)
         r_v = _from_cells(log_r, log_mass + log_ratio, next(numbers)).double().exp()
     else:
         r_v = torch.full_like(next(numbers), priors["R_V"])
-    a_v = _a_v(dust, r_v, priors["A_V"], next(numbers))
+    a_v = _a_v(dust, r_v, priors["A_V"], next(numbers)) * dust_factor(dust.power, r_v)
     found = {"A_V": a_v, COLOUR: colour_term(a_v, r_v)}
 
     for (name, *later), precision, pull, _ in reversed(stages):

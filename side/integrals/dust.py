@@ -17,6 +17,7 @@ from side.integrals.gamma import log_moment
 from side.integrals.nodes import NODES, bulk, nodes_in, posterior_nodes, window
 from side.integrals.normal import Prior, Quadratic
 from side.priors.distributions import centre_and_spread, limits
+from side.priors.locals import dust_factor
 from side.simulator.coordinates import DUST, PIVOT_R_V
 
 R_V_RANGE = (0.1, 50.0)
@@ -31,6 +32,7 @@ class Dust:
 
     Attributes:
         constant: ln of the likelihood where both measurements are met exactly.
+        power: If A_V's prior is that of A_V over its `dust_factor`, the power in that factor.
     """
 
     a: Tensor
@@ -38,9 +40,10 @@ class Dust:
     d: Tensor
     y: tuple[Tensor, Tensor]
     constant: Tensor
+    power: Tensor | None = None
 
     @classmethod
-    def of(cls, quadratic: Quadratic) -> "Dust":
+    def of(cls, quadratic: Quadratic, power: Tensor | None = None) -> "Dust":
         """From a quadratic in which every other coordinate has been integrated."""
         names, precision, pull, constant = quadratic
         assert names == DUST
@@ -50,10 +53,10 @@ class Dust:
         first = pull[0] / a
         second = (pull[1] - b * first) / d
         constant = constant + (first.square() + second.square()) / 2
-        return cls(a.float(), b.float(), d.float(), (first.float(), second.float()), constant)
+        return cls(a.float(), b.float(), d.float(), (first.float(), second.float()), constant, power)
 
     def along(self, r_v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The least-squares fit of A_V at a fixed R_V.
+        """The least-squares fit of A_V, over any `dust_factor`, at a fixed R_V.
 
         Returns:
             The estimate of A_V divided by its standard error, that error, and the residual that no A_V explains.
@@ -62,7 +65,8 @@ class Dust:
         first, second = torch.addcmul(self.a, self.b, x), self.d * x
         deviation = torch.addcmul(first.square(), second, second).rsqrt()
         sigmas = torch.addcmul(first * self.y[0], second, self.y[1]) * deviation
-        return sigmas, deviation, torch.addcmul(first * self.y[1], second, self.y[0], value=-1) * deviation
+        residual = torch.addcmul(first * self.y[1], second, self.y[0], value=-1) * deviation
+        return sigmas, deviation if self.power is None else deviation / dust_factor(self.power, r_v), residual
 
     def log_given(self, r_v: Tensor, prior: Prior) -> Tensor:
         """ln of the integral over A_V at these R_V, without `constant`."""

@@ -28,6 +28,7 @@ class Integrand(NamedTuple):
         priors: The prior of each local. The integral needs only those of A_V and R_V.
         tilt: The two coefficients of `log_tilt`, along the first axis.
         slopes: The change of δM's mean for a unit of each other local. δM's factor and prior are of what is left.
+        dust_power: A_V's prior is of A_V over the `dust_factor` with this power.
     """
 
     quadratic: Quadratic
@@ -35,6 +36,7 @@ class Integrand(NamedTuple):
     priors: Mapping[str, Prior]
     tilt: Tensor | None = None
     slopes: Mapping[str, Tensor] | None = None
+    dust_power: Tensor | None = None
 
     def stages(self) -> list[Quadratic]:
         """The quadratic, and what is left of it after each coordinate is integrated. The last has only the dust."""
@@ -54,7 +56,11 @@ def log_tilt(r_v: Tensor, tilt: Tensor | None) -> Tensor | float:
 
 def log_evidence(integrand: Integrand) -> Tensor:
     """ln Z."""
-    dust, a_v, r_v = Dust.of(integrand.stages()[-1]), integrand.priors["A_V"], integrand.priors["R_V"]
+    dust, a_v, r_v = (
+        Dust.of(integrand.stages()[-1], integrand.dust_power),
+        integrand.priors["A_V"],
+        integrand.priors["R_V"],
+    )
     if not isinstance(r_v, Distribution):
         return dust.constant + dust.log_given(torch.tensor(r_v), a_v) + log_tilt(torch.tensor(r_v), integrand.tilt)
     log_r, log_mass = dust.r_v_nodes(r_v, NODES)

@@ -17,12 +17,12 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from side.priors.distributions import SplitNormal, Truncated
-from side.priors.parameters import INTRINSIC_COLOUR, REFERENCE_ALPHA, REFERENCE_BETA
+from side.priors.parameters import INTRINSIC_COLOUR, PIVOT_R_V, REFERENCE_ALPHA, REFERENCE_BETA
 
 KEYS = {
     "delta_M": ("offset", "distance", "sigma_0", "sigma_mu", "sigma_lens", "grey_variance", "colour_beta", "alpha"),
     "theta1": ("theta1_mean", "theta1_width", "theta1_skew"),
-    "A_V": ("tau", "tau_factor", "dust_shape"),
+    "A_V": ("tau", "tau_factor", "dust_shape", "dust_power"),
     "R_V": ("mu_R", "sigma_R"),
     INTRINSIC_COLOUR: ("colour_mean", "colour_width"),
 }
@@ -45,7 +45,7 @@ def grey_scatter(given: Mapping[str, Tensor]) -> Tensor:
 
 
 def hierarchical(name: str, given: Mapping[str, Tensor], bounds: tuple[float, float] | None) -> Distribution:
-    """One local's distribution. That of δM leaves out its `slopes`."""
+    """One local's distribution. That of δM leaves out its `slopes`, and that of A_V its `dust_factor`."""
     base: Distribution
     if name == "delta_M":
         base = dist.Normal(given["offset"], grey_scatter(given), validate_args=False)
@@ -76,6 +76,11 @@ def slopes(given: Mapping[str, Tensor]) -> dict[str, Tensor]:
 def standardisation(by_local: Mapping[str, Tensor], values: Mapping[str, Tensor]) -> Tensor | float:
     """The part of δM that some `slopes` give SNe with these locals, mag."""
     return sum(slope * values[name] for name, slope in by_local.items())
+
+
+def dust_factor(power: Tensor | None, r_v: Tensor) -> Tensor | float:
+    """What multiplies a draw of A_V at some R_V. With a `dust_power` of 1, E(B-V) is independent of R_V."""
+    return 1.0 if power is None else (r_v / PIVOT_R_V) ** power
 
 
 def components(chances: Mapping[str, Tensor]) -> list[tuple[Tensor, Switches]]:

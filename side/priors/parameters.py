@@ -6,6 +6,8 @@ from dataclasses import dataclass
 HIERARCHICAL = "hierarchical"
 INTRINSIC_COLOUR = "c_int"
 """The local that only some models have: an SN's own B - V, as SALT's c is."""
+PIVOT_R_V = 3.0
+"""The R_V at which a fit's colour term is zero, and at which τ is the mean A_V of any model."""
 REFERENCE_ALPHA, REFERENCE_BETA = 0.14, 2.5
 """The slopes of brightness against SALT's x1 and against the intrinsic colour that the simulator's fluxes hold. The
 population of δM has the rest of α and β, so no result depends on these two."""

@@ -22,7 +22,16 @@ from side.errors import SideError
 from side.priors.columns import Columns
 from side.priors.distributions import Quantiles, Truncated, UnitNormals, limits, parse, quantile
 from side.priors.effect import Effect, Index, Restriction
-from side.priors.locals import Switches, blended, components, grey_scatter, hierarchical, slopes, standardisation
+from side.priors.locals import (
+    Switches,
+    blended,
+    components,
+    dust_factor,
+    grey_scatter,
+    hierarchical,
+    slopes,
+    standardisation,
+)
 from side.priors.ordering import order_of
 from side.priors.parameters import ALL_LOCALS, GLOBALS, LOCALS
 from side.survey import Survey
@@ -294,23 +303,26 @@ class Population:
         """`local_priors`, from the result of `given`."""
         return {**{k: value for k, value in self.fixed.items() if k in LOCALS}, **self._conditionals(given, index)}
 
-    def _standardised(self, values: dict[str, Tensor], given: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """Independent draws of the locals, with what the others add to δM."""
-        if not (by_local := slopes(given)):
-            return values
-        return values | {"delta_M": values["delta_M"] + standardisation(by_local, self.with_fixed(values))}
+    def _tied(self, values: Mapping[str, Tensor], given: Mapping[str, Tensor], way: int = 1) -> dict[str, Tensor]:
+        """Independent draws of the locals, with what the others do to δM and A_V. A `way` of -1 undoes that."""
+        found = dict(values)
+        if by_local := slopes(given):
+            found["delta_M"] = values["delta_M"] + way * standardisation(by_local, self.with_fixed(values))
+        if "dust_power" in given:
+            found["A_V"] = values["A_V"] * dust_factor(way * given["dust_power"], self.with_fixed(values)["R_V"])
+        return found
 
     def model(self) -> dict[str, Tensor]:
         """The Pyro model. It returns every parameter, fixed ones too, with `epsilon` as unit normals.
 
-        The site `delta_M` is δM before its slopes against the other locals.
+        The sites `delta_M` and `A_V` are those locals before they are tied to the others.
         """
         values = {name: pyro.sample(name, prior) for name, prior in self.globals.items()}
         with pyro.plate("supernovae", self.size, dim=-1):
             switches = {k: pyro.sample(k, dist.Bernoulli(chance)) for k, chance in self.chances(values).items()}
             given = self.given(values, EVERY, switches)
             drawn = {k: pyro.sample(k, prior).float() for k, prior in self._conditionals(given, EVERY).items()}
-            values |= self._standardised(drawn, given) | switches
+            values |= self._tied(drawn, given) | switches
             values["epsilon"] = pyro.sample("epsilon", UnitNormals(self.epsilon_size))
         shape = values["epsilon"].shape[:-1]
         return values | {k: torch.full(shape if k in LOCALS else (*shape[:-1], 1), v) for k, v in self.fixed.items()}
@@ -336,9 +348,7 @@ class Population:
         switches = self.draw_switches(free, uniform.shape[1:], index)
         given = self.given(free, index, switches)
         pairs = zip(self._conditionals(given, index).items(), uniform, strict=True)
-        return self._standardised({name: quantile(prior, u).float() for (name, prior), u in pairs}, given) | {
-            **switches
-        }
+        return self._tied({name: quantile(prior, u).float() for (name, prior), u in pairs}, given) | {**switches}
 
     def sample_locals(self, unit: Tensor, uniform: Tensor | None = None) -> dict[str, Tensor]:
         """Every local but ε, shape (draws, SNe), for globals at unit coordinates of shape (draws, globals).
@@ -371,9 +381,10 @@ class Population:
         """ln of each of `cases`' share times its density of the free locals, shape (cases, ..., SNe)."""
         found = []
         for log_share, switches in self.cases(free):
-            given, own = self.given(free, EVERY, switches), dict(local)
-            if by_local := slopes(given):
-                own["delta_M"] = local["delta_M"] - standardisation(by_local, self.with_fixed(local))
+            given = self.given(free, EVERY, switches)
+            own = self._tied(local, given, -1)
+            if "dust_power" in given:  # the Jacobian
+                log_share = log_share + (own["A_V"] / local["A_V"]).log()
             priors = self._conditionals(given, EVERY).items()
             found.append(sum((prior.log_prob(own[name]) for name, prior in priors), log_share))
         return torch.stack(found)

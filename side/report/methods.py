@@ -50,6 +50,7 @@ _EFFECTS = {
     "Covariates": "a dependence of the population on further facts of each SN",
     "Colour": "an intrinsic colour, with its own slope against brightness",
     "Tripp": r"the slope $\alpha$ of brightness against $x_1$ \citep{Tripp1998}",
+    "ColourExcess": "a population of $E(B-V)$ that is independent of $R_V$",
     "TwoPopulations": "a second population of SNe~Ia",
     "PhotoZ": "the redshift of each object that has no spectrum",
 }
@@ -122,6 +123,7 @@ def _model(config: Mapping[str, Any], settings: Simulator, survey: Survey, popul
         rf"Peculiar velocities scatter by {survey.sigma_pec:g}~km\,s$^{{-1}}$.",
     ]
     kinds = [(type(effect).__name__, type(effect).__module__.startswith("side.")) for effect in population.effects]
+    kinds = [pair for pair in kinds if pair[0] != "ColourExcess" or "dust_power" in population.fixed]
     parts = [_EFFECTS[kind] if ours and kind in _EFFECTS else f"our own effect {escape(kind)}" for kind, ours in kinds]
     found += [f"The model also has {_joined(parts, ';')}."] if parts else []
     effects = [own for own in (config["priors"].get("effects") or {}).values() if own]
@@ -141,8 +143,8 @@ def _model(config: Mapping[str, Any], settings: Simulator, survey: Survey, popul
         own["_target_"].endswith(".Contaminants") and "core_collapse" in (own.get("templates") or ()) for own in effects
     ):
         found.append(r"The contaminants follow the templates of \citet{Vincenzi2019}.")
-    if population.fixed:
-        found.append(f"We fixed {_joined([f'{symbol(k)} at ${v:g}$' for k, v in population.fixed.items()])}.")
+    if fixed := {name: value for name, value in population.fixed.items() if name != "dust_power"}:
+        found.append(f"We fixed {_joined([f'{symbol(k)} at ${v:g}$' for k, v in fixed.items()])}.")
     rules = list(dict.fromkeys(_RULES.get(type(rule).__name__, "a selection efficiency") for rule in survey.rules))
     inferred = " The limits that are not known were inferred." * any(rule.inferred for rule in survey.rules)
     return [

@@ -14,14 +14,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from side.priors.parameters import INTRINSIC_COLOUR
+from side.priors.parameters import INTRINSIC_COLOUR, PIVOT_R_V
 
 COLOUR = "colour"
 DUST = ("A_V", COLOUR)
 """These come last, because they are integrated together, after the other coordinates."""
 _ORDER = ("theta1", "delta_t", INTRINSIC_COLOUR, "delta_M", *DUST)
-PIVOT_R_V = 3.0
-"""The R_V at which the colour term is zero."""
 
 
 def colour_term(a_v: Tensor, r_v: Tensor) -> Tensor:

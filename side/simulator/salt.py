@@ -18,6 +18,7 @@ import numpy as np
 from scipy.interpolate import RegularGridInterpolator, make_interp_spline
 
 from side.effects.colour import Colour, Tripp
+from side.effects.populations import ColourExcess
 from side.errors import SideError
 from side.priors.effect import Effect, Knots
 from side.priors.parameters import REFERENCE_ALPHA
@@ -162,7 +163,7 @@ class Salt(SedModel):
     def effects(self, published: bool = False) -> dict[str, Effect]:
         if published:
             return {"colour": Colour(**_TRIPP), "tripp": Tripp(REFERENCE_ALPHA, 0.0)}
-        return {"colour": Colour(), "tripp": Tripp()}
+        return {"colour": Colour(), "tripp": Tripp(), "colour_excess": ColourExcess()}
 
 
 def _broad_bands(centres: np.ndarray, grid: np.ndarray) -> np.ndarray:

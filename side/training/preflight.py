@@ -70,9 +70,9 @@ def refuse_older(population: Population) -> None:
     """Raise if the model has an effect that the older estimators cannot learn."""
     if any(overrides(population.effects, hook) for hook in ("knots", "errors", "log_likelihood")):
         raise SideError("The older estimators cannot model effects=[sed], [flux_errors] or [bao]. Use network=default.")
-    if population.switches or population.locals != LOCALS:
+    if population.switches or population.locals != LOCALS or "dust_power" in population.fixed:
         raise SideError(
-            "The older estimators cannot model SALT, an intrinsic colour or a mixture. Use network=default."
+            "The older estimators cannot model SALT, colour, colour_excess or a mixture. Use network=default."
         )
 
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import torch
 from helpers import cadence
-from scipy import integrate
+from scipy import integrate, stats
 
-from side.effects import Colour, Covariates, Stretch, TwoPopulations
+from side.effects import Colour, ColourExcess, Covariates, Stretch, TwoPopulations
 from side.errors import SideError
 from side.inference.centring import mode
 from side.inference.integrated import Integrated
@@ -27,6 +27,7 @@ SECOND = {"theta1_mean": -0.5, "theta1_width": 0.7, "second_share": 0.35, "secon
 SECOND |= {"second_theta1_width": 0.1, "second_offset": 0.2, "second_tau": -0.6, "second_mu_R": -0.4}
 MODELS = {
     "colour": ({"colour": Colour(mean="Uniform(-0.3, 0.3)")}, COLOUR),
+    "excess": ({"excess": ColourExcess()}, {"mu_R": 2.0, "sigma_R": 0.9, "tau": 0.5}),
     "two": ({"stretch": Stretch(), "two": TwoPopulations()}, SECOND),
     "step": (
         {"step": Covariates(offset=[{"fact": "host_logmass", "step": 10.2, "error": 0.7}])},
@@ -57,7 +58,7 @@ def test_evidence_and_draws_match_a_sum_over_the_population(name):
     found = normal_ia.log_terms(normal_ia.tile(unit[None]))[0, 0]
     assert ((found - log_weight.logsumexp(0) + np.log(len(u))).abs() < 4 * error).all() and error.max() < 0.05
     posterior = estimator.draw(data, unit.expand(4000, -1))
-    for key in ("delta_M", *population.locals[5:], *population.switches):
+    for key in ("delta_M", "A_V", *population.locals[5:], *population.switches):
         mean = (weight * drawn[key]).sum(0)
         spread = (weight * (drawn[key] - mean).square()).sum(0).sqrt().clamp(min=0.05)
         own = posterior[key if key in posterior else f"p_{key}"].mean(0)
@@ -65,7 +66,7 @@ def test_evidence_and_draws_match_a_sum_over_the_population(name):
 
 
 @pytest.mark.parametrize("peak", ["true", "measured"])
-@pytest.mark.parametrize("name", ["colour", "two"])
+@pytest.mark.parametrize("name", ["colour", "excess", "two"])
 def test_the_chance_of_selection_matches_simulations(name, peak):
     rule = {"band": "B", "limit": 18.2, "width": 0.15, "peak": peak == "true" or peak}
     estimator, free = model(name, 12, z_range=(0.05, 0.08), selection=rule)
@@ -101,6 +102,17 @@ def test_a_step_in_a_fact_with_large_errors_is_not_diluted():
         found[error] = mode(estimator, mock.points("flux"))["offset_host_logmass_step"]
     assert abs(found[0.8][0] - 0.2) < 3 * found[0.8][1] < 0.07
     assert found[None][0] < 0.13
+
+
+def test_the_density_for_nuts_has_the_ties_between_locals():
+    effects, survey = {"excess": ColourExcess(), "colour": Colour()}, cadence(3)
+    population = Priors(delta_t=0, effects=effects).bind(survey, 2)
+    free = {key: torch.tensor(value) for key, value in (TABLE_1 | {"colour_width": 0.05, "colour_beta": 4.0}).items()}
+    own = {key: value[0] for key, value in population.sample(1, free).items()}
+    wanted = stats.expon.logpdf(own["A_V"], scale=TABLE_1["tau"] * own["R_V"] / 3) + stats.norm.logpdf(own["theta1"])
+    wanted += stats.norm.logpdf(own["delta_M"], 1.5 * own["c_int"], TABLE_1["sigma_0"])
+    wanted += stats.norm.logpdf(own["c_int"], 0, 0.05) + stats.truncnorm.logpdf(own["R_V"], -3.6, np.inf, 3, 0.5)
+    assert population.log_cases(own, free)[0].numpy() == pytest.approx(wanted, abs=1e-3)
 
 
 def test_the_populations_cannot_be_left_to_swap():

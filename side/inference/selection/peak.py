@@ -25,7 +25,7 @@ from side.inference.selection.table import Priors
 from side.inference.tiles import Tile
 from side.integrals.dust import R_V_RANGE
 from side.integrals.normal import Factor, Prior, as_normal
-from side.priors.locals import standardisation
+from side.priors.locals import dust_factor, standardisation
 from side.priors.parameters import INTRINSIC_COLOUR, PARAMETERS
 from side.simulator.propagation import DUST_POWERS
 from side.simulator.sky import Sample, Sky, View, normal_light
@@ -180,7 +180,7 @@ class PeakChance:
     def log_chance(self, tile: Tile, priors: Priors) -> Tensor:
         """ln P, shape (surveys, draws, SNe). It is 0 for the SNe that are not covered."""
         offsets, tau, (r_v, share) = self._offsets(tile), _mean_dust(priors), _two_nodes(priors["R_V"])
-        stretch = self._stretch(priors, tile, offsets)
+        stretch, tau = self._stretch(priors, tile, offsets), tau * dust_factor(tile.dust_power, r_v)
         mean, variance, third = self._normal_part(priors, tile, stretch, offsets)
         shape, dust = mean.shape, self._dust_slopes(r_v, tile) * tau
         if self.cuts is not None:

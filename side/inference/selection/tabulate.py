@@ -11,7 +11,7 @@ from side.inference.selection.grid import AXES, ROOM, Axis, grey_nodes, grey_wei
 from side.inference.selection.table import ByColour, Priors, Response, Table
 from side.integrals.normal import Prior, as_normal
 from side.priors import Population
-from side.priors.locals import slopes
+from side.priors.locals import dust_factor, slopes
 from side.priors.parameters import INTRINSIC_COLOUR, REFERENCE_BETA
 from side.progress import progress
 from side.seeds import seeded
@@ -83,6 +83,9 @@ def _fill(table: Table, expansion: Expansion, sample: Sample, rows: Tensor, prio
     }
     by_dust, by_stretch = (table.axes[name].weights(priors[name], rows)[:, 0, 0] for name in ("A_V", "theta1"))
     by_grey = grey_weights(table.grey[:, rows], priors["delta_M"], 0.0)
+    values["A_V"] = values["A_V"] * dust_factor(
+        expansion.sky.offsets.population.given(expansion.at).get("dust_power"), values["R_V"]
+    )
     colour = as_normal(priors[INTRINSIC_COLOUR]) if INTRINSIC_COLOUR in priors else None
     values |= {} if table.by_colour is None else {INTRINSIC_COLOUR: table.by_colour.centre[rows]}
 
@@ -101,7 +104,11 @@ def _fill(table: Table, expansion: Expansion, sample: Sample, rows: Tensor, prio
     table.kept[rows] = kept.permute(4, 1, 2, 3, 0)
 
     # The middle R_V and one of each pair are enough for a difference.
-    fewer = values | {"R_V": values["R_V"][1:2], "epsilon": values["epsilon"][..., :1, :, :]}
+    fewer = values | {
+        "R_V": values["R_V"][1:2],
+        "A_V": values["A_V"].narrow(-3, values["A_V"].shape[-3] // 2, 1),
+        "epsilon": values["epsilon"][..., :1, :, :],
+    }
     fewer["delta_t"] = values["delta_t"][..., :1, :] if timed else values["delta_t"]
     grey = priors["delta_M"]
     if table.by_colour is not None and colour is not None and (own := as_normal(grey)) is not None:
