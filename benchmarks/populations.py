@@ -135,13 +135,16 @@ _REAL = {
     "host_colour": _covariates("host_colour", "offset"),
     "age": _covariates("age", "offset"),
 }
+_COLOUR = "++priors.effects.colour._target_=side.effects.Colour"
 _SHOWN = ("omega_m", "H0", "mu_R", "sigma_0", "mass_step")
 
 
 def real(experiment: str, hosts: str, *models: str) -> None:
     """Each simpler model's evidence is its own mode's height, over the volume that the full model gives its pins."""
     for model in models or _REAL:
-        estimator = _estimator(f"experiment={experiment}", f"survey.overrides={host_table(Path(hosts))}", *_REAL[model])
+        estimator = _estimator(
+            f"experiment={experiment}", _COLOUR, f"survey.overrides={host_table(Path(hosts))}", *_REAL[model]
+        )
         population, survey = estimator.population, estimator.summariser.simulator.survey
         target, names = estimator.target(estimator.observe(survey.points("flux"))), list(population.globals)
         normal = laplace(target, estimator.first_guess)

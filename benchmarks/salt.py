@@ -44,8 +44,10 @@ MODEL = (
     "survey=joint simulator.model=SALT2 simulator.model_errors=false simulator.dust_law=CCM89"
     " simulator.milky_way_law=CCM89 survey.sigma_pec=0 survey.redshift=[0.01,0.6] survey.peaks=given"
     " survey.reject_flags=0 priors.delta_t='Normal(0,1)' priors.bounds.R_V=[0.4,100] priors.mu_R='Uniform(0.5,5)'"
-    " effects=[cosmology,mass_split,stretch,survey_populations,lensing] priors.effects.cosmology.w=-1 store.limit_gb=0"
+    " effects=[cosmology,mass_split,stretch,survey_populations,lensing,calibration]"
+    " priors.effects.cosmology.w=-1 priors.effects.calibration.sigma=0.01 store.limit_gb=0"
 )
+"""The mocks' own kcor files are not at hand, and the ones that stand in differ by about 0.01 mag in a band."""
 _SURVEYS, _USUAL = 32, {"tau": 0.2, "sigma_0": 0.1}
 TRUTH = {"omega_m": 0.3, "alpha": 0.145, "colour_beta": 2.0, "colour_mean": -0.084, "colour_width": 0.042}
 

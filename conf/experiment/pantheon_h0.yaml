@@ -1,10 +1,10 @@
 # @package _global_
 # H0 from Pantheon+'s nearby light curves and the Cepheid distances of 37 hosts. It marginalises the calibration, the
-# SED, the flux errors, each survey's selection, the velocity field, the siblings' common scatter, a mass step
-# and an intrinsic colour.
+# SED, the flux errors, each survey's selection, the velocity field, the siblings' common scatter and a mass step.
+# These SNe alone do not favour an intrinsic colour.
 # priors.effects.ladder.distances=trgb takes the TRGB's distances instead.
 defaults:
-  - /effects: [cosmology, ladder, siblings, velocity_field, mass_step, calibration, sed, flux_errors, stretch, colour]
+  - /effects: [cosmology, ladder, siblings, velocity_field, mass_step, calibration, sed, flux_errors, stretch]
   - override /survey: pantheon
   - _self_
 
