@@ -11,6 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from astropy.io import fits
 
 from benchmarks.common import plain_mode
 from benchmarks.snana_mock import samples
@@ -26,10 +27,12 @@ from side.survey.pantheon import published
 from side.threads import one_core
 
 _SHIFTED, _SHIFT, _SCATTER = "near_B_CSP", 50.0, 0.03
+_HST = 30
+"""The real HST sample has so many SNe. A mock has over 900, which would outweigh all of the others."""
 _FULL_MODEL = (
     "survey=joint simulator.model=G26 survey.sigma_pec=0 survey.redshift=[0.01,3] survey.peaks=given"
     " survey.reject_flags=0 priors.delta_t='Normal(0,1)' priors.bounds.R_V=[0.4,100] priors.mu_R='Uniform(0.5,5)'"
-    " effects=[cosmology,mass_step,calibration,lensing,sed,flux_errors,stretch,drift,survey_populations]"
+    " effects=[cosmology,mass_step,calibration,lensing,sed,flux_errors,stretch,drift,survey_populations,colour]"
     " priors.effects.cosmology.w=-1 priors.effects.flux_errors.offset='HalfNormal(0.03)'"
     " priors.effects.calibration.sigma=0.005 priors.effects.calibration.shifts=10"
 )
@@ -99,7 +102,9 @@ def snana(*pairs: str) -> None:
             f"kcor:{published(f'kcor/kcor_{kcor}.fits')[0]}}}"
             for name, kcor in kcors.items()
         )
-        found.append(plain_mode(*_FULL_MODEL.split(), samples(folder.resolve()), *further)["omega_m"])
+        names = fits.getdata(next((more / "HST").glob("*HEAD*")), 1)["SNID"][:_HST]
+        thinned = f"++survey.samples.hst.include=[{','.join(name.strip() for name in names)}]"
+        found.append(plain_mode(*_FULL_MODEL.split(), samples(folder.resolve()), *further, thinned)["omega_m"])
         print(f"{folder.name}: Ωm = {found[-1][0]:.4f} ± {found[-1][1]:.4f}", flush=True)
     print(f"mean Ωm = {np.mean(found, 0)[0]:.4f}")
 
