@@ -34,9 +34,9 @@ _FULL_MODEL = (
     " survey.reject_flags=0 priors.delta_t='Normal(0,1)' priors.bounds.R_V=[0.4,100] priors.mu_R='Uniform(0.5,5)'"
     " effects=[cosmology,mass_step,calibration,lensing,sed,flux_errors,stretch,drift,survey_populations,colour]"
     " priors.effects.cosmology.w=-1 priors.effects.flux_errors.offset='HalfNormal(0.03)'"
-    " priors.effects.calibration.sigma=0.005 priors.effects.calibration.shifts=10"
+    " priors.effects.calibration.sigma=0.005"
 )
-"""That of pantheon_full. The mocks' filters have no published errors, so they all get typical ones."""
+"""That of pantheon_full. The mocks' filters have no published errors in wavelength, so none shifts."""
 
 
 def with_shifted_filter(survey: Survey, name: str, shift: float) -> Survey:

@@ -16,4 +16,4 @@ hydra:
         python -m side.alternatives run=FOLDER
         python -m side.alternatives run=FOLDER alternatives=mine.yaml 'parameters=[omega_m]'
 
-      The usual ones are each other calibration, rest wavelengths cut at 3500 and at 7000 Å, and the SED held.
+      The usual ones are each other calibration, rest wavelengths cut at 3500 and at 7000 Å, and the SED or the filters held.

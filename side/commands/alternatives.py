@@ -43,7 +43,7 @@ _WITHOUT_READING = tuple(f"survey.{key}" for key in (*CUTS, "selection"))
 
 
 def usual_alternatives(run: Run) -> dict[str, list[str]]:
-    """Each other calibration, two cuts in rest wavelength, and the model's own SED, as far as they apply to a run."""
+    """Each other calibration, two cuts in rest wavelength, the model's own SED and filters, as far as they apply."""
     survey, found = run.config["survey"], dict[str, list[str]]()
     if survey["_target_"].endswith(".Pantheon") and run.survey.truth is None:
         others = [name for name in CALIBRATIONS if name != str(survey.get("calibration", CALIBRATIONS[0])).lower()]
@@ -52,7 +52,11 @@ def usual_alternatives(run: Run) -> dict[str, list[str]]:
     found |= {k: [f"survey.wavelengths=[{max(a, low):.0f},{min(b, high):.0f}]"] for k, (a, b) in _REST_CUTS.items()}
     effects = run.config["priors"].get("effects") or {}
     held = [f"priors.effects.{name}=null" for name, own in effects.items() if own and own["_target_"].endswith(".Sed")]
-    return found | ({"the SED held": held} if held else {})
+    found |= {"the SED held": held} if held else {}
+    if any(name.startswith("filter_shift_") for name in run.population.globals):
+        own = (name for name, own in effects.items() if own and own["_target_"].endswith(".Calibration"))
+        found["the filters held"] = [f"++priors.effects.{name}.shifts=false" for name in own]
+    return found
 
 
 def _listed(given: Any) -> dict[str, list[str]]:
