@@ -95,7 +95,7 @@ def null(count: str) -> None:
 def nuts() -> None:
     truth = ["+mock.truth.offset_host_logmass_step=0.15", "+mock.truth.theta1_mean_host_logmass=0.5"]
     options = ["survey.size=24", "priors.R_V=3.0", *_COVARIATES, *truth, "+mock.truth.colour_width=0.08"]
-    exact = side.run_mcmc(*options, "mcmc.draws=1000", folder=FOLDER / "nuts").facts
+    exact = side.run_mcmc(*options, "mcmc.draws=500", "mcmc.max_tree_depth=6", folder=FOLDER / "nuts").facts
     trained = side.train_run(*options, "logger=disabled", folder=FOLDER / "trained").facts["globals"]
     print(exact["sampler"])
     for name, own in trained.items():

@@ -1,9 +1,13 @@
 """The fitted stretch and colour that a rule may cut on: θ1, and the colour excess E(B-V) = c + A_V / 3.
 
 Any intrinsic colour is added to that, which makes it close to SALT's own fitted c.
+
+A survey made its cuts with the published model and calibration. So both numbers are those of a fit with every shared
+offset at its prior's median, wherever the summary holds them.
 """
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -15,10 +19,12 @@ from side.simulator.curves import Curves
 from side.simulator.derivatives import Group
 from side.summaries.summariser import Summariser
 from side.survey.lightcurve import FLUX_PER_MAG
+from side.survey.selection.rules import Cuts
 
 _FITS_AT_ONCE = 256
 _MOST_FADING = 3.0
 """The linear fit's noise follows an SN's brightness for this many magnitudes each way."""
+_TO_PUBLISHED: WeakKeyDictionary[Summariser, Tensor] = WeakKeyDictionary()
 
 
 def stretch_and_colour(summariser: Summariser) -> Tensor:
@@ -30,6 +36,25 @@ def stretch_and_colour(summariser: Summariser) -> Tensor:
     if INTRINSIC_COLOUR in summariser.coordinates:
         matrix[column(INTRINSIC_COLOUR), 1] = 1
     return matrix
+
+
+def to_published(summariser: Summariser) -> Tensor:
+    """What each SN's fitted stretch and colour gain if the fit takes no shared offsets, shape (SNe, 2)."""
+    if summariser not in _TO_PUBLISHED:
+        offsets, found = summariser.offsets, torch.zeros(len(summariser.counts), 2)
+        medians = {name: value[None] for name, value in offsets.population.typical().items()}
+        if offsets.size and (published := offsets(offsets.at | medians)[0].float()).any():
+            for rows in torch.from_numpy(summariser.counts).argsort().split(_FITS_AT_ONCE):
+                found[rows] = -LinearFit.of(summariser, summariser.group(rows.numpy())).by_offsets @ published
+        _TO_PUBLISHED[summariser] = found
+    return _TO_PUBLISHED[summariser]
+
+
+def fitted_values(summariser: Summariser, best: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
+    """The stretch and colour of some SNe, shape (..., SNe, 2), from their best fits' parameters."""
+    found = (best.double() @ stretch_and_colour(summariser)).float()
+    has_cuts = any(isinstance(rule, Cuts) for rule in summariser.simulator.survey.rules)
+    return found + to_published(summariser)[rows] if has_cuts else found
 
 
 def _group_of(summariser: Summariser, curves: Curves) -> tuple[Group, Tensor]:
@@ -48,7 +73,7 @@ def full_fit(summariser: Summariser, curves: Curves) -> Tensor:
         error = curves.whole(lambda view: curves.error(view) * view.real)[0].where(real, 1.0).expand_as(data)
         parts = (part.split(_FITS_AT_ONCE) for part in (which.expand_as(wanted)[wanted], data[wanted], error[wanted]))
         best = torch.cat([summariser.fitter.solve(group, *part).best for part in zip(*parts, strict=True)])
-        found[wanted] = (best @ stretch_and_colour(summariser)).float()
+        found[wanted] = fitted_values(summariser, best, curves.rows.expand_as(wanted)[wanted])
     return found
 
 
@@ -89,6 +114,7 @@ def linear_fit(summariser: Summariser, curves: Curves) -> Tensor:
     response, scatter = response[which], scatter[which]
     true = {INTRINSIC_COLOUR: torch.zeros(()), **values, COLOUR: colour_term(values["A_V"], values["R_V"])}
     away = {name: true[name] - typical[coordinates.column(name)] for name in coordinates.names}
+    found = found + to_published(summariser)[curves.rows]
     found = found + torch.einsum("...se,sef->...sf", values["epsilon"], response[:, coordinates.unit_normals])
     for name, distance in away.items():
         found = found + distance[..., None] * response[:, coordinates.column(name)]

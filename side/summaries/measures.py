@@ -16,7 +16,7 @@ from side.simulator.coordinates import COLOUR
 from side.simulator.curves import Curves
 from side.simulator.derivatives import dust_terms
 from side.simulator.sky import Sample, Sky
-from side.summaries.cuts import stretch_and_colour
+from side.summaries.cuts import fitted_values
 from side.summaries.gauss_newton import back_substitute
 from side.summaries.summariser import Summariser
 from side.survey.selection.rules import PeakRule, chance
@@ -96,7 +96,7 @@ def apply_rules(summariser: Summariser, flux: Tensor, best: Tensor, free: Mappin
         )
         values["dust"] = dust_terms(values["A_V"], values.pop(COLOUR))
         values["epsilon"] = parameters[..., coordinates.unit_normals]
-        fitted = (best[surveys, rows].double() @ stretch_and_colour(summariser)).float()
+        fitted = fitted_values(summariser, best[surveys, rows], rows)
         curves = Curves(sky, sample, rows, values, effects, surveys, lambda _: fitted, observed=flux)
         found = torch.full((*curves.shape, len(sky.rules)), torch.nan)
         for number, own in curves.measures().items():

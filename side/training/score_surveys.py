@@ -28,7 +28,7 @@ from side.priors.population import EVERY
 from side.processes import in_processes
 from side.seeds import seeded
 from side.simulator.transients import Transients
-from side.summaries.cuts import stretch_and_colour
+from side.summaries.cuts import fitted_values
 
 GROUPS = 8
 """The objects are dealt into so many groups, each of which gives its own estimate."""
@@ -146,7 +146,7 @@ class _Balanced:
         summary = summariser(flux)
         weight = self.share * (-(self.shift * (deviates + self.shift / 2)).sum(0) - self.log_chance).exp().float()
         if self.estimator.selection is not None:
-            fitted = (summary.best.double() @ stretch_and_colour(summariser)).float()
+            fitted = fitted_values(summariser, summary.best)
             weight = weight * chance_of_keeping(summariser, free, values | {"epsilon": epsilon}, flux, fitted)
         return self._scores(self.estimator, self.estimator.ratios_of(flux, summary, weight), surveys) / count
 

@@ -28,7 +28,7 @@ from side.mocks.surveys import Surveys
 from side.priors import Priors
 from side.selection import Logistic, Rule
 from side.simulator import Simulator, bind
-from side.summaries.cuts import stretch_and_colour
+from side.summaries.cuts import fitted_values, stretch_and_colour
 from side.summaries.measures import RuleMeasures
 from side.summaries.summariser import Summariser
 from side.survey.selection.rules import chance
@@ -333,3 +333,19 @@ def test_a_far_brighter_limit_only_scales_the_chance():
     assert (bright - brightest).numpy() == pytest.approx(1 / 0.25, abs=1e-3)
     brightest, bright, none = estimator.whole_ratio(estimator.observe(simulator.survey.points("flux")))(unit)[0]
     assert abs(bright - brightest) < 0.01 and none - bright > 5
+
+
+def test_the_cuts_do_not_move_with_the_point_at_which_the_offsets_are_held():
+    priors = Priors(delta_t=0, effects={"calibration": Calibration(0.03)})
+    simulator, population = mock_model(8, priors, selection={"colour": [-0.1, 0.2]})
+    flux, found, raw = torch.tensor(simulator.survey.points("flux")).float()[None], [], []
+    free = population.typical() | {name: torch.tensor(value) for name, value in TABLE_1.items()}
+    for held in (0.0, 0.05):
+        summariser = Summariser(simulator, population, at={"zp_B": held})
+        centre = {name: (float(value), 0.01) for name, value in free.items()} | {"zp_B": (held, 0.01)}
+        tile = Tile.at(population, summariser.offsets, population.to_unit(free, torch.float64)[None, None])
+        best, selection = summariser(flux).best, Selection(summariser, population, centre, 0)
+        found.append((fitted_values(summariser, best)[..., 1], selection.log_chance(tile, tile.priors)))
+        raw.append((best.double() @ stretch_and_colour(summariser))[..., 1])
+    assert (raw[0] - raw[1]).abs().min() > 0.02
+    assert all((one - other).abs().max() < 0.004 for one, other in zip(*found, strict=True))

@@ -23,7 +23,7 @@ from side.integrals.normal import Factor
 from side.priors.parameters import INTRINSIC_COLOUR
 from side.simulator.coordinates import COLOUR, PIVOT_R_V
 from side.simulator.sky import Sample
-from side.summaries.cuts import LinearFit
+from side.summaries.cuts import LinearFit, to_published
 from side.summaries.summariser import Summariser
 from side.survey.selection.rules import Cuts
 from side.tensors import Tensors
@@ -76,7 +76,7 @@ class FitCuts(Tensors):
         a_v, colour, theta1 = map(coordinates.column, ("A_V", COLOUR, "theta1"))
         for rows in sample.rows.split(_SUPERNOVAE_AT_ONCE):
             typical, response, scatter, by_offsets = LinearFit.of(summariser, summariser.group(rows.numpy()))
-            dustless = typical - response[:, a_v] * float(summariser.mean[a_v])
+            dustless = typical + to_published(summariser)[rows] - response[:, a_v] * float(summariser.mean[a_v])
             variance = scatter.square().sum(-1) + response[:, coordinates.unit_normals].square().sum(1)
             ends = torch.tensor(cuts.ends).clamp(-_OPEN, _OPEN) - dustless[..., None]
             variance = variance + torch.tensor(cuts.blur).square()
