@@ -337,7 +337,8 @@ def test_a_far_brighter_limit_only_scales_the_chance():
 
 def test_the_cuts_do_not_move_with_the_point_at_which_the_offsets_are_held():
     priors = Priors(delta_t=0, effects={"calibration": Calibration(0.03)})
-    simulator, population = mock_model(8, priors, selection={"colour": [-0.1, 0.2]})
+    rules = [{"colour": [-0.1, 0.2]}, {"band": "B", "limit": 25.0, "width": 0.3, "peak": True}]
+    simulator, population = mock_model(8, priors, selection=rules)
     flux, found, raw = torch.tensor(simulator.survey.points("flux")).float()[None], [], []
     free = population.typical() | {name: torch.tensor(value) for name, value in TABLE_1.items()}
     for held in (0.0, 0.05):
@@ -348,4 +349,5 @@ def test_the_cuts_do_not_move_with_the_point_at_which_the_offsets_are_held():
         found.append((fitted_values(summariser, best)[..., 1], selection.log_chance(tile, tile.priors)))
         raw.append((best.double() @ stretch_and_colour(summariser))[..., 1])
     assert (raw[0] - raw[1]).abs().min() > 0.02
-    assert all((one - other).abs().max() < 0.004 for one, other in zip(*found, strict=True))
+    colours, chances = ((one - other).abs().max() for one, other in zip(*found, strict=True))
+    assert colours < 0.004 and chances < 0.01  # a cut that moved by 0.03 mag would change ln P by 0.07
