@@ -20,6 +20,7 @@ from side.priors.locals import KEYS
 
 _KEYS = [key for keys in KEYS.values() for key in keys]
 _EVERY = slice(None)
+_MOST_SWITCHES = 4
 
 
 class _Watched(dict[str, Tensor]):
@@ -82,6 +83,11 @@ class Order(NamedTuple):
 
 def order_of(effects: Sequence[Effect], values: Mapping[str, Tensor], size: int) -> Order:
     """The order of some effects. `values` must be away from any special point."""
+    if len(switches := list(dict.fromkeys(name for effect in effects for name in effect.switches))) > _MOST_SWITCHES:
+        raise SideError(
+            f"The model has {len(switches)} unknowns for each SN ({listing(switches)}), and each doubles its cost. Keep"
+            f" at most {_MOST_SWITCHES}, or take a step's fact as exact with error:null."
+        )
     done, earlier = actions(effects, values, size), defaultdict[int, set[int]](set)
     trial, read = _trial_values(effects, values, size), {name for action in done for name in action.reads}
     faults = [

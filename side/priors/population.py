@@ -18,7 +18,6 @@ from pyro import poutine
 from torch import Tensor
 from torch.distributions import Distribution
 
-from side.errors import SideError
 from side.priors.columns import Columns
 from side.priors.distributions import Quantiles, Truncated, UnitNormals, limits, parse, quantile
 from side.priors.effect import Effect, Index, Restriction
@@ -42,8 +41,6 @@ Prior = float | Truncated | None
 """Fixed, a distribution of its own, or drawn from the population."""
 Box = dict[str, tuple[float, float]]
 EVERY = slice(None)
-MOST_SWITCHES = 4
-"""Each switch doubles the likelihood's cost."""
 
 
 class Population:
@@ -83,18 +80,8 @@ class Population:
         self.direct = [name for effect in effects for name in effect.direct if name in self.globals]
         self.windows: Tensor | None = None
         self._of_inferred_limits = list(priors_of(tuple(rule for rule in survey.rules if rule.inferred)))
-        self._settle_order()
-
-    def _settle_order(self) -> None:
-        if not self.effects:
-            return
-        if len(self.switches) > MOST_SWITCHES:
-            raise SideError(
-                f"The model has {len(self.switches)} unknowns for each SN ({', '.join(self.switches)}), and"
-                " each doubles"
-                f" its cost. Keep at most {MOST_SWITCHES}, or take a step's fact as exact with error:null."
-            )
-        self._order, self.faults = order_of(self.effects, self.trial_values(), self.size)
+        if self.effects:
+            self._order, self.faults = order_of(self.effects, self.trial_values(), self.size)
 
     def trial_values(self) -> dict[str, Tensor]:
         """Every global in shape (1,), with the free ones away from their medians, at which many would do nothing."""
