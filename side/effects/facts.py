@@ -46,7 +46,7 @@ class Fact:
     """One entry of a list of facts in the config. The first survey settles its pivot, categories and distribution.
 
     Attributes:
-        key: Its place in the config, for errors.
+        key: The place of the fact in the config, for errors.
         step: The value from which an SN is on the upper side, or `median`. None makes it a slope.
         categories: Take numbers as the names of categories, as text always is.
         error: The column of its errors, or one error for all. `auto` takes NAME_err if there is one, and None no error.

@@ -60,7 +60,7 @@ class Term:
 
     Attributes:
         names: The globals that are its coefficients.
-        columns: Their factors for each SN, shape (SNe, names).
+        columns: What multiplies each coefficient for each SN, shape (SNe, names).
         sets: The sum is the parameter itself, and not a change of it.
         switch: The one column also gains this switch's 1 or 0.
         covariance: Of columns that are not known exactly, shape (SNe, names, names). In `offset` it adds to δM's

@@ -34,7 +34,7 @@ def observed_redshifts(survey: Survey) -> np.ndarray:
 
 
 def leading_factors(covariance: np.ndarray, count: int) -> np.ndarray:
-    """So many columns M that M Mᵀ comes nearest to a covariance off its diagonal, by principal factors.
+    """The leading principal factors M, for which M Mᵀ comes nearest to a covariance off its diagonal.
 
     The leading eigenvectors alone would overstate the correlations, since they also try to hold each SN's own variance.
     """

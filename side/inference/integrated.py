@@ -96,7 +96,7 @@ class Integrated(RatioEstimator):
         return replace(self, prior=self.prior.truncated(self.box))
 
     def linearised_at(self, held: Mapping[str, float]) -> "Integrated":
-        """The same estimator, with the globals that act on fluxes linearised at these values."""
+        """A copy of the estimator, with the globals that act on fluxes linearised at these values."""
         old = self.summariser
         return replace(self, summariser=Summariser(old.simulator, self.prior, old.timing, held)) if held else self
 

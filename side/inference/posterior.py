@@ -102,7 +102,7 @@ class Posterior:
         return {name: draws[chosen] for name, draws in self.globals.items()}
 
     def only(self, names: Sequence[str]) -> Posterior:
-        """The same posterior with only some of its globals."""
+        """The marginal posterior of some of the globals."""
         for name in (name for name in names if name not in self.globals):
             raise SideError(f"There is no free global {name}. {suggest(name, self.globals)}")
         return replace(self, globals={name: self.globals[name] for name in names})

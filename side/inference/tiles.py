@@ -34,7 +34,7 @@ class Tile:
         shared: The shared offsets x that they give, shape (surveys, draws, offsets).
         supernovae: Which of the population's SNe it holds.
         surveys: Which surveys it holds.
-        switches: They pick one component of a population that is a mixture.
+        switches: The 1 or 0 of each switch, which picks one component of a mixture.
     """
 
     population: Population

@@ -53,7 +53,7 @@ class Quadratic(NamedTuple):
 
     @classmethod
     def of_terms(cls, names: tuple[str, ...], precision: Tensor, design: Tensor, target: Tensor) -> "Quadratic":
-        """The same if the precision is known, for shapes (D, D, ...), (rows, D, ...) and (rows, ...)."""
+        """`of` with a known precision, for shapes (D, D, ...), (rows, D, ...) and (rows, ...)."""
         return cls(names, precision, (design * target[:, None]).sum(0), -target.square().sum(0) / 2)
 
     def plus_along(self, direction: Tensor, origin: Tensor, slope: Tensor, curvature: Tensor | None) -> "Quadratic":
@@ -75,7 +75,7 @@ class Quadratic(NamedTuple):
         return self._replace(precision=self.precision + own[:, None] * own * precision, pull=self.pull + own * pull)
 
     def sheared(self, name: str, slopes: Mapping[str, Tensor]) -> "Quadratic":
-        """The same likelihood, once one coordinate is counted from Σ slope × other coordinate."""
+        """The likelihood in new coordinates, in which one coordinate is counted from Σ slope × other coordinate."""
         place, precision, pull = self.names.index(name), self.precision, self.pull
         shape = torch.broadcast_shapes(*(slope.shape for slope in slopes.values()), (1,) * (pull.ndim - 1))
         along = torch.stack([slopes.get(each, torch.zeros(())).double().expand(shape) for each in self.names])

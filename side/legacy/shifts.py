@@ -31,7 +31,7 @@ class Offsets:
         rest: The population without the offsets. Its δM is measured from that mean.
         others: The positions of its globals among all.
         grey_mean: Each SN's mean δM at x = 0, shape (SNe,).
-        grey_slope: Its change with x, shape (x, SNe).
+        grey_slope: The change of the mean δM with x, shape (x, SNe).
         draws: Of x, from the prior.
     """
 

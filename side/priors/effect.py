@@ -80,8 +80,8 @@ class Effect(nn.Module):
         extends_model: The effect describes the scatter beyond the model's wavelengths, so bands there may be used.
         describes_survey: The effect belongs to the run's own surveys, as a calibration does, and not to SNe in general.
             Other SNe that are fitted under the run's population do without it.
-        acts_first: Its `population` comes before that of any other effect that changes the same parameter.
-        intrinsic_colour: It gives each SN the local `c_int`, and supplies that local's population.
+        acts_first: The effect's `population` comes before that of any other effect that changes the same parameter.
+        intrinsic_colour: The effect gives each SN the local `c_int`, and supplies that local's population.
         switches: Names of things that are true or false of each SN and are not known, such as being of a second kind.
             `chances` gives their probabilities, and `population` finds each in `given` as 1 or 0. They are summed over.
         mock_truth: The values that its globals take in a mock, unless `mock.truth` has them.

@@ -20,7 +20,7 @@ class Parameter:
     Attributes:
         symbol: In LaTeX.
         prior: The default, written as in `Priors`. An effect's parameters take theirs from its config.
-        lowest: Its values lie above this.
+        lowest: The bound above which the parameter's values lie.
         typical: A local's value for an ordinary SN.
         scale: How far ordinary SNe lie from that, or further.
         parents: The globals of a local's population.

@@ -158,14 +158,14 @@ class Population:
         return float(low), float(high)
 
     def truncated(self, box: Box | None = None, windows: Tensor | None = None) -> Population:
-        """The same model, with some globals cut to a box or Δt to a window for each SN."""
+        """A copy of the priors, with some globals cut to a box or Δt to a window for each SN."""
         other = copy.copy(self)
         other.globals = self.globals | {name: Truncated(self.whole[name], *ends) for name, ends in (box or {}).items()}
         other.windows = self.windows if windows is None else windows
         return other
 
     def extended(self, effect: Effect) -> Population:
-        """The same model with one more effect, which must act only through its `population`. Its globals come last."""
+        """A copy with one more effect, which must act only through `population`. The new globals come last."""
         other = copy.copy(self)
         added = {name: Truncated(parse(name, text)) for name, text in effect.priors({}).items()}
         other.effects, other.whole, other.globals = [*self.effects, effect], self.whole | added, self.globals | added
@@ -181,7 +181,7 @@ class Population:
         return other
 
     def on(self, survey: Survey, effects: Sequence[Effect]) -> Population:
-        """The same priors for other SNe, with some of the effects, which must already be bound to those."""
+        """The priors of other SNe, with some of the effects, which must already be bound to those."""
         other = self.with_effects(effects)
         other.size, other._rows = len(survey), None
         other.epsilon_size = self.epsilon_size - self.nuisances + other.nuisances
@@ -196,7 +196,7 @@ class Population:
         return free | fixed if isinstance(free, Columns) else fixed | dict(free)
 
     def part(self, supernovae: slice) -> Population:
-        """The same model for some of the SNe."""
+        """The priors of some of the SNe."""
         other = copy.copy(self)
         other._rows = (torch.arange(self.size) if self._rows is None else self._rows)[supernovae]
         other.size, other.sigma_mu = len(other._rows), self.sigma_mu[supernovae]
@@ -253,7 +253,7 @@ class Population:
         """What the population of some SNe depends on, after every effect, for free globals of shape (..., 1).
 
         Args:
-            switches: They pick a mixture's component. Without them, one population stands in for the mixture. That
+            switches: The mixture's component. Without a choice, one population stands in for the mixture. That
                 has its means and variances, and serves proposals, grids and figures.
         """
         if switches is None and self.switches:

@@ -48,7 +48,7 @@ class Fitted:
     """A model and the globals that go with it.
 
     Attributes:
-        model: Its W0 is still the published one. The change to that is among the globals.
+        model: The fitted model, with the published W0. The change to W0 is among the globals.
         globals: Each one's value at the mode, and its deviation with W1 and ε held there.
     """
 
@@ -78,7 +78,7 @@ def plain_estimator(
 
 
 def with_sed(priors: Priors, wanted: bool) -> Priors:
-    """The same priors with the `sed` effect, which is added if they lack it, or else without it."""
+    """A copy of the priors with the `sed` effect, which is added if they lack it, or else without it."""
     other, own = copy.copy(priors), [effect for effect in priors.effects if isinstance(effect, Sed)]
     other.effects = [effect for effect in priors.effects if effect not in own]
     other.effects.extend((own or [Sed()]) if wanted else [])

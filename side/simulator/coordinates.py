@@ -18,7 +18,7 @@ from side.priors.parameters import INTRINSIC_COLOUR, PIVOT_R_V
 
 COLOUR = "colour"
 DUST = ("A_V", COLOUR)
-"""These come last, because they are integrated together, after the other coordinates."""
+"""The coordinates of the dust. They come last, because they are integrated together, after the other coordinates."""
 _ORDER = ("theta1", "delta_t", INTRINSIC_COLOUR, "delta_M", *DUST)
 
 

@@ -52,7 +52,7 @@ class Group:
     `in_shared` converts.
 
     Args:
-        delta_t: Its value, if it is fixed.
+        delta_t: The value of Δt, if that is fixed.
 
     Attributes:
         points: Where each SN's points lie in the survey, shape (SNe, points). Padding repeats the last.
@@ -186,5 +186,5 @@ def own_offset_count(model: ForwardModel, offsets: SharedOffsets, bands: int) ->
 
 
 def coordinates_of(model: ForwardModel, offsets: SharedOffsets, delta_t: float | None) -> Coordinates:
-    """Those of a survey's light curves. `delta_t` is None if it is free."""
+    """The coordinates of a survey's light curves. `delta_t` is None if it is free."""
     return Coordinates.of(delta_t is None, model.epsilon_size, offsets.slopes.shape[1], offsets.size, model.has_colour)

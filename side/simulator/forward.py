@@ -242,7 +242,7 @@ class ForwardModel(nn.Module):
         return torch.einsum("...ctw,cwn->...ctn", terms, basis)
 
     def in_parts(self, values: Mapping[str, Tensor]) -> Tensor:
-        """The same fluxes without gradients, a few draws of one part at a time, so that they stay in cache."""
+        """FLUXCAL without gradients, a few draws of one part at a time, so that they stay in cache."""
         flux = self.phase.new_empty(len(values["A_V"]), len(self.phase))
         sed = {name: value for name, value in self.with_sed(values).items() if name == SED}
 
@@ -258,7 +258,7 @@ class ForwardModel(nn.Module):
 
     @torch.no_grad()
     def in_blocks(self, values: Mapping[str, Tensor], block: int) -> Tensor:
-        """The same fluxes many times faster and without gradients, when runs of `block` draws have one Δt."""
+        """FLUXCAL by the fast path, without gradients, when runs of `block` draws have one Δt."""
         if self.stretch_weights is not None:  # the weights then differ within a block
             return self.in_parts(values)
         flux = self.phase.new_empty(len(values["A_V"]) // block, block, len(self.phase))

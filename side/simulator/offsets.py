@@ -165,7 +165,7 @@ class SharedOffsets:
         return total
 
     def at_points(self, rows: np.ndarray) -> "SharedOffsets":
-        """The same offsets on another cadence, each of whose points moves as one of these points of the survey does."""
+        """The offsets on another cadence, each of whose points moves as one of these points of the survey does."""
         other = copy.copy(self)
         other.held, other.slopes, other.patterns = self.held[rows], self.slopes[rows], self.patterns[rows]
         return other
