@@ -35,6 +35,7 @@ from side.commands.arguments import (
 from side.commands.folders import remove_if_unused
 from side.commands.yaml_names import keep_names_as_text
 from side.errors import SideError
+from side.memory import keep_freed_memory
 from side.runs.folder import check_run
 
 keep_names_as_text()  # at import, since the workers of a sweep compose their own configs
@@ -191,4 +192,5 @@ def launch(name: str, job: Job, open_blocks: Sequence[str] = (), ignored: Sequen
     # Torch and its kin make a million lasting objects. Searching them for garbage takes seconds, at import and at exit.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
+    keep_freed_memory()
     hydra.main(str(CONF), name, version_base="1.3")(_guarded(job))()

@@ -20,8 +20,6 @@ from side.priors import Population
 from side.sampling.matching import matched_covariance, matrix_power
 from side.sampling.target import EDGE
 from side.seeds import seeded
-from side.survey import Survey
-from side.survey.selection.options import priors_of
 
 STATISTICS = "statistics"
 
@@ -29,7 +27,7 @@ _DRAWS_A_GLOBAL, _FEWEST_DRAWS = 4, 512
 """The normal approximation is matched to so many draws."""
 
 
-def groups_of_nuisances(population: Population, survey: Survey) -> dict[str, list[str]]:
+def groups_of_nuisances(population: Population) -> dict[str, list[str]]:
     """The free globals of each part of the budget. A part that has none is left out."""
     names = list(population.globals)
     drift = [name for name in names if name.endswith("_drift") or name.startswith(("theta1_shift_", "theta1_spread_"))]
@@ -39,7 +37,7 @@ def groups_of_nuisances(population: Population, survey: Survey) -> dict[str, lis
         effects = (effect for effect in population.effects if isinstance(effect, kinds))
         return [name for effect in effects for name in effect.nuisance_globals if name in population.globals]
 
-    selection = [name for name in priors_of(survey.rules) if name in names]
+    selection = population.rule_globals
     found = {"calibration": of_effect(Calibration), "SED": of_effect(Sed), "selection": selection}
     found |= {"dust": [name for name in dust if name not in selection], "drift": drift}
     found |= {"calibrators": of_effect(Ladder), "velocities": of_effect(VelocityField, Siblings)}
@@ -74,7 +72,7 @@ def posterior_parts(estimator: Integrated, posterior: Posterior, names: list[str
     normal = factor @ matched_covariance(torch.linalg.solve(factor, x.T).T, slopes @ factor) @ factor
 
     place = {name: number for number, name in enumerate(population.globals)}
-    groups = {label: [place[name] for name in own] for label, own in groups_of_nuisances(population, survey).items()}
+    groups = {label: [place[name] for name in own] for label, own in groups_of_nuisances(population).items()}
     parts = covariance_parts(normal, [place[name] for name in names], groups)
 
     # Each part is stretched alike, from the normal's covariance in the probits to the draws' own.

@@ -90,7 +90,7 @@ def with_selection(estimator: Integrated, flux: np.ndarray, seed: int) -> Integr
         return estimator
     if selection is None:
         start = mode(estimator, flux)
-        for name in (name for own in summariser.sky.free for name in own.values()):
+        for name in population.rule_globals:
             start[name] = (start[name][0], _FIRST_STEP * start[name][1])
         selection = Selection(summariser, population, start, seed)
     for _ in range(_MOST_TRIES):

@@ -161,7 +161,7 @@ class Integrated(RatioEstimator):
     def target(self, data: Ratios) -> Target:
         """The posteriors of some surveys, as the sampler takes them."""
         # A limit's posterior has a long tail, since a far brighter one tilts the sample in much the same way.
-        limits = [name for own in self.summariser.sky.free for name in own.values()]
+        limits = self.prior.rule_globals
         normal = torch.tensor([as_normal(p) is not None and k not in limits for k, p in self.prior.globals.items()])
         found = self.likelihood(data)
         volume = self._log_volume if overrides(self.prior.effects, "log_volume") else None

@@ -73,10 +73,12 @@ def _nuisances(normal_ia: NormalIa, tile: Tile, found: dict[str, Tensor], noise:
     """Draw the effects' unit normals given the locals, from unit normal noise of shape (1, draws, SNe, nuisances)."""
     if (part := normal_ia.ratios.normal.nuisances) is None:
         return noise
-    known = normal_ia.summariser.coordinates.from_locals(found)
-    known = torch.cat([known, tile.shared[:, :, None].expand(-1, -1, known.shape[2], -1)], -1)
-    target = noise + tile.of(part.target) - (tile.of(part.coupling) * known[..., None, :]).sum(-1)
-    return torch.linalg.solve_triangular(tile.of(part.design), target[..., None], upper=True)[..., 0]
+    design, coupling, target = (tile.of(each)[0, 0] for each in (part.design, part.coupling, part.target))
+    own = normal_ia.summariser.coordinates.from_locals(found)[0].permute(1, 2, 0).double()
+    by_own, by_shared = coupling.double().tensor_split([own.shape[1]], -1)
+    # Each SN's draws are the columns of one matrix, so that they share its products and its solution.
+    right = noise[0].permute(1, 2, 0) + target[..., None] - by_own @ own - by_shared @ tile.shared[0].T.double()
+    return torch.linalg.solve_triangular(design.double(), right, upper=True).permute(2, 0, 1)[None]
 
 
 def intrinsic_brightness(

@@ -17,11 +17,11 @@ from side.priors.population import EVERY, Switches
 from side.simulator.offsets import SharedOffsets
 from side.threads import cores
 
-PAIRS = 2**13
+PAIRS = 2**14
 """Pairs of a row and a value of the globals in one tile. Their quadrature nodes then stay in the processor's cache."""
 _FEWEST_PAIRS = 2**11
 """A small piece of work is shared between the cores if that leaves each about so many pairs."""
-_DRAWS_TOGETHER = 16
+_DRAWS_TOGETHER = 32
 """Draws in one tile, which share each pass over its rows' large matrices."""
 
 

@@ -79,6 +79,7 @@ class Population:
         self.local_names = [name for name in self.locals if name not in self.fixed]
         self.direct = [name for effect in effects for name in effect.direct if name in self.globals]
         self.windows: Tensor | None = None
+        self._of_rules = list(priors_of(survey.rules))
         self._of_inferred_limits = list(priors_of(tuple(rule for rule in survey.rules if rule.inferred)))
         if self.effects:
             self._order, self.faults = order_of(self.effects, self.trial_values(), self.size)
@@ -118,6 +119,11 @@ class Population:
     def held_globals(self) -> list[str]:
         """The free globals that a summary depends on. It is made at one value of each, and expanded about that."""
         return self.direct + self.noise_globals
+
+    @property
+    def rule_globals(self) -> list[str]:
+        """The free parameters of the survey's rules of selection, such as a magnitude limit."""
+        return [name for name in self._of_rules if name in self.globals]
 
     @property
     def nuisance_globals(self) -> list[str]:

@@ -131,12 +131,21 @@ class Summariser:
             self._last = flux.clone(), self(flux)
         return self._last[1]
 
-    def __call__(self, flux: Tensor, steps: int | None = None) -> Summary:
-        """Summarise FLUXCAL of shape (surveys, points). `steps` cuts each fit short, and starts none again."""
+    def __call__(self, flux: Tensor, steps: int | None = None, by_offsets: bool = True) -> Summary:
+        """Summarise FLUXCAL of shape (surveys, points).
+
+        Args:
+            steps: Cuts each fit short, and starts none again.
+            by_offsets: False leaves out the columns of the shared offsets, which are most of the memory. The summary
+                then holds only where the offsets are held.
+        """
         error, shape = self.errors(flux), (len(flux), len(self.counts))
         own_size = self.coordinates.parameter_count - self.coordinates.epsilon_size
         rows = own_size + own_offset_count(self.simulator.flux, self.offsets, self._most_bands)
-        factor, diagonal = torch.zeros(*shape, rows, own_size + self.offsets.size + 1), torch.zeros(*shape, rows)
+        factor, diagonal = (
+            torch.zeros(*shape, rows, own_size + by_offsets * self.offsets.size + 1),
+            torch.zeros(*shape, rows),
+        )
         residuals = torch.empty(*shape, 3)
         best = torch.empty(*shape, len(self.mean))
         signal, log_height = torch.empty(2, *shape)
@@ -148,7 +157,8 @@ class Summariser:
             data, sigma = (part[surveys][:, group.points].flatten(0, 1) for part in (flux, error))
             found = self.fitter.solve(group, which, data, sigma, steps)
             matrix = self.fitter.likelihood(group, which, data, sigma, found)
-            store(factor[:, :, : matrix.shape[1]], group.in_shared(matrix.float(), which))
+            columns = group.in_shared(matrix.float(), which) if by_offsets else matrix[..., [*range(own_size), -1]]
+            store(factor[:, :, : matrix.shape[1]], columns)
             store(diagonal[:, :, : matrix.shape[1]], matrix.diagonal(dim1=1, dim2=2))
             store(log_height, self.fitter.log_height(found, matrix))
             store(residuals, found.residuals)

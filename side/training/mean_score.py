@@ -80,6 +80,15 @@ class _Axes:
         """The matrix that takes a gradient by the unit coordinates, at one point, to the gradient along the axes."""
         return (self.deviation * (-ndtri(unit).square() / 2).exp() / math.sqrt(2 * math.pi))[:, None] * self.root
 
+    def without(self, gradient: Tensor, marked: Tensor) -> Tensor:
+        """A gradient along the axes that has no part in the marked globals, and shifts the others as this one does.
+
+        That suits the parameters of a selection. Far from its SNe a limit no longer changes the likelihood, so any term
+        that is linear in it would make a false peak there.
+        """
+        rows = self.root[~marked]
+        return torch.linalg.solve(rows @ rows.T, rows @ gradient) @ rows if marked.any() else gradient
+
 
 def _with_held_errors(estimator: Integrated, unit: Tensor) -> Tensor:
     """The simulations have the flux errors that the estimator holds."""
@@ -116,6 +125,7 @@ def measure_mean_score(estimator: Integrated, posterior: Posterior, seed: int, l
         found = plain_scores(estimator, unit, max(left, _FEWEST_PLAIN), seed, "mean score") @ axes.at(unit)
 
     removed = beyond_noise(found.mean(0), _error(found, balanced), GROUPS - 1 if balanced else math.inf)
+    removed = axes.without(removed, torch.tensor([name in population.rule_globals for name in population.globals]))
     columns = (found.mean(0) @ axes.root, _error(found @ axes.root, balanced), removed @ axes.root)
     bias = {
         name: {"mean": mean, "error": error, "removed": taken}

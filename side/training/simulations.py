@@ -12,7 +12,7 @@ from side.errors import SideError
 from side.integrals.normal import stand_in
 from side.mocks.balanced import even_uniforms, simulate
 from side.networks.loss import Batch, with_plain
-from side.progress import progress
+from side.processes import in_processes
 from side.seeds import derive, seeded
 from side.summaries.estimates import estimate
 from side.summaries.summariser import Summariser
@@ -46,8 +46,10 @@ def training_set(
         with seeded(*stream, index):
             return dict(zip(_STORED_NAMES, draw(summariser, proposal, count), strict=True))
 
-    numbers = progress(range(shards), label, unit=" surveys", unit_scale=count, disable=shards == 1)
-    found = [store.get(fingerprint(key, index), lambda index=index: make(index)) for index in numbers]  # type: ignore[misc]
+    def stored(index: int) -> Shard:
+        return store.get(fingerprint(key, index), lambda: make(index))
+
+    found = in_processes(stored, range(shards), label * (shards > 1))
     return Batch(*(torch.cat([shard[name] for shard in found]) for name in _STORED_NAMES))
 
 
@@ -60,7 +62,7 @@ def draw(summariser: Summariser, proposal: Proposal, surveys: int) -> Batch:
     values, described = proposal.draw(for_locals, coordinates.local_names)
     # The globals that act on fluxes stay where the summary is linearised, so every shared offset is truly zero.
     values |= {name: summariser.offsets.at[name].expand(surveys) for name in population.held_globals}
-    summary = summariser(simulate(summariser, values, for_noise)[0])
+    summary = summariser(simulate(summariser, values, for_noise)[0], by_offsets=False)
     if failed := int(summary.failed.sum()):
         raise SideError(
             f"{failed} simulated light curves could not be fitted, and dropping them would bias the ratio. Narrow the"

@@ -88,8 +88,9 @@ class Truncation:
         return prior.box | {name: self._range(prior, posterior, name, (0, 0), 0) for name in self.automatic(prior)}
 
     def holds(self, population: Population, posterior: Posterior) -> bool:
-        """Whether the bulk of a posterior lies in the box."""
-        ends = ((population.limits(n), posterior.quantile(n, [0.16, 0.84])) for n in self.automatic(population))
+        """Whether the bulk of a posterior lies in the box. No simulation depends on the parameters of a selection."""
+        names = (name for name in self.automatic(population) if name not in population.rule_globals)
+        ends = ((population.limits(name), posterior.quantile(name, [0.16, 0.84])) for name in names)
         return all(low <= first and last <= high for (low, high), (first, last) in ends)
 
     def has_settled(self, population: Population, prior: Population, posterior: Posterior) -> bool:

@@ -1,0 +1,21 @@
+"""Keeps freed memory for the next tensor.
+
+glibc hands each large block back to the system as soon as it is freed. The next one is then mapped and zeroed again,
+page by page, which on a virtual machine can take half of a run's time.
+"""
+
+import ctypes
+import platform
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+"""The numbers of two settings in glibc's malloc.h."""
+_KEPT, _LARGEST = 2**30, 2**28
+"""So many free bytes are kept. A block beyond the second size is still handed back at once."""
+
+
+def keep_freed_memory() -> None:
+    """For a command's own process, and those that it forks. It does nothing under another C library."""
+    if platform.libc_ver()[0] == "glibc":
+        library = ctypes.CDLL(None)
+        library.mallopt(_TRIM_THRESHOLD, _KEPT)
+        library.mallopt(_MMAP_THRESHOLD, _LARGEST)
