@@ -50,6 +50,8 @@ _LATER_KEYS = (
     "priors.effects.calibration.shifts",
     "priors.effects.flux_errors.offset",
     "priors.effects.sed.features",
+    "priors.effects.photo_z.shrinkage",
+    "priors.effects.photo_z.error_scale",
     *(f"survey.{key}" for key in ("kcor", "wavelengths", "types", "reject_flags", "vpec", "duplicates", "selection")),
     *(f"survey.{key}" for key in ("photo_z", "spectroscopic", "host_scatter", "exclude_samples", "calibration")),
 )

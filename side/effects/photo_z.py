@@ -1,8 +1,12 @@
 """Redshifts as parameters, for the objects that have no spectrum. This holds their prior.
 
-    p(z, host) = n(z) [(1 - outliers) L(host | z, bias) + outliers / the range of z]
+    p(z, host) = n(z) [(1 - outliers) L(host | z) + outliers / the range of z]
 
-n is the density of the redshifts of a survey's kept objects that have no spectrum, so no rate of SNe is needed.
+n is the density of the redshifts of a survey's kept objects that have no spectrum, so no rate of SNe is needed. A
+catalogue's redshift is a posterior, so it leans towards the catalogue's middle z₀. Its error may be wrong too:
+
+    host ~ N(z + bias (1 + z) - shrinkage (z - z₀), (error_scale × its stated error)²)
+
 `side.inference.redshifts` sums over z.
 """
 
@@ -22,7 +26,7 @@ from side.priors import Population
 from side.priors.columns import stack
 from side.priors.effect import Effect, Knots
 from side.survey import LightCurve, Survey
-from side.survey.hosts import NEAREST, host_moments
+from side.survey.hosts import NEAREST, USELESS, host_moments
 
 KEY = "priors.effects.photo_z"
 
@@ -44,8 +48,13 @@ class PhotoZ(Effect):
     The globals are `photo_z_bias`, by which a host's redshift is too high over 1 + z, and `photo_z_outliers`, the share
     of the hosts whose redshifts say nothing. `z_density_N_SURVEY` sets the slope of ln n between two knots.
 
+    Args:
+        shrinkage: The prior of `photo_z_shrinkage`, or its value. None leaves it out, as stored runs without it did.
+        error_scale: The same for `photo_z_error_scale`. With either, the hosts of objects with spectra count too.
+
     Attributes:
         ends: The lowest and the highest redshift.
+        middle: z₀, which is the median of the hosts' redshifts.
         surveys: The surveys that have any object without a spectrum.
         place: Each object's survey among them.
         centre: Each host's distribution is a mixture of normals. These are their means, shape (objects, normals).
@@ -56,6 +65,7 @@ class PhotoZ(Effect):
     describes_survey = True
     nuisances = BEYOND_MODEL
     extends_model = True
+    mock_truth = {"photo_z_shrinkage": 0.0, "photo_z_error_scale": 1.0}
     ends: tuple[float, float] | None = None
     owner: Tensor
     slopes: Tensor
@@ -71,6 +81,8 @@ class PhotoZ(Effect):
         knots: int = 10,
         bias: Any = "Normal(0, 0.01)",
         outliers: Any = "Uniform(0, 0.3)",
+        shrinkage: Any = None,
+        error_scale: Any = None,
     ) -> None:
         super().__init__()
         self.step, self.density_knots = number(f"{KEY}.step", step, 0.005, 0.2), integer(f"{KEY}.knots", knots, 2, 40)
@@ -79,6 +91,11 @@ class PhotoZ(Effect):
             self.ends = (low, high)
         outliers = number(f"{KEY}.outliers", outliers, 0, 1) if is_number(outliers) else outliers
         self.settings = {"photo_z_bias": bias, "photo_z_outliers": outliers}
+        self.catalogue = {
+            f"photo_z_{key}": number(f"{KEY}.{key}", setting, *ends) if is_number(setting) else setting
+            for key, setting, ends in (("shrinkage", shrinkage, (-1, 0.9)), ("error_scale", error_scale, (0.01, 100)))
+            if setting is not None
+        }
         self.surveys: list[str] | None = None
         self.wavelengths = (0.0, math.inf)
 
@@ -89,7 +106,7 @@ class PhotoZ(Effect):
 
     def prepare(self, survey: Survey) -> None:
         """The range and the surveys are settled by the first survey, and then hold for its nodes and its mocks."""
-        labels, hosts = survey.first_samples, [host_moments(c) if c.photometric else None for c in survey.curves]
+        labels, hosts = survey.first_samples, [self.host_of(curve) for curve in survey.curves]
         if self.surveys is None:
             self.surveys = list(dict.fromkeys(labels[survey.photometric].tolist()))
             self.suffixes = [f"_{name}" * (survey.samples is not None) for name in self.surveys]
@@ -100,14 +117,26 @@ class PhotoZ(Effect):
             if any(hosts) and not errors:
                 raise SideError("No host's redshift has an error. Give photo_z_err in survey.overrides.")
             self.usual_error = float(np.median(errors or [0]))
+            self.middle = float(np.median([host[0] for host in hosts if host] or [0]))
             self.nuisance_globals = tuple(name for names in self.density_names for name in names)
-        size = len(_DEVIATES) if any(curve.photo_z_quantiles for curve in survey.curves if curve.photometric) else 1
+        size = (
+            len(_DEVIATES) if any(c.photo_z_quantiles and h for c, h in zip(survey.curves, hosts, strict=True)) else 1
+        )
         centre, width, share = np.stack(
             [self._mixture(c, host, size) for c, host in zip(survey.curves, hosts, strict=True)], 1
         )
         place = np.array([self.surveys.index(label) if label in self.surveys else 0 for label in labels])
         self.keep(centre=centre, width=width, share=share, place=place)
         self.keep(owner=survey.owner, slopes=beyond_model_slopes(survey, self.wavelengths))
+
+    def host_of(self, curve: LightCurve) -> tuple[float, float] | None:
+        """The redshift and the error of an object's host, if the model uses them.
+
+        Beside a spectrum they measure the catalogue, unless they are that spectrum's own or have no useful error.
+        """
+        if (host := host_moments(curve)) is None or curve.photometric:
+            return host
+        return host if self.catalogue and _SHARPEST < host[1] / (1 + abs(host[0])) < USELESS else None
 
     def _mixture(self, curve: LightCurve, host: tuple[float, float] | None, size: int) -> np.ndarray:
         """The means, relative deviations and weights of one host's normals, shape (3, size)."""
@@ -130,7 +159,7 @@ class PhotoZ(Effect):
         return [[f"z_density_{n}{suffix}" for n in range(1, self.density_knots)] for suffix in self.suffixes]
 
     def priors(self, table: Mapping[str, Any]) -> dict[str, Any]:
-        hosts = self.settings if self.share.any() else dict.fromkeys(self.settings, 0.0)
+        hosts = self.settings | self.catalogue if self.share.any() else dict.fromkeys(self.settings, 0.0)
         return hosts | dict.fromkeys(self.nuisance_globals, _DENSITY_PRIOR)
 
     def magnitudes(self, values: Mapping[str, Tensor], normals: Tensor) -> Tensor:
@@ -152,7 +181,7 @@ class PhotoZ(Effect):
         return (edges[1:] + edges[:-1]) / 2, edges.diff()
 
     def hosts_in_cells(self) -> Tensor:
-        """The integral of each host's L over each cell, without a bias. Shape (objects, cells)."""
+        """The integral of each host's L over each cell, as the catalogue states it. Shape (objects, cells)."""
         edges, found = self._edges.double(), torch.zeros(())
         for centre, width, share in zip(
             *(part.T[..., None] for part in (self.centre, self.width, self.share)), strict=True
@@ -181,12 +210,19 @@ class PhotoZ(Effect):
             found = (changes @ ramps.T - log_total).where(place == survey, found)
         return found
 
-    def host_likelihood(self, bias: Tensor, objects: Tensor, z: Tensor) -> Tensor:
+    def host_model(self, values: Mapping[str, Tensor], z: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean of the hosts' redshifts at some true ones, and the factor on their stated errors."""
+        lean = values.get("photo_z_shrinkage", 0.0) * (z - self.middle)
+        return z + values["photo_z_bias"] * (1 + z) - lean, values.get("photo_z_error_scale", torch.ones(1))
+
+    def host_likelihood(self, values: Mapping[str, Tensor], objects: Tensor, z: Tensor) -> Tensor:
         """L of some objects' hosts at some redshifts, both of shape (points,). It is 0 where there is no host."""
-        width, dilation = self.width[objects], 1 + z[:, None]
-        sigmas = ((self.centre[objects] - z[:, None]) / dilation - bias[..., None]) / width
-        height = self.share[objects] / (math.sqrt(2 * math.pi) * width * dilation)
-        return (height * (-sigmas.square().clamp(max=120) / 2).exp()).sum(-1)
+        mean, scale = (part[..., None] for part in self.host_model(values, z))
+        error = scale * (self.width[objects] * (1 + z[:, None]))
+        sigmas = (self.centre[objects] - mean) / error
+        return (self.share[objects] / error * (-sigmas.square().clamp(max=120) / 2).exp()).sum(-1) / math.sqrt(
+            2 * math.pi
+        )
 
     def outlier_likelihood(self, outliers: Tensor, objects: Tensor) -> Tensor:
         """The part of a host's likelihood that is the same at every redshift. It is 1 where there is no host."""
@@ -195,10 +231,9 @@ class PhotoZ(Effect):
 
     def log_host(self, values: Mapping[str, Tensor], objects: Tensor, z: Tensor) -> Tensor:
         """ln of the bracket above."""
-        bias, outliers = values["photo_z_bias"], values["photo_z_outliers"]
-        return (
-            (1 - outliers) * self.host_likelihood(bias, objects, z) + self.outlier_likelihood(outliers, objects)
-        ).log()
+        outliers = values["photo_z_outliers"]
+        near = (1 - outliers) * self.host_likelihood(values, objects, z)
+        return (near + self.outlier_likelihood(outliers, objects)).log()
 
 
 def photo_z_of(population: Population) -> PhotoZ | None:

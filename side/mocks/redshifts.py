@@ -24,17 +24,20 @@ def with_hosts(survey: Survey, population: Population, free: Mapping[str, Tensor
     A host's distribution becomes a normal that is as wide, relative to 1 + z, as the one that it had.
     """
     effect, values, curves = photo_z_of(population), population.with_fixed(free), list(survey.curves)
-    bias, outliers = (float(values.get(name, 0.0)) for name in ("photo_z_bias", "photo_z_outliers"))
+    outliers, true = float(values.get("photo_z_outliers", 0.0)), torch.from_numpy(survey.each("z"))
+    means, scale = (true, 1.0) if effect is None else effect.host_model(values, true)
     deviates, (chances, places) = torch.randn(len(curves)).tolist(), torch.rand(2, len(curves)).tolist()
-    for s in (s for s, curve in enumerate(curves) if lacks_spectrum(curve) or curve.photometric):
-        curve, true = curves[s], float(survey.curves[s].z or 0)
-        if (host := host_moments(curve)) is not None:
+    for s, curve in enumerate(survey.curves):
+        hidden = lacks_spectrum(curve) or curve.photometric
+        if host := host_moments(curve) if hidden else effect and effect.host_of(curve):
             error = host[1] / (1 + host[0]) or (effect.usual_error if effect else 0.0)
-            z = true + (1 + true) * (bias + error * deviates[s])
+            z = float(means[s] + (1 + true[s]) * scale * error * deviates[s])
             if effect is not None and effect.ends is not None and chances[s] < outliers:
                 z = effect.ends[0] + places[s] * (effect.ends[1] - effect.ends[0])
             curve = replace(curve, photo_z=z, photo_z_err=error * (1 + z), photo_z_quantiles=None)
-        curves[s] = replace(curve.at_redshift(first_guess(curve)), z_spec=None, z_nodes=None, z_step=None)
+        if hidden:
+            curve = replace(curve.at_redshift(first_guess(curve)), z_spec=None, z_nodes=None, z_step=None)
+        curves[s] = curve
     return replace(survey, curves=tuple(curves), truth={**(survey.truth or {}), "z": survey.each("z")})
 
 

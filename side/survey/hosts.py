@@ -17,7 +17,7 @@ WITHOUT_HOST = 0.3
 
 _COARSE = 0.012
 """A redshift whose error is above this times (1 + z) is no spectrum's. An SN's own broad lines give 0.005 to 0.01."""
-_USELESS = 0.3
+USELESS = 0.3
 """A host's redshift whose error is above this times (1 + z) says nothing, so it cannot be right or wrong either."""
 _ROUNDING = 1e-3
 """A file's redshift is its host's photometric one if the two agree to this."""
@@ -127,7 +127,7 @@ def settle_redshift(curve: LightCurve, option: bool | str) -> LightCurve:
         curve = replace(curve, photo_z=z, photo_z_err=curve.z_err)
     if curve.photo_z is not None and not curve.photo_z_quantiles and not curve.photo_z_err:
         curve = replace(curve, photo_z_err=0.0 if hidden else curve.z_err)
-    if (host := host_moments(curve)) is not None and host[1] > _USELESS * (1 + abs(host[0])):
+    if (host := host_moments(curve)) is not None and host[1] > USELESS * (1 + abs(host[0])):
         curve = replace(curve, photo_z=None, photo_z_err=None, photo_z_quantiles=None)
     z_spec = (curve.z_spec or curve.z or curve.z_c) if hidden else None
     return replace(_moved(curve, first_guess(curve)), photometric=True, z_spec=z_spec, z_err=0.0, z_source="photometry")

@@ -22,7 +22,7 @@ from torch import Tensor
 from side.effects.photo_z import photo_z_of
 from side.errors import SideError
 from side.inference.integrated import Integrated
-from side.inference.likelihood import Likelihood, Rows
+from side.inference.likelihood import Likelihood, Rows, SharedTerm
 from side.inference.normal_ia import NormalIa
 from side.inference.posterior import Posterior, Redshifts
 from side.inference.ratios import NEVER, Ratios
@@ -179,6 +179,15 @@ class WithRedshifts(Integrated):
             other, photo_z, home._log_others, photometric, selection and selection.of_others_by_redshift
         )
         return Rows(rows.hypothesis, rows.owner[used], used), Rows(anywhere)
+
+    def shared_terms(self, data: Ratios) -> tuple[SharedTerm, ...]:
+        """The hosts of the objects that have spectra measure the catalogue, whatever those objects are."""
+        effect, found = photo_z_of(self.prior), super().shared_terms(data)
+        assert effect is not None
+        if not len(objects := (effect.share.any(-1) & ~torch.from_numpy(self._survey.photometric)).nonzero()[:, 0]):
+            return found
+        z = self.summariser.sky.fact("z")[objects].float()
+        return *found, lambda tile: effect.log_host(self.prior.with_fixed(tile.free), objects, z).sum(-1)
 
     def likelihood(self, data: Ratios) -> Likelihood:
         home = data.home if isinstance(data, Located) and data.home is not None else self

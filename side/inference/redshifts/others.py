@@ -5,8 +5,8 @@
 f is the share of contaminants, and the classifier gives Z_other. The integral is a sum over fine cells of z. Each cell
 has one factor that depends on the object and one that depends on the globals, so the sum is a product of two matrices.
 
-The hosts' bias is left out of p here. A contaminant's light curve gives its redshift only roughly, and through a crude
-model, so it must not be what measures that bias.
+Here p takes the hosts' redshifts and errors as the catalogue states them. A contaminant's light curve gives its
+redshift only roughly, and through a crude model, so it must not be what measures the catalogue's faults.
 """
 
 from dataclasses import dataclass

@@ -47,6 +47,8 @@ _OFFSETS = np.linspace(-0.48, 0.48, 7)
 """The broad population's mean δM is the value between these that suits the survey best."""
 _OUTLIERS = 0.03
 """Fraction of objects whose host's redshift is wrong, in the broad population."""
+_ERROR_SCALE = 1.5
+"""If the catalogue's errors are inferred, the broad population's are this much larger than it states."""
 _RESOLVED, _USUAL_STEP = 1.6, 0.06
 """An object's step is halved until it is no longer than this many deviations of its redshift. The sum over a normal
 is then good to 0.1 %. If the first step is shorter than usual, this is shorter in proportion."""
@@ -155,6 +157,7 @@ class _Search:
             log_evidence(Integrand(quadratic, factors, {"A_V": Exponential(1 / _TAU), "R_V": _R_V})) + fits.log_height
         )
         values = {"photo_z_bias": torch.zeros(1), "photo_z_outliers": torch.tensor([_OUTLIERS])}
+        values |= {"photo_z_error_scale": torch.tensor([_ERROR_SCALE])} if self.effect.catalogue else {}
         found = found + self.effect.log_host(values, torch.from_numpy(objects), torch.from_numpy(z).float())
         return found.nan_to_num(_NOTHING, _NOTHING, _NOTHING).masked_fill(fits.failed, _NOTHING).numpy() + np.log(z)
 

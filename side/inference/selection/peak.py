@@ -1,15 +1,12 @@
-"""The probability of selection as a closed form, for a survey whose limit reads only a true peak magnitude.
+"""The probability of selection as a closed form, for a survey whose limit reads only one magnitude m.
 
-That magnitude is very nearly linear in the locals and in the shared offsets x:
-
-    m = m0 + δM + b θ1 + b' θ1² + k c + scatter from ε + slopes·x + a(R_V) A_V
+That is a true peak magnitude, or else the distance from a threshold (`side.inference.selection.thresholds`). Either is
+very nearly linear in the locals (`side.inference.selection.magnitudes`).
 
 So at one R_V it is a normal plus an exponential, and the mean of each of the rule's steps over that is two error
 functions. The small term in θ1² skews the normal, which one term of an Edgeworth series allows for. No grid is needed,
 so the result holds for any values of the globals. `side.inference.selection.fit_cuts` adds cuts on the fit.
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -21,90 +18,34 @@ from side.inference.selection.expansion import Expansion
 from side.inference.selection.fit_cuts import FitCuts, Passing
 from side.inference.selection.grid import quantiles
 from side.inference.selection.limits import Limits
+from side.inference.selection.magnitudes import PeakMagnitudes
 from side.inference.selection.table import Priors
+from side.inference.selection.thresholds import THRESHOLD, has_threshold, threshold_magnitudes
 from side.inference.tiles import Tile
 from side.integrals.dust import R_V_RANGE
 from side.integrals.normal import Factor, Prior, as_normal
 from side.priors.locals import dust_factor, standardisation
-from side.priors.parameters import INTRINSIC_COLOUR, PARAMETERS
+from side.priors.parameters import INTRINSIC_COLOUR
 from side.simulator.propagation import DUST_POWERS
-from side.simulator.sky import Sample, Sky, View, normal_light
-from side.survey.selection.rules import Cuts, PeakRule, chance, magnitude
-from side.tensors import Tensors
+from side.simulator.sky import Sample, Sky
+from side.survey.selection.rules import Cuts, PeakRule, chance
 
 _R_V_DEVIATES, _R_V_WEIGHTS = (torch.tensor(part) for part in np.polynomial.hermite_e.hermegauss(7))
 _R_V_SHARES = (_R_V_WEIGHTS / _R_V_WEIGHTS.sum()).float().view(-1, 1, 1, 1)
 _BLUE_LESS_RED = torch.tensor([1.0, -1.0]).view(2, 1, 1, 1, 1)
 _NORMAL_NODES, _DUST_NODES = torch.linspace(-6, 4, 41), 48
 """The cells from which `draw` takes the normal part, in its deviations, and how many it has for A_V."""
-_SUPERNOVAE_AT_ONCE = 256
 _MOST_DUST = 100.0
 """A larger mean A_V is taken as this, since single precision would lose so small a P. That makes P too large, and so
 can only lower the posterior there."""
 
 
-@dataclass(frozen=True)
-class PeakMagnitudes(Tensors):
-    """The terms of each SN's m, in mag. Each shape starts with (SNe,).
-
-    Attributes:
-        base: m0.
-        by_stretch: b.
-        by_stretch_squared: b'.
-        by_colour: k, for any intrinsic colour c.
-        variance: The variance that ε and the effects' nuisances give.
-        by_dust: The coefficient of each power of R_V in a(R_V), shape (SNe, powers).
-        by_offsets: The slopes, shape (SNe, offsets).
-    """
-
-    base: Tensor
-    by_stretch: Tensor
-    by_stretch_squared: Tensor
-    by_colour: Tensor
-    variance: Tensor
-    by_dust: Tensor
-    by_offsets: Tensor
-
-    @classmethod
-    def of(cls, sky: Sky, sample: Sample, band: str) -> "PeakMagnitudes":
-        """Linearise the forward model about a typical SN."""
-        views = (sky.peak_view(band, sample, rows) for rows in sample.rows.split(_SUPERNOVAE_AT_ONCE))
-        return cls.join([cls._in_view(sky, view) for view in views], 0)
-
-    @classmethod
-    def unread(cls, count: int, offsets: int) -> "PeakMagnitudes":
-        """Stand-ins for some SNe whose rules read no magnitude."""
-        zero = torch.zeros(count)
-        return cls(zero, zero, zero, zero, zero, torch.zeros(count, len(DUST_POWERS)), torch.zeros(count, offsets))
-
-    @classmethod
-    def _in_view(cls, sky: Sky, view: View) -> "PeakMagnitudes":
-        model = sky.simulator.flux
-        size = model.epsilon_size + sky.offsets.slopes.shape[1]
-        typical = {name: torch.full((len(view.rows),), PARAMETERS[name].typical) for name in ("A_V", "R_V", "delta_M")}
-        dust = torch.stack(model.dust_and_grey(typical)[0], -1).requires_grad_()
-        # The typical SN comes first. Then θ1 and each unit normal step up and down, to the Gauss-Hermite nodes.
-        steps = torch.cat([torch.zeros(1, 1 + size), torch.eye(1 + size), -torch.eye(1 + size)])[:, None] * 3**0.5
-        values = sky.with_held_sed({"theta1": steps[..., 0], "epsilon": steps[..., 1:], "dust": dust})
-        values = {**values, INTRINSIC_COLOUR: (colour := torch.zeros(len(view.rows), requires_grad=True))}
-        with torch.enable_grad():
-            flux = normal_light(view, values) * sky.dimming(view, values, sky.offsets.held[view.points])
-            found = magnitude(flux[..., 0])
-            by_dust, by_colour = torch.autograd.grad(found[0].sum(), (dust, colour), materialize_grads=True)
-        usual, up, down = found.detach().split([1, 1 + size, 1 + size])
-        slopes, curvatures = (up - down) / (2 * 3**0.5), ((up + down) / 2 - usual) / 3
-        base = usual[0] + curvatures[1:].sum(0) - (by_dust * dust.detach()).sum(-1)
-        return cls(
-            base, slopes[0], curvatures[0], by_colour, slopes[1:].square().sum(0), by_dust, sky.band_offsets(view)
-        )
-
-
-def has_closed_form(sample: Sample, priors: Priors) -> bool:
+def has_closed_form(sample: Sample, priors: Priors, sky: Sky) -> bool:
     """Whether a sample's selection can be integrated here, under priors of these kinds."""
     limits = [rule for rule in sample.rules.values() if not isinstance(rule, Cuts)]
     normal = all(as_normal(priors[name]) is not None for name in ("theta1", "delta_M"))
     simple = len(limits) == 1 and isinstance(limits[0], PeakRule) and limits[0].reads_only_peak
-    simple = (simple or sample.calibrators) and len(sample.rules) <= len(limits) + 1
+    simple = (simple or sample.calibrators or has_threshold(sample, sky)) and len(sample.rules) <= len(limits) + 1
     return simple and normal and isinstance(priors["A_V"], Exponential)
 
 
@@ -114,17 +55,22 @@ class PeakChance:
     Attributes:
         rows: The SNe that it covers.
         only_cuts: Marks those that have no magnitude limit, among all of the survey's SNe.
+        by_threshold: Marks those whose limit is a threshold.
     """
 
     def __init__(self, expansion: Expansion, samples: list[Sample]) -> None:
         self.expansion, sky = expansion, expansion.sky
         self.rows, parts = torch.cat([sample.rows for sample in samples]), []
-        self.only_cuts = torch.zeros(len(sky.survey), dtype=torch.bool)
+        self.only_cuts, self.by_threshold = torch.zeros(2, len(sky.survey), dtype=torch.bool)
         self.rules: dict[int, Tensor] = {}
         for sample in samples:
             if sample.calibrators:
                 self.only_cuts[sample.rows] = True
                 parts.append(PeakMagnitudes.unread(len(sample.rows), sky.offsets.size))
+                continue
+            if has_threshold(sample, sky):
+                self.by_threshold[sample.rows] = True
+                parts.append(threshold_magnitudes(expansion, sample))
                 continue
             number, rule = next(item for item in sample.rules.items() if not isinstance(item[1], Cuts))
             assert isinstance(rule, PeakRule)
@@ -189,7 +135,8 @@ class PeakChance:
         mean, dust, share = (part.reshape(-1, *shape) for part in torch.broadcast_tensors(mean, dust, share))
         found = share.sum(0).where(self.only_cuts[tile.supernovae], 1.0)
         log_scale = torch.zeros_like(found)
-        for own, steps in self.limits.steps(tile):
+        places = self.by_threshold[tile.supernovae].nonzero()[:, 0]
+        for own, steps in [*self.limits.steps(tile), *[(places, THRESHOLD)] * bool(len(places))]:
             parts = (part.index_select(-1, own) for part in (mean, variance, third, dust, share))
             found = found.index_copy(-1, own, mean_efficiency(steps, *parts))
             log_scale = log_scale.index_copy(-1, own, steps.log_scale + log_scale[..., own])
@@ -212,7 +159,7 @@ class PeakChance:
         dimming = tau * self._dust_slopes(_r_v_at(priors["R_V"], torch.zeros(1, dtype=torch.float64)), tile).flatten()
         dust_cells = -(-(torch.arange(_DUST_NODES) + 0.5) / _DUST_NODES).log1p()
         peak = (mean + variance.sqrt() * _NORMAL_NODES[:, None, None] + dimming * dust_cells[:, None]).flatten(0, 1)
-        weight = torch.ones_like(peak)
+        weight = ((peak < 0) | ~self.by_threshold).float()
         for number, own in self.rules.items():
             free = {key: tile.free[name][0, 0] for key, name in self.expansion.sky.free[number].items()}
             weight[:, own] = chance(self.expansion.sky.rules[number], peak[:, own], free)

@@ -57,9 +57,10 @@ class Selection:
         """The closed form for the samples that allow it, and a table for the rest."""
         priors = self.population.local_priors(self.expansion.at)
         ruled = [sample for sample in self.expansion.sky.samples if sample.rules]
-        simple = [sample for sample in ruled if has_closed_form(sample, priors)]
-        rest = [sample for sample in ruled if not has_closed_form(sample, priors)]
-        parts: list[PeakChance | Table] = [PeakChance(self.expansion, simple)] if simple else []
+        simple = [sample for sample in ruled if has_closed_form(sample, priors, self.expansion.sky)]
+        rest = [sample for sample in ruled if not has_closed_form(sample, priors, self.expansion.sky)]
+        with seeded(self.seed, "thresholds"):
+            parts: list[PeakChance | Table] = [PeakChance(self.expansion, simple)] if simple else []
         with seeded(self.seed, "selection"):
             return parts + ([tabulate(self.expansion, self.population, rest)] if rest else [])
 

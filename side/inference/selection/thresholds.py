@@ -1,0 +1,128 @@
+"""A trigger or a cut on the signal-to-noise ratio, as a limit in one magnitude.
+
+Such rules read whole light curves, but a brighter SN always passes them more easily. So each simulated light curve,
+with its own noise, has one value of δM beyond which it is lost: its threshold. Let m be δM less that threshold. The
+survey then keeps exactly the SNe with m < 0. A regression on a few dozen light curves makes m linear in each SN's
+locals, and what it leaves is scatter. That takes about a millisecond an SN, so it serves every node of a redshift,
+where a table would take a hundred times as long and be far too large.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.special import ndtri
+
+from side.inference.selection.expansion import Expansion, Remembered
+from side.inference.selection.grid import quantiles
+from side.inference.selection.magnitudes import PeakMagnitudes
+from side.priors.parameters import INTRINSIC_COLOUR
+from side.processes import in_processes
+from side.seeds import seeded
+from side.simulator.propagation import DUST_POWERS
+from side.simulator.sky import Sample, Sky, Values, normal_light
+from side.survey.selection.rules import Cuts, Logistic, SignalToNoise
+from side.survey.selection.searcheff import Detection
+from side.survey.selection.steps import Steps
+
+THRESHOLD = Steps(torch.zeros(1, 1, 1, 1), torch.zeros(1, 1, 1, 1), torch.ones(1), 0.0, torch.zeros(()))
+"""The one sharp step at m = 0, in the shapes that `Limits` gives."""
+_PAIRS, _PAIRS_FOR_BANDS = 32, 4
+"""Pairs of light curves with opposite ε for each SN, and how many of them show what each band's zero point does."""
+_RANGE, _BISECTIONS = 10.0, 10
+"""A threshold is looked for within so many magnitudes of a typical SN, and is found to 0.01 mag."""
+_BAND_STEP = 0.2
+"""A band is probed by making it this much fainter, mag."""
+_STRETCH, _COLOUR, _MOST_DUST, _R_V = 1.1, 0.07, 0.8, (1.7, 4.0)
+"""The locals of the regression span those of the SNe that such a rule keeps: the deviations of θ1 and of any intrinsic
+colour, the largest A_V in mag, and the range of R_V."""
+_SUPERNOVAE_AT_ONCE = 64
+
+
+def has_threshold(sample: Sample, sky: Sky) -> bool:
+    """Whether a sample's rules are worked out in this way. With known redshifts they get the more exact table."""
+
+    def is_monotonic(number: int) -> bool:
+        rule = sample.rules[number]
+        measured_limit = type(rule) is Logistic and not rule.reads_only_peak
+        return (measured_limit or type(rule) in (SignalToNoise, Detection)) and not sky.free[number]
+
+    limits = [number for number, rule in sample.rules.items() if not isinstance(rule, Cuts)]
+    return bool(limits and sky.survey.photometric.any()) and all(map(is_monotonic, limits))
+
+
+@torch.no_grad()
+def threshold_magnitudes(expansion: Expansion, sample: Sample) -> PeakMagnitudes:
+    """The terms of m for each SN of a sample. Its cuts on the fit are left out."""
+    sample = replace(sample, rules={k: rule for k, rule in sample.rules.items() if not isinstance(rule, Cuts)})
+    batches, stream = sample.rows.split(_SUPERNOVAE_AT_ONCE), int(torch.randint(2**31, ()))
+
+    def one(number: int) -> PeakMagnitudes:
+        with seeded(stream, number):
+            return _regressed(expansion, sample, batches[number])
+
+    return PeakMagnitudes.join(in_processes(one, range(len(batches)), "Simulating the selection"), 0)
+
+
+def _light_curves(expansion: Expansion, rows: Tensor) -> Values:
+    """The parameters of some SNe's light curves but δM, in shapes that broadcast to (pairs, 2, SNe)."""
+    population = expansion.sky.offsets.population
+    stretch, colour, dust, r_v = torch.quasirandom.SobolEngine(4, True, 0).draw(_PAIRS).T[..., None, None]
+    sign, shape = torch.tensor([[1.0], [-1.0]]), (_PAIRS, 1, len(rows))
+    priors = population.local_priors(expansion.at, rows)
+    values = {
+        "theta1": _STRETCH * ndtri(stretch),
+        "A_V": _MOST_DUST * dust.square(),
+        "R_V": _R_V[0] + r_v * (_R_V[1] - _R_V[0]),
+        "delta_t": quantiles(priors["delta_t"], torch.randn(shape).double() * sign),
+        "epsilon": torch.randn(*shape, population.epsilon_size) * sign[..., None],
+    }
+    if INTRINSIC_COLOUR in priors:
+        values[INTRINSIC_COLOUR] = _COLOUR * ndtri(colour)
+    return values
+
+
+def _thresholds(expansion: Expansion, sample: Sample, rows: Tensor, values: Values, bands: list[str]) -> list[Tensor]:
+    """Each light curve's threshold with each of some bands made fainter in turn. An empty name changes no band."""
+    stream, light, level = int(torch.randint(2**31, ())), Remembered(normal_light), torch.rand(values["delta_t"].shape)
+    found = []
+    for band in bands:
+        grey = torch.zeros_like(level)
+        for halving in range(1, _BISECTIONS + 1):
+            with seeded(stream):  # the same noise at every brightness
+                curves = expansion.curves(sample, rows, {**values, "delta_M": grey}, _no_fit, light, band, _BAND_STEP)
+                kept = level < expansion.chance(sample, curves.measures())
+            grey = grey + torch.where(kept, _RANGE, -_RANGE) / 2**halving
+        found.append(grey)
+    return found
+
+
+def _no_fit(_: object) -> Tensor:
+    raise AssertionError("No rule that has a threshold reads the fit.")
+
+
+def _regressed(expansion: Expansion, sample: Sample, rows: Tensor) -> PeakMagnitudes:
+    values = _light_curves(expansion, rows)
+    (threshold,), theta1, a_v = _thresholds(expansion, sample, rows, values, [""]), values["theta1"], values["A_V"]
+    columns = [torch.ones_like(a_v), theta1, theta1.square(), a_v, a_v / values["R_V"]]
+    design = torch.cat([*columns, values.get(INTRINSIC_COLOUR, 0 * a_v)], -1).expand(-1, 2, -1).flatten(0, 1).double()
+    m = -threshold.flatten(0, 1).double()
+    terms = torch.linalg.pinv(design) @ m
+    variance = (m - design @ terms).square().sum(0) / (len(design) - design.shape[1] / 2)
+    base, by_stretch, by_stretch_squared, grey_dust, red_dust, by_colour = terms.float()
+    by_dust = torch.zeros(len(rows), len(DUST_POWERS))
+    by_dust[:, DUST_POWERS.index(0)], by_dust[:, DUST_POWERS.index(-1)] = grey_dust, red_dust
+    by_offsets = _by_offsets(expansion, sample, rows, values)
+    return PeakMagnitudes(base, by_stretch, by_stretch_squared, by_colour, variance.float(), by_dust, by_offsets)
+
+
+def _by_offsets(expansion: Expansion, sample: Sample, rows: Tensor, values: Values) -> Tensor:
+    """How each shared offset moves m, shape (SNe, offsets). Each band counts by how much it moves the threshold."""
+    sky = expansion.sky
+    if not sky.offsets.size:
+        return torch.zeros(len(rows), 0)
+    few = {name: value[:_PAIRS_FOR_BANDS] for name, value in values.items()}
+    usual, *fainter = _thresholds(expansion, sample, rows, few, ["", *sample.bands])
+    shares = (usual - torch.stack(fainter)).sum((1, 2)) + 1e-6
+    moves = torch.stack([sky.band_offsets(sky.view(band, rows)) for band in sample.bands])
+    return ((shares / shares.sum(0))[..., None] * moves).sum(0)

@@ -1,0 +1,64 @@
+"""A catalogue of hosts whose redshifts lean towards their middle, and whose errors are misstated."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from redshifts.model import SETTINGS, TRUTH, estimator_of, mock, priors
+from scipy import stats
+
+from side.effects import PhotoZ
+from side.effects.photo_z import photo_z_of
+from side.inference.centring import mode
+from side.inference.tiles import Tile
+from side.simulator import bind
+
+pytestmark = pytest.mark.slow
+
+FREE = {"shrinkage": "Normal(0, 0.2)", "error_scale": "LogNormal(0, 0.4)"}
+
+
+def with_catalogue(survey, slope, scale):
+    """Every object gets a new host, whether it has a spectrum or not."""
+    z, random = survey.truth["z"], np.random.default_rng(0)
+    hosts = np.median(z) + slope * (z - np.median(z)) + scale * 0.02 * (1 + z) * random.normal(size=len(z))
+    facts = ({"photo_z": host, "photo_z_err": 0.02 * (1 + host)} for host in hosts.tolist())
+    return replace(survey, curves=tuple(replace(c, **own) for c, own in zip(survey.curves, facts, strict=True)))
+
+
+def test_the_light_curves_measure_the_catalogues_faults():
+    survey = with_catalogue(mock(120, spectroscopic=0), 0.75, 1.6)
+    found = mode(estimator_of(survey, priors(z=PhotoZ(knots=4, **FREE))), survey.points("flux"))
+    for name, true, widest in (("photo_z_shrinkage", 0.25, 0.05), ("photo_z_error_scale", 1.6, 0.2)):
+        assert abs(found[name][0] - true) < 3 * found[name][1] < 3 * widest, name
+    assert abs(found["omega_m"][0] - 0.3) < 3 * found["omega_m"][1]
+
+
+def test_hosts_beside_spectra_add_their_own_likelihood():
+    survey = with_catalogue(mock(12, spectroscopic=0.5), 0.8, 1.0)
+    estimator = estimator_of(survey, priors(z=PhotoZ(knots=4, **FREE)))
+    population, (term,) = estimator.population, estimator.shared_terms(estimator.observe(survey.points("flux")))
+    unit = 0.2 + 0.6 * torch.rand(5, len(population.globals), dtype=torch.float64)
+    at = {k.removeprefix("photo_z_"): v.numpy()[:, None] for k, v in population.from_unit(unit).items()}
+    z, host = (survey.each(name)[~survey.photometric] for name in ("z", "photo_z"))
+    mean = z + at["bias"] * (1 + z) - at["shrinkage"] * (z - np.median(survey.each("photo_z")))
+    near = (1 - at["outliers"]) * stats.norm.pdf(host, mean, at["error_scale"] * 0.02 * (1 + z))
+    expected = np.log(near + at["outliers"] / np.ptp(photo_z_of(population).ends)).sum(1)
+    found = term(Tile.at(population, estimator.summariser.offsets, unit[None]))[0]
+    assert len(z) == 6 and found.numpy() == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_mock_has_the_catalogue_of_its_truth():
+    model = priors(z=PhotoZ(knots=4, **FREE))
+    truth = TRUTH | {"photo_z_shrinkage": 0.3, "photo_z_error_scale": 0.5, "photo_z_outliers": 1e-6}
+    survey = mock(200, model, truth, spectroscopic=0)
+    z, line = survey.truth["z"], stats.linregress(survey.truth["z"], survey.each("photo_z"))
+    scatter = np.std((survey.each("photo_z") - line.intercept - line.slope * z) / (1 + z))
+    assert abs(line.slope - 0.7) < 3 * line.stderr and scatter == pytest.approx(0.015, rel=0.15)
+
+
+def test_a_model_that_names_neither_option_has_the_globals_that_it_had():
+    population = bind(SETTINGS, priors(), with_catalogue(mock(8, spectroscopic=0.5), 1, 1))[1]
+    assert [name for name in population.globals if name.startswith("photo_z")] == ["photo_z_bias", "photo_z_outliers"]
+    assert photo_z_of(population).share.any(-1).sum() == 4
