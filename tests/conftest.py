@@ -7,7 +7,10 @@ import pytest
 import torch
 from helpers import DAYS, SPECTRA, TINY, WAVELENGTHS, side
 
+from side.memory import keep_freed_memory
+
 torch.set_num_threads(1)
+keep_freed_memory()
 _FOLDERS = {
     name: os.environ.get(name) and Path(os.environ[name]).resolve() for name in ("SIDE_DATA_DIR", "SIDE_SAMPLES_DIR")
 }

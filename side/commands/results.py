@@ -10,6 +10,7 @@ import numpy as np
 
 from side.checks.bounds import failed_draw_warnings, prior_dominated
 from side.checks.calibration import calibration_fit, calibration_warnings
+from side.checks.cures import cosmology_warnings
 from side.checks.misfit import check_fit
 from side.checks.redshifts import redshift_warnings
 from side.checks.sed import knot_warnings
@@ -66,7 +67,7 @@ def write_results(
     cosmology, disagreements = cosmology_results(folder, config, posterior, estimator)
     doubts = redshift_warnings(survey, population, posterior, np.array(misfit.supernovae["flag"]) != "")
     calibration = calibration_fit(population, posterior)
-    doubts += calibration_warnings(calibration, config["false_alarm"])
+    doubts += calibration_warnings(calibration, config["false_alarm"]) + cosmology_warnings(population, posterior)
     warnings = [*posterior.warnings, *misfit.warnings, *doubts, *disagreements, *knots, *survey.journal.warnings]
     posterior = replace(posterior, warnings=warnings)
     if posterior.distances is None:  # the method has none of its own, so they come from the plain normal

@@ -33,10 +33,14 @@ def can_compare(estimator: Integrated) -> bool:
 
 
 def _target(estimator: Integrated, counted: np.ndarray) -> Target:
-    """The posterior from the marked SNe. The residuals of all still measure the flux errors, but not the offsets."""
+    """The posterior from the marked SNe. The residuals of all still measure the flux errors, but not the offsets.
+
+    The mean score is left in, since it was measured for all of the SNe, and with no grey offsets.
+    """
     data = estimator.observe(estimator.summariser.simulator.survey.points("flux"))
     errors = data.errors and data.errors.at_held_offsets()
-    return estimator.target(replace(data, errors=errors, weight=torch.from_numpy(counted).float()[None]))
+    data = replace(data, errors=errors, weight=torch.from_numpy(counted).float()[None])
+    return replace(estimator, mean_score={}).target(data)
 
 
 def grey_offsets(estimator: Integrated, whole: Gaussian) -> tuple[np.ndarray, np.ndarray]:

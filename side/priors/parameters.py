@@ -84,6 +84,8 @@ _OF_EFFECTS = (
     Parameter("contamination_slope", r"f_\mathrm{other}'"),
     Parameter("contamination_broad", r"f_\mathrm{broad}", lowest=0),
     Parameter("photo_z_bias", "b_z"),
+    Parameter("photo_z_shrinkage", "s_z"),
+    Parameter("photo_z_error_scale", "k_z"),
     Parameter("photo_z_outliers", r"f_\mathrm{out}"),
     *(
         Parameter(f"{parent.name}_{side}", rf"{parent.symbol}^\mathrm{{{side}}}", parent.unit, lowest=parent.lowest)

@@ -197,7 +197,7 @@ class Rounds:
     def _following(self, number: int, plan: Record, population: Population, posterior: Posterior) -> Record | None:
         """The plan of the next round, if one is needed and allowed."""
         left = self.truncation.max_rounds - number
-        if not left or (plan["final"] and self.truncation.holds(population, posterior)):
+        if not left or (plan["final"] and self.truncation.holds(population, posterior.summary())):
             return None
         settled = self.truncation.has_settled(population, self._prior, posterior)
         return self._plan(posterior, final=plan["final"] or left == 1 or settled)
@@ -236,8 +236,8 @@ class Rounds:
         return RatioLearner(network, training, taught, held_out), len(taught.curves.truth) // self.population.size
 
     def diagnose(self, estimator: Integrated, posterior: Posterior, records: list[Record]) -> Diagnostics:
-        """How far the final network can be trusted."""
-        moving = not self.truncation.holds(estimator.truncated().population, posterior)
+        """How far the final network can be trusted. The box is judged before the mean score, which no round changes."""
+        moving = not self.truncation.holds(estimator.truncated().population, records[-1]["globals"])
         warnings = ["The posterior was still moving in the last round. Raise truncation.max_rounds."] * moving
         return Diagnostics.of_mean_score(records[-1].get("bias", {}), warnings)
 

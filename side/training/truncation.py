@@ -87,11 +87,11 @@ class Truncation:
         """The posterior's central range and a margin, within the prior."""
         return prior.box | {name: self._range(prior, posterior, name, (0, 0), 0) for name in self.automatic(prior)}
 
-    def holds(self, population: Population, posterior: Posterior) -> bool:
+    def holds(self, population: Population, summary: Mapping[str, Mapping[str, float]]) -> bool:
         """Whether the bulk of a posterior lies in the box. No simulation depends on the parameters of a selection."""
         names = (name for name in self.automatic(population) if name not in population.rule_globals)
-        ends = ((population.limits(name), posterior.quantile(name, [0.16, 0.84])) for name in names)
-        return all(low <= first and last <= high for (low, high), (first, last) in ends)
+        ends = ((population.limits(name), summary[name]) for name in names)
+        return all(low <= own["q16"] and own["q84"] <= high for (low, high), own in ends)
 
     def has_settled(self, population: Population, prior: Population, posterior: Posterior) -> bool:
         """Whether the box holds a posterior that it does not cut, and no range would shrink much more.
@@ -101,7 +101,7 @@ class Truncation:
         following = prior.truncated(self.box_around(prior, posterior))
         names = population.globals.keys() - set(population.nuisance_globals)
         kept = (following.share(name) / population.share(name) for name in names)
-        return self.holds(population, posterior) and min(kept) >= self.converged
+        return self.holds(population, posterior.summary()) and min(kept) >= self.converged
 
     def next_box(self, population: Population, posterior: Posterior) -> Box:
         """The next box for a posterior that this box cuts. A side that it presses on moves outwards."""

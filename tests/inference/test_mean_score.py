@@ -7,6 +7,7 @@ import torch
 from helpers import cadence, mock_model, plain_normal
 
 from side.effects import Cosmology, Sed
+from side.inference.centring import with_selection
 from side.inference.shared_terms import mean_score_term
 from side.inference.tiles import Tile
 from side.mocks.mock import TABLE_1
@@ -46,6 +47,24 @@ def test_a_planted_bias_is_taken_out_and_a_large_one_is_named(shift, large):
     assert (
         any("was biased in" in text and "tau" in text for text in Diagnostics.of_mean_score(bias, []).warnings) == large
     )
+
+
+@pytest.mark.slow
+def test_the_mean_score_leaves_a_limits_plateau_flat_and_still_mends_the_rest():
+    """Far brighter than its SNe, a logistic only scales their chance, so the likelihood cannot depend on the limit."""
+    rule = {"band": "B", "limit": "Normal(17.8, 1.5)", "width": 0.4, "peak": True}
+    simulator, population = mock_model(60, truth=TABLE_1 | {"selection_limit": 17.8}, selection=rule)
+    flux = simulator.survey.points("flux")
+    exact = with_selection(plain_normal(simulator, population), flux, 0)
+    biased = replace(exact, network=Shifted(0.08, exact.summariser.coordinates))
+    before = biased.posterior(flux, 4096, 0, rough=True)
+    slopes, bias = measure_mean_score(biased, before, 0, 64 * 60)
+    assert bias["tau"]["mean"] > 0.3 and bias["tau"]["removed"] == pytest.approx(bias["tau"]["mean"])
+
+    mended = replace(biased, mean_score=slopes)
+    at = {name: torch.tensor(own["median"]).expand(2) for name, own in before.summary().items()}
+    unit = population.to_unit(at | {"selection_limit": torch.tensor([10.0, 11.0])}, torch.float64)
+    assert abs(mended.likelihood(mended.observe(flux))(unit[None]).diff()) < 0.01
 
 
 def test_a_mean_score_that_is_only_noise_is_left_alone():

@@ -3,8 +3,8 @@
 Such rules read whole light curves, but a brighter SN always passes them more easily. So each simulated light curve,
 with its own noise, has one value of δM beyond which it is lost: its threshold. Let m be δM less that threshold. The
 survey then keeps exactly the SNe with m < 0. A regression on a few dozen light curves makes m linear in each SN's
-locals, and what it leaves is scatter. That takes about a millisecond an SN, so it serves every node of a redshift,
-where a table would take a hundred times as long and be far too large.
+locals, and what it leaves is scatter. That takes some milliseconds an SN and keeps a dozen numbers, so it serves every
+node of a redshift, where a table would be far too large.
 """
 
 from dataclasses import replace
