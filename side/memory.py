@@ -9,8 +9,10 @@ import platform
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 """The numbers of two settings in glibc's malloc.h."""
-_KEPT, _LARGEST = 2**30, 2**28
-"""So many free bytes are kept. A block beyond the second size is still handed back at once."""
+_KEPT = 2**30
+"""The most freed memory that is kept for reuse, in bytes."""
+_LARGEST = 2**28
+"""The size in bytes above which a freed block is still handed back at once."""
 
 
 def keep_freed_memory() -> None:

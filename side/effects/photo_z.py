@@ -50,7 +50,8 @@ class PhotoZ(Effect):
 
     Args:
         shrinkage: The prior of `photo_z_shrinkage`, or its value. None leaves it out, as stored runs without it did.
-        error_scale: The same for `photo_z_error_scale`. With either, the hosts of objects with spectra count too.
+        error_scale: The prior of `photo_z_error_scale`, or its value. None leaves it out. If either option is given,
+            the hosts of objects with spectra count too.
 
     Attributes:
         ends: The lowest and the highest redshift.

@@ -51,9 +51,9 @@ class Summariser:
 
     Attributes:
         coordinates: The names and the order of what is fitted.
-        delta_t: Its value if it is fixed, and otherwise None.
+        delta_t: The value of Δt in rest-frame days if it is fixed, and otherwise None.
         mean: The mean of every parameter's broad reference prior, shape (parameters,).
-        width: That prior's deviations.
+        width: The standard deviation of every parameter's reference prior.
         counts: Each SN's number of points.
     """
 
@@ -86,11 +86,11 @@ class Summariser:
 
     @cached_property
     def sky(self) -> Sky:
-        """The same survey and offsets, laid out band by band."""
+        """The survey and its shared offsets, laid out band by band."""
         return Sky(self.simulator, self.offsets)
 
     def at_redshifts(self, objects: np.ndarray, z: np.ndarray) -> "Summariser":
-        """The same model for some of the objects, each at a redshift. It has the same offsets if none is left out."""
+        """A summariser for some of the objects, each at a redshift. It has the same offsets if none is left out."""
         model = rebound(self.simulator, self.offsets.population, self.simulator.survey.at_redshifts(objects, z))
         return Summariser(*model, self.timing, {name: float(value) for name, value in self.offsets.at.items()})
 

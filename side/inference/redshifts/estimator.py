@@ -141,7 +141,7 @@ class WithRedshifts(Integrated):
         return self.classifier.parts(summariser, summary, effect.cells[0])[1][0, ..., 1:]
 
     def on(self, survey: Survey) -> "WithRedshifts":
-        """The same estimator for other fluxes or hosts on its cadence, whose redshifts are searched for anew."""
+        """A copy of the estimator for other fluxes or hosts on its cadence, whose redshifts are searched for anew."""
         model = rebound(self.summariser.simulator, self.prior, survey)
         simulator, population = rebound(*model, located(*model, self._held))
         summariser = Summariser(simulator, population, self.summariser.timing, self._held)

@@ -27,7 +27,7 @@ class ContaminantAnywhere:
     """The contaminant's term of every object of one survey.
 
     Attributes:
-        known: The same hypothesis for the objects that have a spectrum.
+        known: The hypothesis of a contaminant for the objects that have a spectrum.
         log_evidence: ln Z_other in the unit of `Ratios.log_odds`, shape (objects, families, cells).
         photometric: Marks the objects that have no spectrum.
         selection: Gives P. Its rows are the cells of each survey in turn.
