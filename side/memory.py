@@ -1,7 +1,7 @@
 """Keeps freed memory for the next tensor.
 
 glibc hands each large block back to the system as soon as it is freed. The next one is then mapped and zeroed again,
-page by page, which on a virtual machine can take half of a run's time.
+page by page, which is slow on a virtual machine.
 """
 
 import ctypes

@@ -35,7 +35,7 @@ def can_compare(estimator: Integrated) -> bool:
 def _target(estimator: Integrated, counted: np.ndarray) -> Target:
     """The posterior from the marked SNe. The residuals of all still measure the flux errors, but not the offsets.
 
-    The mean score is left in, since it was measured for all of the SNe, and with no grey offsets.
+    No mean score is taken out, since the run's was measured for all of the SNe, and with no grey offsets.
     """
     data = estimator.observe(estimator.summariser.simulator.survey.points("flux"))
     errors = data.errors and data.errors.at_held_offsets()
