@@ -15,6 +15,9 @@ def derive(*labels: object) -> int:
 @contextmanager
 def seeded(*labels: object) -> Iterator[None]:
     """Run a block on its own stream, and leave torch's generators as they were."""
-    with torch.random.fork_rng(devices=range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []):
-        torch.manual_seed(derive(*labels))
+    devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
+    with torch.random.fork_rng(devices=devices):
+        # torch.manual_seed also notes the seed for every kind of device, which takes longer than many a block.
+        seed = torch.manual_seed if torch.accelerator.is_available() else torch.default_generator.manual_seed
+        seed(derive(*labels))
         yield

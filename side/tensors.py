@@ -28,12 +28,20 @@ class Tensors:
     @classmethod
     def join(cls, parts: Sequence[Self], axis: int) -> Self:
         """Concatenate several instances along an axis."""
+        if len(parts) == 1:
+            return parts[0]
         joined: dict[str, Any] = {}
         for name, first in vars(parts[0]).items():
             column = [getattr(part, name) for part in parts]
             if first is not None:
                 joined[name] = first.join(column, axis) if isinstance(first, Tensors) else torch.cat(column, axis)
         return replace(parts[0], **joined)
+
+
+def asinh(x: Tensor) -> Tensor:
+    """`torch.asinh` from vectorised kernels, which is several times faster on a CPU. Not for gradients."""
+    size = x.abs().clamp_(max=1e18)
+    return size.square().add_(1).sqrt_().add_(size).log_().copysign_(x)
 
 
 def interpolate(knots: Tensor, heights: Tensor, x: Tensor) -> Tensor:

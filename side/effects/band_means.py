@@ -1,37 +1,34 @@
 """What a change of the rest-frame SED does to each point, to first order: its mean over the band's photons."""
 
-from collections.abc import Callable, Hashable
-from functools import lru_cache
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from side import assets
 from side.survey import Survey
-from side.survey.bands import Band
 
 Change = Callable[..., np.ndarray]
 """Gives some changes in mag, shape (wavelengths, changes), from rest wavelengths in Å and any further arguments."""
 
 _PEAK = 19
 """The template's row at the peak."""
+_REDSHIFTS_AT_ONCE = 256
 
 
-@lru_cache(maxsize=2**15)
-def _mean(change: Change, arguments: tuple[Hashable, ...], band: Band, z: float) -> np.ndarray:
-    hsiao = assets.arrays("hsiao")
-    wavelength = hsiao["wave"]
-    photons = hsiao["flux"][_PEAK] * band.at(wavelength * (1 + z)) * wavelength
-    if not photons.sum() > 0:  # the band lies beyond even the template
-        return change(np.array([band.centre / (1 + z)]), *arguments)[0]
-    return photons @ change(wavelength, *arguments) / photons.sum()
-
-
-def band_means(survey: Survey, points: np.ndarray, change: Change, *arguments: Hashable) -> np.ndarray:
+def band_means(survey: Survey, points: np.ndarray, change: Change, *arguments: Any) -> np.ndarray:
     """The changes of the marked points' magnitudes, with the template at its peak. Shape (points, changes)."""
-    bands, z = survey.points("band"), survey.each("z")[survey.owner]
-    found = np.zeros((len(bands), change(np.ones(1), *arguments).shape[1]))
-    for name, band in survey.bands.items():
-        if len(own := np.flatnonzero(points & (bands == name))):
-            redshifts, which = np.unique(z[own], return_inverse=True)
-            found[own] = np.array([_mean(change, arguments, band, each) for each in redshifts.tolist()])[which]
+    (names, numbers), z, hsiao = survey.band_numbers, survey.each("z")[survey.owner], assets.arrays("hsiao")
+    wavelength, changes = hsiao["wave"], change(hsiao["wave"], *arguments)
+    found, photons = np.zeros((len(z), changes.shape[1])), hsiao["flux"][_PEAK] * wavelength
+    for number, band in enumerate(survey.bands[name] for name in names):
+        redshifts, which = np.unique(z[own := np.flatnonzero(points & (numbers == number))], return_inverse=True)
+        means = change(band.centre / (1 + redshifts), *arguments)  # for a band that lies beyond even the template
+        for start in range(0, len(redshifts), _REDSHIFTS_AT_ONCE):
+            dilation = 1 + redshifts[part := slice(start, start + _REDSHIFTS_AT_ONCE), None]
+            seen = slice(*np.searchsorted(wavelength, band.wavelength[[0, -1]] / dilation[[-1, 0], 0] + [0, 1]))
+            weights = photons[seen] * band.at(wavelength[seen] * dilation)
+            total = weights.sum(1, keepdims=True)
+            np.divide(weights @ changes[seen], total, out=means[part], where=total > 0)
+        found[own] = means[which]
     return found

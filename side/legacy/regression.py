@@ -16,7 +16,7 @@ from side.priors import Population
 from side.priors.distributions import centre_and_spread
 from side.seeds import seeded
 from side.simulator import SurveySimulator
-from side.summaries.gauss_newton import asinh
+from side.tensors import asinh
 
 _BLOCK = 32
 _FIRST = {"theta1": (0.0, 1.2), "delta_M": (0.0, 0.5), "A_V": (0.5, 0.6), "R_V": (1 / PIVOT_R_V, 0.06)}

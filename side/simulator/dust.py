@@ -80,6 +80,6 @@ def _milky_way_curve(law: DustLaw) -> tuple[np.ndarray, np.ndarray]:
     return wavelength, MILKY_WAY_R_V * law(wavelength, MILKY_WAY_R_V)
 
 
-def milky_way_dimming(observed: np.ndarray, mwebv: float, law: DustLaw = fitzpatrick99) -> np.ndarray:
+def milky_way_dimming(observed: np.ndarray, mwebv: float | np.ndarray, law: DustLaw = fitzpatrick99) -> np.ndarray:
     """The share of the light that the Milky Way lets through, at observer-frame Å."""
     return 10 ** (-0.4 * mwebv * np.interp(observed, *_milky_way_curve(law)))

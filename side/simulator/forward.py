@@ -25,8 +25,6 @@ from side.threads import in_threads
 SED = "change of W0"
 """The key of a change to the mean SED among a light curve's parameters. It broadcasts to (..., SNe, knots)."""
 _CACHED_POINTS = 2**15
-_SECANT = 0.5
-"""Days over which the template's rate is taken. It has a kink each day, and a posterior of Δt spans about this much."""
 _LARGEST = 60.0
 """The largest exponent, which keeps the wildest contaminant finite in single precision."""
 MAX_GREY, MAX_A_V = 25.0, 40.0
@@ -44,12 +42,17 @@ class ForwardModel(nn.Module):
         nodes: Wavelengths in each band integral.
         extended: Go on beyond the model's wavelengths, with the template and the model's last correction to it.
         laws: By default, both kinds of dust follow F99, and there is no intrinsic colour.
+
+    Attributes:
+        days: The templates' first phase, their rows in a day, and their rows in each rule of `BandIntegrals`.
     """
 
     owner: Tensor
     channel: Tensor
     channel_owner: Tensor
     phase: Tensor
+    rule: Tensor
+    scale: Tensor
     weights: Tensor
     stretch_weights: Tensor | None
     basis: Tensor
@@ -72,16 +75,12 @@ class ForwardModel(nn.Module):
         self.slices, self.effects = survey.slices, nn.ModuleList(effects)
         self._blocks = blocks_of(spans(self.slices))
         self.knot_shape = (len(model.phases), len(model.wavelengths))
-        wavelength, weights, self._channel, channel_owner = band_integrals(
+        wavelength, weights, rule, scale, self._channel, channel_owner = band_integrals(
             model, survey, modulus, nodes, extended, laws.milky_way
         )
         # These two stay on the CPU: each point's channel, and each SN's first.
         self._firsts = np.searchsorted(channel_owner, range(len(survey) + 1))
-        self._first_day, self._per_day, self._rows = (
-            float(days[0]),
-            model.steps / float(days[1] - days[0]),
-            weights.shape[2],
-        )
+        self.days = float(days[0]), model.steps / float(days[1] - days[0]), weights.shape[2]
         by_colour = [] if laws.colour is None else [laws.colour(wavelength)[..., None]]
         basis = np.concatenate([model.in_wavelength(wavelength), dust_series(wavelength, laws.host), *by_colour], -1)
         in_phase = spline_basis(model.phases)
@@ -90,8 +89,10 @@ class ForwardModel(nn.Module):
             "channel": self._channel,
             "channel_owner": np.array(channel_owner),
             "phase": survey.points("phase"),
-            "weights": weights[0].reshape(-1, nodes),  # (channels × phases, nodes)
-            "basis": -FLUX_PER_MAG * basis.transpose(0, 2, 1),  # (channels, knots + smooth terms, nodes)
+            "rule": rule,
+            "scale": scale,
+            "weights": weights[0].reshape(-1, nodes),  # (rules × phases, nodes)
+            "basis": (-FLUX_PER_MAG * basis.mT).astype(np.float32)[rule],  # (channels, knots + smooth terms, nodes)
             "knot_matrix": model.knot_matrix().reshape(2 + model.epsilon_size, -1),
             "breaks": in_phase.x[:-1],
             "pieces": in_phase.c.transpose(1, 0, 2),  # (pieces, 4, phase knots)
@@ -135,7 +136,7 @@ class ForwardModel(nn.Module):
 
     def within(self, span: Span) -> "ForwardModel":
         """The tables of some of the SNe, shared with this model. It has no effects and no fast path."""
-        (supernovae, points), days = span, self._rows
+        supernovae, points = span
         firsts = self._firsts[supernovae.start : supernovae.stop + 1]
         first, end = int(firsts[0]), int(firsts[-1])
         part = view(
@@ -144,11 +145,10 @@ class ForwardModel(nn.Module):
             channel=self.channel[points] - first,
             channel_owner=self.channel_owner[first:end] - supernovae.start,
             phase=self.phase[points],
-            weights=self.weights[first * days : end * days],
+            rule=self.rule[first:end],
+            scale=self.scale[first:end],
             basis=self.basis[first:end],
         )
-        if self.stretch_weights is not None:
-            part.stretch_weights = self.stretch_weights[first * days : end * days]
         part.slices, part.effects, part._blocks = span.within(self.slices), nn.ModuleList(), []
         part._channel, part._firsts = self._channel[points] - first, firsts - first
         return part
@@ -211,7 +211,7 @@ class ForwardModel(nn.Module):
         by_knot, by_dust, by_colour = self.basis[channel].tensor_split(
             [self.knot_shape[1], self.knot_shape[1] + len(DUST_POWERS)], 1
         )
-        in_phase, weights = self.at_phases(phase, channels := channel[:, None].expand_as(phase))
+        in_phase, weights = self.at_phases(phase, channels := channel[:, None])
         if self.stretch_weights is not None:
             weights = weights + values["theta1"][..., None, None] * self.by_stretch(phase, channels)
         # The dust is kept apart from the knots, so that a grid over both costs their sum and not their product.
@@ -294,39 +294,28 @@ class ForwardModel(nn.Module):
 
     def in_time(self, delta_t: Tensor) -> tuple[Tensor, Tensor]:
         """At each point's phase, the splines (draws, points, phase knots) and weights (draws, points, nodes)."""
-        in_phase, weights = self.at_phases(self.phase - delta_t.index_select(1, self.owner), self.channel)
-        return in_phase, weights
+        return self.at_phases(self.phase - delta_t.index_select(1, self.owner), self.channel)
 
-    def at_phases(self, phase: Tensor, channel: Tensor, rates: bool = False) -> tuple[Tensor, ...]:
-        """The splines and the weights at any phases in these channels. `rates` adds their derivatives by phase."""
+    def at_phases(self, phase: Tensor, channel: Tensor) -> tuple[Tensor, Tensor]:
+        """The splines and the weights at any phases in these channels, whose shape broadcasts to that of the phases."""
         piece = (torch.bucketize(phase.detach(), self.breaks) - 1).clamp(min=0)
         x = (phase - self.breaks[piece])[..., None]
         cubic, square, linear, constant = _rows(self.pieces, piece).unbind(-2)
         in_phase = torch.addcmul(constant, torch.addcmul(linear, torch.addcmul(square, cubic, x), x), x)
-        if not rates:
-            return in_phase, self._weights_at(self.weights, phase, channel)
-        in_phase_rate = torch.addcmul(linear, torch.addcmul(2 * square, cubic, x, value=3), x)
-        return (
-            in_phase,
-            self._weights_at(self.weights, phase, channel),
-            in_phase_rate,
-            self._rates_at(self.weights, phase, channel),
-        )
+        return in_phase, self._weights_at(self.weights, phase, channel)
 
-    def by_stretch(self, phase: Tensor, channel: Tensor, rate: bool = False) -> Tensor:
-        """The change of the weights for a unit of θ1, which a second template gives, or its derivative by phase."""
+    def by_stretch(self, phase: Tensor, channel: Tensor) -> Tensor:
+        """The change of the weights for a unit of θ1, which a second template gives."""
         assert self.stretch_weights is not None
-        return (self._rates_at if rate else self._weights_at)(self.stretch_weights, phase, channel)
-
-    def _rates_at(self, table: Tensor, phase: Tensor, channel: Tensor) -> Tensor:
-        later, earlier = (self._weights_at(table, phase + half, channel) for half in (_SECANT / 2, -_SECANT / 2))
-        return (later - earlier) / _SECANT
+        return self._weights_at(self.stretch_weights, phase, channel)
 
     def _weights_at(self, table: Tensor, phase: Tensor, channel: Tensor) -> Tensor:
-        place = ((phase - self._first_day) * self._per_day).clamp(0, self._rows - 1)
-        whole = place.detach().long().clamp(0, self._rows - 2)
-        row = channel * self._rows + whole
-        return torch.lerp(_rows(table, row), _rows(table, row + 1), (place - whole)[..., None])
+        first_day, per_day, rows = self.days
+        place = ((phase - first_day) * per_day).clamp(0, rows - 1)
+        whole = place.detach().long().clamp(0, rows - 2)
+        row = self.rule[channel] * rows + whole
+        found = torch.lerp(_rows(table, row), _rows(table, row + 1), (place - whole)[..., None])
+        return found * _rows(self.scale, channel)
 
 
 def _rows(table: Tensor, index: Tensor) -> Tensor:

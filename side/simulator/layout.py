@@ -28,7 +28,7 @@ def _rule(model: SedModel, reach: tuple[float, float], nodes: int, *seen_through
     return band_rule(grid[seen], spectra.reshape(-1, len(grid))[:, seen], weight, slice(first, last + 1), nodes)
 
 
-@lru_cache(maxsize=2**15)
+@lru_cache(maxsize=2**13)
 def _shared_rule(model: SedModel, band: Band, z: float, nodes: int) -> np.ndarray:
     """The rule of an extended model, without dust and at μ = 0. Many SNe are tried at each node of redshift."""
     if band.edges[1] < _BLUEST * (1 + z) or band.edges[0] > _TEMPLATE[1] * (1 + z):
@@ -40,18 +40,22 @@ def _shared_rule(model: SedModel, band: Band, z: float, nodes: int) -> np.ndarra
 
 
 class BandIntegrals(NamedTuple):
-    """The quadrature rules of a survey.
+    """The quadrature rules of a survey. Channels that have the same band at the same redshift share one rule.
 
     Attributes:
-        wavelengths: The nodes in rest-frame Å, shape (channels, nodes).
-        weights: FLUXCAL at each node for each template, shape (templates, channels, phases, nodes). The phases are the
+        wavelengths: The nodes in rest-frame Å, shape (rules, nodes).
+        weights: The flux at each node for each template, shape (templates, rules, phases, nodes). The phases are the
             model's days, each cut into its `steps`.
+        rule: Each channel's rule.
+        scale: Turns a rule's weights into one channel's FLUXCAL, shape (channels, nodes).
         channel: Each point's channel.
         owner: Each channel's SN.
     """
 
     wavelengths: np.ndarray
     weights: np.ndarray
+    rule: np.ndarray
+    scale: np.ndarray
     channel: np.ndarray
     owner: np.ndarray
 
@@ -59,26 +63,27 @@ class BandIntegrals(NamedTuple):
 def band_integrals(
     model: SedModel, survey: Survey, modulus: np.ndarray, nodes: int, extended: bool, milky_way: DustLaw
 ) -> BandIntegrals:
-    bands, points = zip(*(np.unique(curve.band, return_inverse=True) for curve in survey.curves), strict=True)
-    counts, days = np.array([len(names) for names in bands]), model.days
-    firsts, templates = counts.cumsum() - counts, len(model.templates(*model.spectral_range)[1])
-    table = np.empty((counts.sum(), 1 + templates * len(days), nodes), np.float32)
-    for s, curve in enumerate(progress(survey.curves, "Laying out the band integrals", unit=" SNe")):
-        assert curve.z is not None and curve.mwebv is not None
-        distance = 10 ** (-0.4 * (model.m0 + modulus[s]))
-        for channel, name in enumerate(bands[s], firsts[s]):
-            band, dimming = survey.band_of(curve, name), np.ones(1)
-            if extended:  # the Milky Way's dust is smooth, so it can be applied at the nodes
-                rule = _shared_rule(model, band, curve.z, nodes)
-                dimming = milky_way_dimming(rule[0] * (1 + curve.z), curve.mwebv, milky_way)
-            else:
-                rule = _rule(model, model.spectral_range, nodes, band, curve.z, curve.mwebv, milky_way)
-            table[channel, 0], table[channel, 1:] = rule[0], rule[1:] * (distance * dimming)
+    """With an `extended` model, the Milky Way's dust is applied at the nodes, so that more SNe share each rule."""
+    names, band = survey.band_numbers
+    pairs, channels = np.unique(survey.owner * len(names) + band, return_inverse=True)
+    owner, numbers = np.divmod(pairs, len(names))
+    z, mwebv, known = survey.each("z")[owner], survey.each("mwebv")[owner], dict[tuple[Band, float, float], int]()
+    bands = (survey.band_of(survey.curves[s], names[n]) for s, n in zip(owner.tolist(), numbers.tolist(), strict=True))
+    keys = zip(bands, z.tolist(), (mwebv * (not extended)).tolist(), strict=True)
+    rule = np.array([known.setdefault(key, len(known)) for key in keys])
+
+    days, templates = model.days, len(model.templates(*model.spectral_range)[1])
+    table = np.empty((len(known), 1 + templates * len(days), nodes), np.float32)
+    for place, key in enumerate(progress(known, "Laying out the band integrals", unit=" bands")):
+        if extended:
+            table[place] = _shared_rule(model, *key[:2], nodes)
+        else:
+            table[place] = _rule(model, model.spectral_range, nodes, *key, milky_way)
+    wavelengths = table[:, 0].astype(float)
     weights = table[:, 1:].reshape(len(table), templates, len(days), nodes).swapaxes(0, 1)
     if model.steps > 1:
-        weights = (
-            model.in_days(np.linspace(days[0], days[-1], (len(days) - 1) * model.steps + 1)).astype(np.float32)
-            @ weights
-        )
-    channels = np.concatenate([own + first for own, first in zip(points, firsts, strict=True)])
-    return BandIntegrals(table[:, 0].astype(float), weights, channels, np.arange(len(survey)).repeat(counts))
+        phases = np.linspace(days[0], days[-1], (len(days) - 1) * model.steps + 1)
+        weights = model.in_days(phases).astype(np.float32) @ weights
+    dimming = milky_way_dimming(wavelengths[rule] * (1 + z[:, None]), extended * mwebv[:, None], milky_way)
+    scale = dimming * 10 ** (-0.4 * (model.m0 + modulus[owner, None]))
+    return BandIntegrals(wavelengths, weights, rule, scale, channels, owner)

@@ -84,10 +84,10 @@ class SharedOffsets:
         self.held, knots = self.magnitudes(self.at)[0], self.knots(self.at)
         self.held_knots = None if knots is None else knots[0]
         steps = torch.eye(population.nuisances)
-        self.slopes = ((self.magnitudes(self.at, steps) - self.magnitudes(self.at, -steps)) / 2).T
+        self.slopes = ((self.magnitudes(self.at, steps) - self.magnitudes(self.at, -steps)) / 2).T.contiguous()
         self.linear = set(population.direct) <= {name for effect in population.effects for name in effect.pure_shifts}
         patterns = self._linear_patterns() if self.linear else self._spanning_patterns()
-        self.patterns = patterns[:points]
+        self.patterns = patterns[:points].contiguous()
         self.knot_patterns = None if knots is None else patterns[points:] / self._knot_weight
         self._by_channel: tuple[Tensor, ChannelPatterns | None] | None = None
 

@@ -76,14 +76,9 @@ class Simulator:
 
         An object whose redshift is inferred does without that, since all of its redshifts must see the same errors.
         """
-        centres, dilation = (
-            {name: band.centre for name, band in survey.bands.items()},
-            1 + survey.each("z")[survey.owner],
-        )
-        names, band = np.unique(survey.points("band"), return_inverse=True)
-        share = self.model.relative_error(
-            survey.points("phase"), np.array([centres[name] for name in names])[band] / dilation
-        )
+        names, band = survey.band_numbers
+        centres = np.array([survey.bands[name].centre for name in names])[band] / (1 + survey.each("z")[survey.owner])
+        share = None if survey.photometric.all() else self.model.relative_error(survey.points("phase"), centres)
         if share is None:
             return self.instrument.bind(survey)
         more = share * survey.points("flux").clip(min=0) * ~survey.photometric[survey.owner]

@@ -141,7 +141,7 @@ class Sky:
     def view(self, band: str, rows: Tensor) -> View:
         """The observed points of some SNe in one band."""
         if band not in self._views:
-            model, own = self.simulator.flux, torch.from_numpy(np.flatnonzero(self.survey.points("band") == band))
+            model, own = self.simulator.flux, self.in_band(band).nonzero()[:, 0]
             counts = torch.bincount(model.owner[own], minlength=len(self.counts))[:, None]
             slots = torch.arange(int(counts.max()))
             places = (counts.cumsum(0) - counts + slots.minimum(counts - 1)).clamp(min=0)
@@ -192,8 +192,8 @@ class Sky:
 
     def in_band(self, band: str) -> Tensor:
         """Marks the survey's points that are in a band, shape (points,)."""
-        view, marks = self.view(band, torch.arange(len(self.counts))), torch.zeros(len(self.mjd))
-        return marks.index_fill_(0, view.points[view.real], 1.0)
+        names, numbers = self.survey.band_numbers
+        return torch.from_numpy(numbers == names.index(band))
 
     def with_held_sed(self, values: Values) -> Values:
         """The parameters with the change of W0 that the offsets hold, unless they have one of their own."""

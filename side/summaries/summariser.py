@@ -156,12 +156,12 @@ class Summariser:
 
             data, sigma = (part[surveys][:, group.points].flatten(0, 1) for part in (flux, error))
             found = self.fitter.solve(group, which, data, sigma, steps)
-            matrix = self.fitter.likelihood(group, which, data, sigma, found)
+            matrix, height, sizes = self.fitter.expand(group, which, data, sigma, found)
             columns = group.in_shared(matrix.float(), which) if by_offsets else matrix[..., [*range(own_size), -1]]
             store(factor[:, :, : matrix.shape[1]], columns)
             store(diagonal[:, :, : matrix.shape[1]], matrix.diagonal(dim1=1, dim2=2))
-            store(log_height, self.fitter.log_height(found, matrix))
-            store(residuals, found.residuals)
+            store(log_height, height)
+            store(residuals, sizes)
             store(best, found.best)
             store(signal, (data / sigma * group.real[which]).double().norm(dim=-1).log1p())
 

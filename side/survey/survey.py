@@ -66,6 +66,12 @@ class Survey:
         return np.repeat(np.arange(len(self)), np.array([len(curve) for curve in self.curves], dtype=int))
 
     @cached_property
+    def band_numbers(self) -> tuple[list[str], np.ndarray]:
+        """The names of the bands in alphabetical order, and each point's place among them."""
+        names = sorted(self.bands)
+        return names, np.searchsorted(names, self.points("band"))
+
+    @cached_property
     def samples(self) -> list[str] | None:
         """Each SN's survey, if there are several."""
         names = [curve.sample or curve.survey or self.name for curve in self.curves]
@@ -146,7 +152,7 @@ class Survey:
     def save(self, path: Path) -> None:
         """Store everything, so that a run opens without the files that it was read from."""
         arrays = {name: self.points(name) for name in _COLUMNS}
-        arrays["band"] = np.searchsorted(sorted(self.bands), arrays["band"])
+        arrays["band"] = self.band_numbers[1]
         arrays |= {f"curve/{name}": np.stack([b.wavelength, b.transmission]) for name, b in self.bands.items()}
         for name, band in self.bands.items():
             arrays |= {

@@ -13,7 +13,7 @@ from side.mocks.mock import TABLE_1
 from side.networks.layers import leaky_pop, whitening
 from side.priors import Priors
 from side.runs.building import build
-from side.summaries.gauss_newton import asinh
+from side.tensors import asinh
 
 
 @pytest.fixture(scope="module")

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 
 from side.files import read_arrays, write_arrays
 from side.simulator.parts import Span
-from side.summaries.gauss_newton import asinh
 from side.survey import Survey
+from side.tensors import asinh
 
 _CACHED = 2**18
 """Fluxes that stay in the processor's cache."""

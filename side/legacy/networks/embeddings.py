@@ -8,7 +8,7 @@ from side.legacy.networks.compression import DIRECT_NARROWING, Observation
 from side.legacy.networks.layout import Layout
 from side.networks.layers import join, whitening
 from side.priors.distributions import centre_and_spread
-from side.summaries.gauss_newton import asinh
+from side.tensors import asinh
 
 _TYPICAL = {"theta1": (0.0, 1.0), "delta_M": (0.0, 0.15), "A_V": (0.4, 0.4), "R_V": (0.0, 0.04)}
 """Each estimate's usual centre and spread. Fixed scales, unlike a sample's, are not flattened by Cauchy tails."""

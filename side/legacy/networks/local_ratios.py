@@ -13,7 +13,7 @@ from torch.special import ndtr, ndtri
 from side.errors import integer
 from side.legacy.networks.layout import Context, Layout
 from side.networks.layers import MLP, join, paper_mlp, whitening
-from side.summaries.gauss_newton import asinh
+from side.tensors import asinh
 
 Criterion = Callable[[Tensor, Tensor], Tensor]
 
