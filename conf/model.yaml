@@ -30,6 +30,7 @@ survey:
   wavelengths: null # [low, high] in rest-frame Å. A band that reaches beyond them is left out for that SN
   types: null # if given, only SNe with these SNTYPE are used
   reject_flags: null # PHOTFLAG bits that make a point bad, as in [8,16]. null takes ZTF's and ATLAS's own, and warns of others. 0 keeps every point
+  point_snr: null # if given, only points above this signal-to-noise ratio are kept, and the model allows for that. Set it if the files have no fainter ones, as YSE's have none below 4
   vpec: auto # VPEC's sign. auto: by SNANA_VERSION, else standard; standard; old: before SNANA v11_02; off: not applied
   duplicates: auto # for one SN in several files. merge joins their points, and first keeps the first. auto merges across surveys
   photo_z: false # effects=[photo_z] sets it to true, which infers each redshift that has no spectrum. all also hides the spectra of SNe with a host's redshift

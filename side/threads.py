@@ -9,10 +9,12 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from importlib import import_module
 from threading import Barrier, local
 from typing import TypeVar
 
 import torch
+from threadpoolctl import ThreadpoolController
 
 from side.progress import progress
 
@@ -30,12 +32,13 @@ def cores() -> int:
 
 @contextmanager
 def one_core() -> Iterator[None]:
-    """Keep torch's own operations on one core. `in_threads` still uses them all."""
+    """Keep each operation of torch, NumPy and SciPy on one core. `in_threads` still uses them all."""
     usual, before = torch.get_num_threads(), getattr(_held, "cores", 0)
     _held.cores = cores()
     torch.set_num_threads(1)
     try:
-        yield
+        with _libraries().limit(limits=1, user_api="blas"):
+            yield
     finally:
         torch.set_num_threads(usual)
         _held.cores = before
@@ -44,7 +47,15 @@ def one_core() -> Iterator[None]:
 def keep_to_one_core() -> None:
     """For a worker process, whose fellows use the other cores."""
     torch.set_num_threads(1)
+    _libraries().limit(limits=1, user_api="blas")
     _held.cores = 1
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    """NumPy's and SciPy's own libraries of linear algebra, which would also start a thread for each core."""
+    import_module("scipy.linalg")
+    return ThreadpoolController()
 
 
 def in_threads(work: Callable[[Item], Result], items: Sequence[Item], label: str = "") -> list[Result]:

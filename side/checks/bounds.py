@@ -53,6 +53,7 @@ def edge_warnings(population: Population, posterior: Posterior) -> list[str]:
         + strain_warnings(population, posterior)
         + timing_warnings(population, posterior)
         + failed_draw_warnings(posterior)
+        + unclassified_warnings(posterior)
     )
 
 
@@ -81,6 +82,16 @@ def failed_draw_warnings(posterior: Posterior) -> list[str]:
     warning = (
         f"No posterior could be drawn for {listing(names, 40)}, so supernovae.csv has nan for them. Their light curves"
         " are far from any SN Ia: check their fluxes, or put them in survey.exclude."
+    )
+    return [warning] if names else []
+
+
+def unclassified_warnings(posterior: Posterior) -> list[str]:
+    """Name the objects that have no class, since no fit was found for them."""
+    names = [] if posterior.p_ia is None else [posterior.snids[s] for s in np.flatnonzero(np.isnan(posterior.p_ia))]
+    warning = (
+        f"No fit was found for {listing(names, 40)}. That does not show what they are, so their p_ia is nan, and they"
+        " are left out of the result. Check their fluxes and errors."
     )
     return [warning] if names else []
 

@@ -14,7 +14,7 @@ _PRESSING = 0.05
 
 def redshift_warnings(survey: Survey, population: Population, posterior: Posterior, misfits: np.ndarray) -> list[str]:
     """`misfits` marks the objects that fit badly at their likeliest redshift. Likely contaminants are not named."""
-    effect, nodes = photo_z_of(population), posterior.redshifts
+    effect, nodes = photo_z_of(population), posterior.redshifts_as_ia or posterior.redshifts
     if effect is None or effect.ends is None or nodes is None:
         return []
     step, judged = survey.each("z_step")[nodes.owner], survey.photometric & posterior.normal

@@ -9,13 +9,15 @@ from side.inference.integrated import Integrated
 from side.inference.interface import RatioEstimator
 from side.inference.posterior import Posterior
 from side.inference.tiles import Tile
-from side.progress import progress
+from side.processes import in_processes
 from side.seeds import seeded
 from side.simulator import SurveySimulator
 from side.training.truncation import prior_mass
 
 _LIGHT_CURVES = 1500
 """The score takes about this many, unless `score_surveys` is set."""
+_PARTS = 2
+"""The surveys are scored in so many parts, side by side. It is also the fewest surveys."""
 _RAREST, _SPARE = 1e-4, 8
 """A draw at which the survey would keep some SN more rarely than this gives way to one of so many others."""
 
@@ -43,10 +45,14 @@ def information(
     score. It is a proper scoring rule: a posterior that is too narrow loses, as does one that is too wide.
     """
     estimator = estimator.with_known_redshifts()
-    gains, surveys = [], surveys or min(max(_LIGHT_CURVES // estimator.population.size, 2), 64)
-    with seeded(seed, "score"), progress(None, "Scoring the run", total=surveys, unit=" surveys") as bar:
-        for data, unit, _ in estimator.trials(simulator, _truths(estimator, posterior, surveys), block=4):
-            gains.append(estimator.log_density(data, unit))
-            bar.update(len(unit))
-    gain = torch.cat(gains)
+    surveys = surveys or min(max(_LIGHT_CURVES // estimator.population.size, _PARTS), 64)
+    with seeded(seed, "score"):
+        parts = _truths(estimator, posterior, surveys).tensor_split(_PARTS)
+
+    def gains(number: int) -> Tensor:
+        with seeded(seed, "score", number):
+            trials = estimator.trials(simulator, parts[number], block=4)
+            return torch.cat([estimator.log_density(data, unit) for data, unit, _ in trials])
+
+    gain = torch.cat(in_processes(gains, range(_PARTS), "Scoring the run"))
     return float(gain.mean()) - math.log(prior_mass(estimator.population)), float(gain.std()) / math.sqrt(surveys)

@@ -112,7 +112,7 @@ def _mode_under(run: Run, config: dict[str, Any], options: list[str], seed: int)
         survey = refitted_survey(run, config, priors)
     simulator, population = bind(settings, priors, survey)
     if survey.photometric.any():
-        simulator, population = bind(settings, priors, located(simulator, population))
+        simulator, population = bind(settings, priors, located(settings, population, simulator.survey))
     assert isinstance(run.estimator, Integrated)
     check_timing(run.estimator.summariser.timing, population)
     with TemporaryDirectory() as scratch:  # for any classifier that must be trained anew

@@ -27,7 +27,7 @@ from side.survey import Source, Survey
 from side.survey.calibrators import without_distance
 from side.survey.overrides import with_more_facts
 from side.training.diagnostics import Diagnostics
-from side.training.mean_score import measure_mean_score
+from side.training.mean_score import measure_mean_score, unmeasured_warnings
 from side.training.preflight import check_model
 from side.training.ratio_file import save_refit
 from side.training.schedule import Schedule
@@ -137,7 +137,7 @@ def run_job(composed: DictConfig, command: str = "refit") -> None:
     if population.locals != run.population.locals:
         raise SideError("A refit cannot add effects=[colour], which the network must be trained with. Use side.train.")
     if survey.photometric.any():
-        simulator, population = bind(settings, priors, located(simulator, population))
+        simulator, population = bind(settings, priors, located(settings, population, simulator.survey))
     check_timing(run.estimator.summariser.timing, population)
     check_model(simulator, population)
     with claim(folder, command, config):
@@ -151,11 +151,13 @@ def run_job(composed: DictConfig, command: str = "refit") -> None:
         estimator = run.adapted(simulator, population, folder, seed)
         # The mean score depends on the priors and the SNe, so it is measured again. The run's warnings stand.
         rough = estimator.posterior(flux, 4096, 0, seed, rough=True)
-        curves = Schedule(**run.budget).score_curves(population.size)
+        curves = Schedule(**run.budget).score_curves(population.size, int(rough.normal.sum()))
         slopes, bias = measure_mean_score(estimator, rough, seed, curves)
         estimator = replace(estimator, mean_score=slopes)
         posterior = estimator.posterior(flux, 16384, seed=seed)
-        diagnostics = Diagnostics.of_mean_score(bias, run.diagnostics.warnings)
+        diagnostics = Diagnostics.of_mean_score(
+            bias, [*dict.fromkeys(run.diagnostics.warnings + unmeasured_warnings(estimator, curves))]
+        )
         posterior.warnings.extend(result_warnings(estimator, diagnostics, flux, posterior))
         save_model(folder, simulator)
         save_refit(folder, estimator, run.network_folder)

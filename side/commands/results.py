@@ -110,8 +110,8 @@ def write_results(
         more["redshifts"] = redshift_summary(survey, posterior)
         save(redshift_plot(survey, posterior), folder / "figures", "redshifts")
     expected = None
-    if posterior.redshifts is not None:  # the Hubble diagram has each object at its mean redshift
-        survey = survey.at_redshifts(np.arange(len(survey)), posterior.redshifts.mean)
+    if posterior.redshifts_as_ia is not None:  # the Hubble diagram has each object at its mean redshift
+        survey = survey.at_redshifts(np.arange(len(survey)), posterior.redshifts_as_ia.mean)
         simulator, population = rebound(simulator, population, survey)
     elif survey.rules and isinstance(estimator, Integrated):
         expected = estimator.expected_distances(survey.points("flux"), posterior)

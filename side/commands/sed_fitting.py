@@ -30,7 +30,7 @@ from side.sed.score import HUBBLE_FLOW, score, split
 from side.sed.trainer import Fitted, Trainer, bayesn_of, plain_estimator, with_sed
 from side.simulator import Simulator, SurveySimulator
 from side.survey import Survey
-from side.training.preflight import check_model, refuse_photometric
+from side.training.preflight import check_model, refuse_censored, refuse_photometric
 
 log = logging.getLogger(__name__)
 MODEL_FILE = "BAYESN.YAML"
@@ -115,6 +115,7 @@ def run_job(composed: DictConfig) -> None:
     with claim(folder, "fit_sed", config):
         simulator, population = read_model(config, locate=False)
         refuse_photometric("side.fit_sed", simulator)
+        refuse_censored("side.fit_sed", simulator)
         settings, survey, priors = simulator.settings, simulator.survey, build(config, "priors")
         _check(simulator, population, trainer)
         note_unused(config, survey, population)

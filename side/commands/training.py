@@ -42,7 +42,8 @@ _LATER_KEYS = (
     "simulator.blind",
     "priors.effects.cosmology.w0",
     "priors.effects.cosmology.wa",
-    "priors.effects.contaminants.trend",
+    *(f"priors.effects.contaminants.{key}" for key in ("trend", "hydrogen", "variety", "bend")),
+    "mock.truth.contamination_hydrogen",
     "mock.truth.w0",
     "mock.truth.wa",
     "priors.effects.calibration.covariance",
@@ -52,6 +53,7 @@ _LATER_KEYS = (
     "priors.effects.sed.features",
     "priors.effects.photo_z.shrinkage",
     "priors.effects.photo_z.error_scale",
+    "survey.point_snr",
     *(f"survey.{key}" for key in ("kcor", "wavelengths", "types", "reject_flags", "vpec", "duplicates", "selection")),
     *(f"survey.{key}" for key in ("photo_z", "spectroscopic", "host_scatter", "exclude_samples", "calibration")),
 )

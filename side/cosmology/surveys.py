@@ -39,7 +39,11 @@ def _target(estimator: Integrated, counted: np.ndarray) -> Target:
     """
     data = estimator.observe(estimator.summariser.simulator.survey.points("flux"))
     errors = data.errors and data.errors.at_held_offsets()
-    data = replace(data, errors=errors, weight=torch.from_numpy(counted).float()[None])
+    data = replace(
+        data,
+        errors=errors,
+        weight=torch.from_numpy(counted).float()[None] * (1 if data.weight is None else data.weight),
+    )
     return replace(estimator, mean_score={}).target(data)
 
 
@@ -51,7 +55,7 @@ def grey_offsets(estimator: Integrated, whole: Gaussian) -> tuple[np.ndarray, np
     count, width = len(effect.surveys), effect.widths["grey_offset"]
     factor = torch.from_numpy(block_diag(whole.factor[0], 0.05 * np.eye(count)))[None]
     target = _target(replace(estimator, prior=estimator.prior.extended(effect)), np.ones(len(survey), dtype=bool))
-    mean, factor = laplace(target, Gaussian(torch.nn.functional.pad(whole.mean, (0, count)), factor))
+    mean, factor = laplace(target, Gaussian(torch.nn.functional.pad(whole.mean, (0, count)), factor), near=True)
     precision = np.linalg.inv((factor @ factor.mT)[0, -count:, -count:].numpy())
     # The probits are in units of the prior's width, and that prior is divided out.
     return precision @ mean[0, 0, -count:].numpy() / width, (precision - np.eye(count)) / width**2
@@ -87,7 +91,7 @@ def compare_surveys(
     """For each survey, its grey offset and some globals' posterior without its SNe. Also any warnings."""
     survey, population = estimator.summariser.simulator.survey, estimator.population
     labels, summary = list(dict.fromkeys(survey.first_samples.tolist())), posterior.summary()
-    whole = laplace(_target(estimator, np.ones(len(survey), dtype=bool)), estimator.first_guess)
+    whole = laplace(_target(estimator, np.ones(len(survey), dtype=bool)), estimator.normal(survey.points("flux")))
 
     def centres_and_widths(normal: Gaussian) -> dict[str, tuple[float, float]]:
         x = normal.mean[0] + normal.factor[0].norm(dim=-1) * torch.tensor([[-1.0], [0.0], [1.0]])

@@ -18,9 +18,9 @@ _SURE = 1e-6
 """No prior is closer than this to 0 or 1, so that the light curve always has a say."""
 _TREND = "Normal(0, 1.5)"
 """The prior of each shift and slope. A magnitude limit changes the odds tenfold across a survey."""
-_USUAL_BROAD, _ANY_BROAD = 0.3, "Uniform(0, 1)"
-"""The default share of the broad class, and its default prior if any redshift is inferred."""
-BROAD = "contamination_broad"
+_USUAL_BROAD, _ANY_SHARE = 0.3, "Uniform(0, 1)"
+"""The default share of the broad class, and the default prior of any share that is inferred."""
+BROAD, HYDROGEN = "contamination_broad", "contamination_hydrogen"
 
 
 class Contaminants(Effect):
@@ -38,6 +38,10 @@ class Contaminants(Effect):
         trend: Whether the share depends on the survey and on redshift. None says so if any redshift is inferred. Its
             log odds then gain `contamination_shift_SURVEY`, and `contamination_slope_SURVEY` × ln(z / z₀), where z₀ is
             that survey's median redshift to one digit.
+        bend: With a trend, that slope changes by `contamination_bend_SURVEY` beyond z₀, where a survey's limit bites.
+        hydrogen: A prior for `contamination_hydrogen`, the share of the templates that are rich in hydrogen, before any
+            selection. `auto` infers it wherever `broad` is inferred. None leaves it as `shares` has it.
+        variety: Those templates are stretched and warped by up to this many times as much as the others.
     """
 
     describes_survey = True
@@ -54,17 +58,27 @@ class Contaminants(Effect):
         shares: Mapping[str, float] | None = None,
         luminosities: str = "dust_free",
         trend: bool | None = None,
+        hydrogen: str | None = None,
+        variety: float = 1.0,
+        bend: bool = False,
     ) -> None:
         super().__init__()
         if not isinstance(trend, bool | None):
             raise SideError(f"{KEY}.trend={trend} must be true, false or null.")
-        self.trend, self.pivots = trend, dict[str, float]()
+        if not isinstance(bend, bool):
+            raise SideError(f"{KEY}.bend={bend} must be true or false.")
+        self.trend, self.bend, self.pivots = trend, bend, dict[str, float]()
         self.fraction = number(f"{KEY}.fraction", fraction, 0, 1) if is_number(fraction) else fraction
         self.templates: list[Template] = entries_of(templates, shares, luminosities)
         self.probability = probability
         if broad is not None and not (isinstance(broad, str) and "(" in broad):
             broad = number(f"{KEY}.broad", broad, 0, 1)
         self.broad = broad if self.templates else 1.0
+        if hydrogen not in (None, "auto") and not (isinstance(hydrogen, str) and "(" in hydrogen):
+            raise SideError(
+                f"{KEY}.hydrogen={hydrogen} must be auto, null or a prior. Fix the types' shares in {KEY}.shares."
+            )
+        self.hydrogen, self.variety = hydrogen, number(f"{KEY}.variety", variety, 1, 10)
 
     def prepare(self, survey: Survey) -> None:
         key = probability_key(self.probability or "p_ia")
@@ -86,36 +100,47 @@ class Contaminants(Effect):
             self.pivots = {name: float(f"{z:.1g}") for name, z in medians.items()}
             self.trend = bool(survey.photometric.any()) if self.trend is None else self.trend
             if self.broad is None:
-                self.broad = _ANY_BROAD if survey.photometric.any() else _USUAL_BROAD
+                self.broad = _ANY_SHARE if survey.photometric.any() else _USUAL_BROAD
             self.shifts = [f"contamination_shift_{name}" for name in self.pivots if len(self.pivots) > 1]
             self.slopes = (
                 [f"contamination_slope_{name}" for name in self.pivots] if self.shifts else ["contamination_slope"]
             )
+            self.bends = [name.replace("_slope", "_bend", 1) for name in self.slopes if self.bend]
+            self.mock_truth = dict.fromkeys(self.bends, 0.0)
+            if self.hydrogen == "auto":
+                self.hydrogen = _ANY_SHARE if isinstance(self.broad, str) else None
+            if len({each.hydrogen_rich for each in self.templates if each.share}) < 2:
+                self.hydrogen = None
         self.keep(place=np.array([list(self.pivots).index(name) for name in labels]))
 
     def priors(self, table: Mapping[str, Any]) -> dict[str, Any]:
-        mix = {BROAD: self.broad} if isinstance(self.broad, str) else {}
+        mix = {name: own for name, own in {BROAD: self.broad, HYDROGEN: self.hydrogen}.items() if isinstance(own, str)}
         if not self.given.isnan().any():
             return mix
-        trend = dict.fromkeys([*self.shifts, *self.slopes], _TREND) if self.trend else {}
+        trend = dict.fromkeys([*self.shifts, *self.slopes, *self.bends], _TREND) if self.trend else {}
         return {"contamination": self.fraction} | trend | mix
 
     @property
-    def families(self) -> tuple[float, ...]:
-        """The share of the broad class in each family of contaminants that is simulated and classified on its own.
+    def families(self) -> tuple[tuple[float, ...], ...]:
+        """Each family of contaminants that is simulated and classified on its own, as its share of each kind.
 
-        A known mix is one family. If the mix is inferred, the broad class is one and the templates are another.
+        The kinds are the broad class and then each template. A known mix is one family. Each share that is inferred
+        splits it: into the broad class and the templates, and those into the ones with hydrogen and the rest.
         """
-        if isinstance(self.broad, str):
-            return 1.0, 0.0
-        return (_USUAL_BROAD if self.broad is None else self.broad,)
+        groups = [[each.share for each in self.templates]]
+        if self.hydrogen not in (None, "auto"):
+            groups = [[each.share * (each.hydrogen_rich == rich) for each in self.templates] for rich in (True, False)]
+        broad = 0.0 if isinstance(self.broad, str) else _USUAL_BROAD if self.broad is None else self.broad
+        found = tuple((broad, *((1 - broad) * share / sum(group) for share in group)) for group in groups)
+        return ((1.0, *[0.0] * len(self.templates)), *found) if isinstance(self.broad, str) else found
 
     def log_mix(self, free: Mapping[str, Tensor]) -> Tensor:
         """ln of each family's share, shape (..., 1, families), for globals of shape (..., 1)."""
-        if len(self.families) == 1:
-            return torch.zeros(1, 1)
-        broad = free[BROAD].double().clamp(_SURE, 1 - _SURE)
-        return torch.stack([broad.log(), (-broad).log1p()], -1)
+        shares, left = [], torch.ones(1, dtype=torch.float64)
+        for name in (name for name, own in ((BROAD, self.broad), (HYDROGEN, self.hydrogen)) if isinstance(own, str)):
+            shares.append(left * (share := free[name].double().clamp(_SURE, 1 - _SURE)))
+            left = left * (1 - share)
+        return torch.stack(torch.broadcast_tensors(*shares, left), -1).log()
 
     def normal_share(
         self, population: Population, free: Mapping[str, Tensor], index: Index, z: Tensor | None = None
@@ -125,10 +150,9 @@ class Contaminants(Effect):
         fraction = values.get("contamination", torch.zeros(1)).double()
         if self.slopes[0] in values:
             place, pivots = self.place[index], torch.tensor([*self.pivots.values()])
-            change = torch.cat([values[name] for name in self.slopes], -1)[..., place]
-            change = change * ((self.z[index] if z is None else z) / pivots[place]).log()
-            if self.shifts:
-                change = change + torch.cat([values[name] for name in self.shifts], -1)[..., place]
+            farther = ((self.z[index] if z is None else z) / pivots[place]).log()
+            terms = ((self.shifts, 1.0), (self.slopes, farther), (self.bends, farther.clamp(min=0)))
+            change = sum(torch.cat([values[k] for k in names], -1)[..., place] * by for names, by in terms if names)
             fraction = (fraction.logit(_SURE) + change).sigmoid()
         return (1 - fraction).clamp(_SURE, 1 - _SURE).where(self.given[index].isnan(), self.given[index])
 

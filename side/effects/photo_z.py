@@ -40,6 +40,9 @@ _DEVIATES, _BLUR = np.arange(-2.75, 2.8, 0.5), 0.3
 """Quantiles become a mixture of normals at these normal deviates, each this many deviates wide."""
 _SHARPEST = 0.003
 """The least error of a host's redshift, over 1 + z."""
+_BROAD_OUTLIERS, _BROAD_ERROR_SCALE = 0.03, 1.5
+"""Before a catalogue is measured, this share of its redshifts is taken to be wrong, and any inferred errors to be this
+much larger than it states."""
 
 
 class PhotoZ(Effect):
@@ -210,6 +213,12 @@ class PhotoZ(Effect):
             log_total = (changes @ self._ramps(cells).T + widths.log()).logsumexp(-1, keepdim=True)
             found = (changes @ ramps.T - log_total).where(place == survey, found)
         return found
+
+    @property
+    def broad(self) -> dict[str, Tensor]:
+        """Values of the hosts' globals that leave room for any likely catalogue."""
+        values = {"photo_z_bias": torch.zeros(1), "photo_z_outliers": torch.tensor([_BROAD_OUTLIERS])}
+        return values | ({"photo_z_error_scale": torch.tensor([_BROAD_ERROR_SCALE])} if self.catalogue else {})
 
     def host_model(self, values: Mapping[str, Tensor], z: Tensor) -> tuple[Tensor, Tensor]:
         """The mean of the hosts' redshifts at some true ones, and the factor on their stated errors."""

@@ -23,6 +23,8 @@ _LUMINOSITIES = {
 (Li et al. 2011) include the hosts' dust, as the templates' colours do. Richardson et al. (2014) took it out of
 theirs."""
 TYPES = tuple(_LUMINOSITIES["observed"][1])
+_STRIPPED = ("Ib", "Ic", "IIb")
+"""The types that have lost their envelopes. They are powered by nickel, as a Ia is, and so can mimic one."""
 CORE_COLLAPSE = {
     **dict.fromkeys(("2005bf", "2007Y"), "Ib"),
     **dict.fromkeys(("2004fe", "1998bw", "2006aj", "2012ap"), "Ic"),
@@ -47,6 +49,11 @@ class Template:
     scatter: float = 1.2
     band: str = "B"
     share: float = 1.0
+
+    @property
+    def hydrogen_rich(self) -> bool:
+        """Whether it is a packaged template of a IIP, a IIL or a IIn."""
+        return self.path in CORE_COLLAPSE and CORE_COLLAPSE[self.path] not in _STRIPPED
 
 
 def _entry(option: Any, luminosities: str) -> Template:

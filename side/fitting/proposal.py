@@ -136,6 +136,9 @@ class Proposal:
         )
         misses = (self.data - flux[:, self.points]) * self.scale
         log_weight = log_weight + (linear_misses.square().sum(-1).T - misses.double().square().sum(-1)) / 2
+        if (least := summariser.simulator.least_flux) is not None:  # each point's noise is cut off there
+            room = ((flux - least)[:, self.points] * self.scale).where(self.scale > 0, torch.inf)
+            log_weight = log_weight - torch.special.log_ndtr(room).sum(-1)
         log_weight = log_weight.reshape(len(unit), size).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
         values = {name: values[name] for name in (*coordinates.local_names, "epsilon")}

@@ -65,7 +65,8 @@ def is_reliable(report: SamplerReport | None) -> bool:
 def fit_survey(known: KnownPopulation, survey: Survey, draws: int, seed: int) -> tuple[Survey, list[Sampled]]:
     """The survey with each object at its likeliest redshift, and each one's fit."""
     if survey.photometric.any():
-        survey = located(*known.on(survey))
+        simulator, population = known.on(survey)
+        survey = located(simulator.settings, population, survey)
     each = [np.array(curve.z_nodes if curve.photometric else [curve.z], dtype=float) for curve in survey.curves]
     owner, z = np.arange(len(survey)).repeat([len(own) for own in each]), np.concatenate(each)
     rows = survey.at_redshifts(owner, z)

@@ -17,9 +17,11 @@ from side.effects.flux_errors import flux_errors_of
 from side.inference.integrated import Integrated
 from side.inference.selection.expansion import Centre
 from side.inference.selection.term import Selection
+from side.inference.selection.thresholds import needs_thresholds
 from side.priors.distributions import centre_and_spread
 from side.sampling.laplace import laplace
 from side.summaries.errors import error_terms, well_fitted
+from side.summaries.summariser import Summariser
 
 _MOST_TRIES = 10
 _FIRST_STEP = 0.2
@@ -43,31 +45,35 @@ def mode(estimator: Integrated, flux: np.ndarray) -> dict[str, tuple[float, floa
     return {name: (float(middle), float(high - low) / 2) for name, (low, middle, high) in ends.items()}
 
 
+def _prior_centre(summariser: Summariser) -> dict[str, tuple[float, float]]:
+    """Each global's value where a summariser holds it, which is mostly its prior's median, and its prior's spread."""
+    population, held = summariser.offsets.population, summariser.offsets.at
+    ends = population.from_unit(ndtr(torch.tensor([[-1.0], [1.0]])).expand(2, len(population.globals)))
+    return {name: (float(held[name]), float(high - low) / 2) for name, (low, high) in ends.items()}
+
+
 def _within_reach(selection: Selection, found: Centre) -> Centre:
     """The next centre: the mode, but no further in the rules' parameters than their simulated effect can be trusted."""
     table, centre = selection.table, dict(found)
-    if table is None and selection.of_others is None:
+    if table is None:
         return centre
     for place, name in enumerate(selection.expansion.names):
         (value, step), (wanted, spread) = selection.centre[name], found[name]
         reach = _TRUSTED_STEPS * step
-        # Only a table needs finer steps. The contaminants' chance is so smooth that the first step serves throughout.
-        if table is not None:
-            shift = float(table.response.shift[:, place].abs().quantile(0.98)) if table.response else 0.0
-            step = min(spread, step * min(_TRUSTED_STEPS, _LARGEST_SHIFT / max(shift, 1e-9)))
+        shift = float(table.response.shift[:, place].abs().quantile(0.98)) if table.response else 0.0
+        step = min(spread, step * min(_TRUSTED_STEPS, _LARGEST_SHIFT / max(shift, 1e-9)))
         centre[name] = (float(np.clip(wanted, value - reach, value + reach)), step)
     return centre
 
 
 def _has_moved(selection: Selection, new: Centre) -> bool:
     """Whether a new centre lies further from the selection's own than its grids allow for."""
-    stepped = selection.table is not None or selection.of_others is not None  # a closed form takes no steps
+    if selection.table is None:  # a closed form has no grids
+        return False
     for name in selection.expansion.names:
         (value, step), (new_value, new_step) = selection.centre[name], new[name]
-        if abs(new_value - value) > (step if stepped else new_step) or (stepped and not 0.5 < new_step / step < 2):
+        if abs(new_value - value) > step or not 0.5 < new_step / step < 2:
             return True
-    if selection.table is None:
-        return False
     population = selection.population
     before = population.local_priors(selection.expansion.at)
     after = population.local_priors({name: torch.tensor([value]) for name, (value, _) in new.items()})
@@ -83,22 +89,24 @@ def _has_moved(selection: Selection, new: Centre) -> bool:
 def with_selection(estimator: Integrated, flux: np.ndarray, seed: int) -> Integrated:
     """The estimator with its survey's selection, if that has any, centred on the posterior of these fluxes.
 
-    The search starts from the estimator's own selection, or else from where ignoring the rules leads.
+    The search starts from the estimator's own selection, or else from where ignoring the rules leads. With
+    contaminants that leads nowhere useful, since the rules lose nearly all of them, so it starts from the priors.
     """
     summariser, population, selection = estimator.summariser, estimator.population, estimator.selection
     if not summariser.sky.rules:
         return estimator
     if selection is None:
-        start = mode(estimator, flux)
+        start = mode(estimator, flux) if estimator.classifier is None else _prior_centre(summariser)
         for name in population.rule_globals:
             start[name] = (start[name][0], _FIRST_STEP * start[name][1])
-        selection = Selection(summariser, population, start, seed)
+        selection = Selection(summariser, population, start, seed, thresholds=needs_thresholds(summariser.sky.survey))
     for _ in range(_MOST_TRIES):
         estimator = replace(estimator, selection=selection)
-        centre = _within_reach(selection, mode(estimator, flux))
+        centre = _within_reach(selection, found := mode(estimator, flux))
+        estimator = replace(estimator, centre={name: value for name, (value, _) in found.items()})
         if not _has_moved(selection, centre):
             return estimator
-        selection = Selection(summariser, population, centre, seed)
+        selection = Selection(summariser, population, centre, seed, thresholds=selection.thresholds)
     return replace(estimator, selection=replace(selection, settled=False))
 
 
@@ -119,7 +127,7 @@ def with_errors(estimator: Integrated, flux: np.ndarray) -> Integrated:
         summariser, summary = estimator.summariser, estimator.summariser.remembered(data)
         counted = ~summary.failed
         if estimator.classifier is not None:
-            counted &= estimator.classifier(summariser, summary) > 0
+            counted &= estimator.classifier.likely(summariser, summary)
         elif contaminants_of(population) is not None:
             counted &= well_fitted(summariser, summary.rms_residual)
         terms = error_terms(summariser, effect, data, summary.best, counted)
@@ -140,8 +148,8 @@ def with_errors(estimator: Integrated, flux: np.ndarray) -> Integrated:
 
 def centred(estimator: Integrated, flux: np.ndarray, seed: int) -> Integrated:
     """The estimator for other fluxes or priors than it was trained with, with every approximation centred anew."""
-    estimator = with_selection(with_errors(estimator, flux), flux, seed)
+    estimator = with_selection(with_errors(replace(estimator, centre={}), flux), flux, seed)
     if not (held := estimator.population.held_globals):
         return estimator
-    found = mode(estimator, flux)
-    return estimator.linearised_at({name: found[name][0] for name in held})
+    centre = estimator.centre or {name: value for name, (value, _) in mode(estimator, flux).items()}
+    return replace(estimator, centre=centre).linearised_at({name: centre[name] for name in held})

@@ -33,9 +33,8 @@ from side.priors import Population
 from side.priors.effect import overrides
 from side.priors.population import Box
 from side.sampling.importance import weighted_draws
-from side.sampling.laplace import laplace
-from side.sampling.sampler import FULL, ROUGH, sample, sketch
-from side.sampling.target import EDGE, Draws, Target, resample
+from side.sampling.sampler import FULL, ROUGH, first_normal, sample, sketch
+from side.sampling.target import EDGE, Draws, Gaussian, Target, resample
 from side.seeds import seeded
 from side.simulator import SurveySimulator
 from side.summaries.errors import error_terms
@@ -72,6 +71,7 @@ class Integrated(RatioEstimator):
         selection: Without it, the survey's rules are ignored.
         classifier: Without it, every object is taken for a normal Ia.
         mean_score: The gradient by each global that is taken out of ln r. `side.training.mean_score` measures it.
+        centre: Values of the globals near the posterior of the survey's own fluxes, once any are known.
     """
 
     precision = torch.float64
@@ -83,7 +83,9 @@ class Integrated(RatioEstimator):
     selection: Selection | None = None
     classifier: Classifier | None = None
     mean_score: Mapping[str, float] = field(default_factory=dict)
+    centre: Mapping[str, float] = field(default_factory=dict, kw_only=True)
     _observed: list[tuple[Tensor, Ratios]] = field(default_factory=list, init=False, repr=False, compare=False)
+    _normals: list[tuple[Tensor, Gaussian]] = field(default_factory=list, init=False, repr=False, compare=False)
 
     @property
     def population(self) -> Population:
@@ -123,9 +125,9 @@ class Integrated(RatioEstimator):
         as_ia = ~failed
         if self.classifier is not None:
             ratios = ratios.classified(self.classifier, summariser, summary)
-            as_ia &= self.classifier(summariser, summary) > 0
-        elif weight is not None:
-            weight = weight * as_ia  # a real SN whose fit fails must be left out, so a simulated one is too
+            as_ia &= self.classifier.likely(summariser, summary)
+        if failed.any():  # a fit that fails says nothing of the class or of the globals, in a simulation either
+            weight = ~failed * (1.0 if weight is None else weight)
         if (effect := flux_errors_of(self.prior)) is not None:
             counts = as_ia if weight is None else as_ia * weight
             ratios = replace(ratios, errors=error_terms(summariser, effect, flux, summary.best, counts))
@@ -191,14 +193,22 @@ class Integrated(RatioEstimator):
 
     @property
     def first_guess(self) -> Tensor:
-        """The probits at which the search for a mode starts: where the offsets and the selection were linearised."""
+        """The probits at which the search for a mode starts: `centre`, or else where the model is linearised."""
         held = {name: self.summariser.offsets.at[name] for name in self.prior.held_globals}
+        held |= {name: torch.tensor([value], dtype=self.precision) for name, value in self.centre.items()}
         known = ({} if self.selection is None else self.selection.expansion.at) | held
         x = ndtri(self.prior.to_unit(self.prior.typical() | {k: v[0] for k, v in known.items()}, self.precision))
         reach = torch.tensor(
             [_WITHIN_PRIOR if as_normal(prior) is None else EDGE for prior in self.prior.globals.values()]
         )
         return x.clamp(-reach, reach)
+
+    def normal(self, flux: np.ndarray | Tensor, label: str = "") -> Gaussian:
+        """One survey's mode and curvature. The last is remembered, so that one search serves every later stage."""
+        data = torch.as_tensor(flux, dtype=torch.float32)
+        if not (self._normals and self._normals[0][0].equal(data)):
+            self._normals[:] = [(data.clone(), first_normal(self.target(self.observe(flux)), self.first_guess, label))]
+        return self._normals[0][1]
 
     def whole_ratio(self, data: Ratios) -> Callable[[Tensor], Tensor]:
         return self.likelihood(data)
@@ -208,7 +218,7 @@ class Integrated(RatioEstimator):
 
     def log_density(self, data: Ratios, unit: Tensor) -> Tensor:
         target = self.target(data)
-        normal = laplace(target, self.first_guess)
+        normal = first_normal(target, self.first_guess)
         log_mean = weighted_draws(target, _NORMALISING_DRAWS, normal).log_mean
         return target.log_ratio(unit[:, None])[:, 0] - log_mean
 
@@ -216,7 +226,8 @@ class Integrated(RatioEstimator):
         if self.classifier is None:
             return None
         chosen = resample(draws.weight, _CLASS_DRAWS)[..., None].expand(-1, -1, draws.unit.shape[-1])
-        return self.likelihood(data).normal_chance(draws.unit.gather(1, chosen))
+        found = self.likelihood(data).normal_chance(draws.unit.gather(1, chosen))
+        return found if data.weight is None else found.where(data.weight > 0, torch.nan)
 
     def shares(self, data: Ratios, unit: Tensor) -> Iterator[Tensor]:
         return Likelihood(self.prior, self.summariser.offsets, self.table(data)).shares(unit[None])
@@ -281,7 +292,7 @@ class Integrated(RatioEstimator):
         target = self.target(self.observe(flux))
         with seeded(seed, "nested"):
             return nested_models(
-                target, self.prior, min(max(_GLOBAL_PAIRS // self.cost, _FEWEST_NESTED), 4096), self.first_guess
+                target, self.prior, min(max(_GLOBAL_PAIRS // self.cost, _FEWEST_NESTED), 4096), self.normal(flux)
             )
 
     def posterior(
@@ -294,7 +305,7 @@ class Integrated(RatioEstimator):
             if rough:
                 found = sketch(target, count, self.first_guess, "Scouting")
             else:
-                found = sample(target, count, FULL, self.first_guess, "Posterior", self.cost > _COSTLY)
+                found = sample(target, count, FULL, self.normal(flux, "Posterior"), "Posterior", self.cost > _COSTLY)
             (unit,), (weight,), p_ia = found.unit, found.weight, self.normal_chance(data, found)
             local = {}
             if local_draws:

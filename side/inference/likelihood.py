@@ -25,6 +25,8 @@ from side.threads import in_threads
 
 SharedTerm = Callable[[Tile], Tensor]
 """Gives a term of ln r that belongs to no single object, shape (surveys, draws)."""
+_NOTHING = -1e30
+"""The term of an object under a hypothesis that gives it no row."""
 
 
 class Hypothesis(Protocol):
@@ -37,18 +39,26 @@ class Rows:
     """The rows that one hypothesis adds to the table.
 
     Attributes:
-        owner: Each row's object, in rising order. Every object has at least one. By default, each has exactly one.
+        owner: Each row's object, in rising order. An object may have none. By default, each has exactly one.
         places: Each row's number within the hypothesis, if these are not all of its rows.
+        objects: How many objects there are, if the last ones may have no row.
     """
 
     hypothesis: Hypothesis
     owner: Tensor | None = None
     places: Tensor | None = None
+    objects: int | None = None
 
     @cached_property
     def _starts(self) -> Tensor:
         assert self.owner is not None
-        return torch.searchsorted(self.owner, torch.arange(int(self.owner[-1]) + 2))
+        return torch.searchsorted(self.owner, torch.arange((self.objects or int(self.owner[-1]) + 1) + 1))
+
+    def only(self, marked: Tensor) -> "Rows":
+        """The rows that are marked."""
+        assert self.owner is not None
+        places = marked.nonzero()[:, 0] if self.places is None else self.places[marked]
+        return Rows(self.hypothesis, self.owner[marked], places, len(self._starts) - 1)
 
     def of(self, objects: Index) -> tuple[Index, Tensor]:
         """The rows of some objects, and each row's place among those objects."""
@@ -61,10 +71,14 @@ class Rows:
     def log_each(self, tile: Tile) -> tuple[Tensor, Tensor, Tensor]:
         """The terms of the rows of a tile's objects, ln of each object's sum of them, and each row's place in that."""
         rows, place = self.of(tile.supernovae)
+        nothing = torch.full((*tile.shape, len(self._starts[1:][tile.supernovae])), _NOTHING, dtype=torch.float64)
+        if not len(place):
+            return nothing[..., :0], nothing, place
         terms = self.hypothesis.log_terms(tile.part(rows if self.places is None else self.places[rows]))
-        empty = terms.new_zeros(*terms.shape[:-1], int(place[-1]) + 1)
-        top = empty.scatter_reduce(-1, place.expand_as(terms), terms.detach(), "amax", include_self=False)
-        return terms, top + empty.index_add(-1, place, (terms - top[..., place]).clamp(min=-60).exp()).log(), place
+        terms = terms.double().expand(*tile.shape, -1)
+        top = nothing.scatter_reduce(-1, place.expand_as(terms), terms.detach(), "amax", include_self=False)
+        sums = torch.zeros_like(top).index_add(-1, place, (terms - top[..., place]).clamp(min=-60).exp())
+        return terms, top + sums.clamp(min=0.5).log(), place
 
     def log_sums(self, tile: Tile) -> Tensor:
         """ln of the sum of each object's terms."""
@@ -94,7 +108,8 @@ class Likelihood:
 
     def _cuts(self, unit: Tensor) -> list[tuple[slice, slice, slice]]:
         owner = self.table[0].owner
-        return cuts(unit.shape[:2], torch.arange(self.population.size) if owner is None else owner)
+        size = self.population.size
+        return cuts(unit.shape[:2], torch.arange(size) if owner is None or not len(owner) else owner, size)
 
     def _tile(self, unit: Tensor, surveys: slice, objects: Index) -> Tile:
         whole = Tile.at(self.population, self.offsets, unit)
@@ -143,6 +158,25 @@ class Likelihood:
             terms = torch.stack(torch.broadcast_tensors(*(rows.log_sums(tile) for rows in self.table)))
             found[tile.surveys, tile.supernovae] += terms.softmax(0)[0].sum(1) / unit.shape[1]
         return found.clamp(0, 1)
+
+    def row_chances(self, unit: Tensor) -> Tensor:
+        """Each row of the first hypothesis, as a share of its object's whole term. Shape (draws, rows).
+
+        Args:
+            unit: Draws of one survey's globals, shape (draws, globals).
+        """
+        first, *others = self.table
+        assert first.owner is not None
+        found = torch.empty(len(unit), len(first.owner))
+
+        def fill(part: tuple[slice, Tile]) -> None:
+            draws, tile = part
+            terms, sums, place = first.log_each(tile)
+            whole = reduce(torch.logaddexp, [rows.log_sums(tile) for rows in others], sums)
+            found[draws, first.of(tile.supernovae)[0]] = (terms - whole[..., place]).exp()[0].float()
+
+        in_threads(fill, list(self.tiles(unit[None])))
+        return found
 
     @torch.no_grad()
     def shares(self, unit: Tensor) -> Iterator[Tensor]:

@@ -75,7 +75,7 @@ def _evidence(
     if normal is not None and len(free) < whole.size:
         own = [list(population.globals).index(name) for name in free]
         precision = (normal.factor @ normal.factor.mT).inverse()[:, own][..., own]
-        normal = laplace(target, Gaussian(normal.mean[..., own], torch.linalg.cholesky(precision.inverse())))
+        normal = laplace(target, Gaussian(normal.mean[..., own], torch.linalg.cholesky(precision.inverse())), near=many)
     draws = weighted_draws(target, min(count, _TRIAL_DRAWS), normal, adapt=False) if many and normal else None
     if draws is None or float(effective_size(draws.weight)) > _WORTH_MORE:
         draws = weighted_draws(target, count, normal)
@@ -92,13 +92,13 @@ def _evidence(
 
 
 def nested_models(
-    target: Target, population: Population, draws: int = 16384, start: Tensor | None = None
+    target: Target, population: Population, draws: int = 16384, start: Gaussian | None = None
 ) -> dict[str, dict[str, Any]]:
     """For each restriction that lies in the box: ln(its evidence / the full model's), the error, and its posterior.
 
     Args:
         target: The full model's posterior for one survey.
-        start: Probits near its mode, if they are known.
+        start: An approximation to that posterior, if one is known.
     """
     box = population.box
     inside = {
@@ -109,7 +109,7 @@ def nested_models(
     }
     if not inside:
         return {}
-    normal = None if target.with_slope is None else laplace(target, start)
+    normal = None if target.with_slope is None else laplace(target, start, near=start is not None)
     restrictions, seed = [Restriction(), *inside.values()], int(torch.randint(2**31, ()))
 
     def one(place: int) -> dict[str, Any]:

@@ -31,6 +31,7 @@ class NormalIa:
             has other rows too.
         with_offsets: False leaves out the part of ln Z that depends on the shared offsets alone. Where each object has
             one row, that is far quicker to sum over the survey in advance.
+        shared_places: Each row's place in the ratios' shared part, if that holds `only` some of the rows.
     """
 
     ratios: Ratios
@@ -40,10 +41,25 @@ class NormalIa:
     log_shares: tuple[Callable[[Tile], Tensor], ...] = ()
     log_constant: Tensor | None = None
     with_offsets: bool = True
+    shared_places: Tensor | None = None
 
     def tile(self, unit: Tensor) -> Tile:
         """All of its rows, at unit coordinates of shape (surveys, draws, globals)."""
         return Tile.at(self.population, self.summariser.offsets, unit)
+
+    def only(self, rows: Tensor) -> "NormalIa":
+        """A copy for tiles of these rows alone, in rising order. Their largest matrices then lie side by side."""
+        if (shared := self.ratios.normal.shared) is None:
+            return self
+        ratios = replace(self.ratios, normal=replace(self.ratios.normal, shared=shared[:, rows]))
+        return replace(self, ratios=ratios, shared_places=torch.searchsorted(rows, torch.arange(self.population.size)))
+
+    def _in_shared(self, tile: Tile) -> Tile:
+        if self.shared_places is None:
+            return tile
+        places = self.shared_places[tile.supernovae]
+        first, last = int(places[0]), int(places[-1])
+        return tile.part(slice(first, last + 1) if (places.diff() == 1).all() else places)
 
     @cached_property
     def observed(self) -> Observed:
@@ -72,7 +88,7 @@ class NormalIa:
         design, precision, gain = tile.of_last(self._matrices)
         target, estimate = (tile.of(part).movedim(-1, 0).double() for part in (normal.target, ratios.estimates.mean))
         if normal.shared is not None:
-            moved = _times_offsets(normal.shared.coupling, tile).movedim(-1, 0).contiguous().double()
+            moved = _times_offsets(normal.shared.coupling, self._in_shared(tile)).movedim(-1, 0).contiguous().double()
             target = target - moved
             estimate = estimate if ratios.rules is None else estimate - (gain * moved).sum(1)
         quadratic = Quadratic.of_terms(coordinates.names, precision, design, target)
@@ -86,8 +102,8 @@ class NormalIa:
         if (selection := self.selection) is not None:
             found = found - tile.log_mean(lambda case: selection.log_chance(case, case.priors))
         if self.with_offsets and (shared := self.ratios.normal.shared) is not None:
-            moved = _times_offsets(shared.design, tile)
-            found = found + (moved * (tile.of(shared.target) - moved / 2)).sum(-1)
+            moved = _times_offsets(shared.design, own := self._in_shared(tile))
+            found = found + (moved * (own.of(shared.target) - moved / 2)).sum(-1)
         if self.log_constant is not None:
             found = found + tile.of(self.log_constant)
         return sum((log_share(tile) for log_share in self.log_shares), found)

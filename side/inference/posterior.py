@@ -19,6 +19,8 @@ DOUBTFUL = 0.9
 """An object with a lower p_ia is listed in the report."""
 CHANCE = "p_"
 """A local whose name starts so is a probability, such as that of being in a second population."""
+_SLIGHTEST = 1e-4
+"""The least probability of a node in a mixture of redshifts."""
 _QUANTILES = {"q025": 0.025, "q16": 0.16, "median": 0.5, "q84": 0.84, "q975": 0.975}
 
 
@@ -42,6 +44,13 @@ class Redshifts(NamedTuple):
     def std(self) -> np.ndarray:
         return np.sqrt(np.bincount(self.owner, self.weight * (self.z - self.mean[self.owner]) ** 2))
 
+    def mixed(self, other: Redshifts, share: np.ndarray) -> Redshifts:
+        """A mixture in which each object has its `share` of this distribution. It leaves out the slightest nodes."""
+        owner, z = np.append(self.owner, other.owner), np.append(self.z, other.z)
+        weight = np.append(self.weight * share[self.owner], other.weight * (1 - share[other.owner]))
+        kept = (order := np.lexsort((z, owner)))[weight[order] > _SLIGHTEST]
+        return Redshifts(owner[kept], z[kept], weight[kept] / np.bincount(owner[kept], weight[kept])[owner[kept]])
+
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
@@ -57,8 +66,9 @@ class Posterior:
         sampler: How well the globals were sampled.
         peak_mjd: The date from which each SN's Δt counts.
         p_ia: Each object's probability of being a normal Ia, if the model has contaminants. Its locals and its
-            distance are those that it would have as one.
-        redshifts: Each object's redshift as a Ia, if any are inferred.
+            distance are those that it would have as one. It is NaN if no fit was found.
+        redshifts: Each object's redshift, if any are inferred. It allows for the object's being a contaminant.
+        redshifts_as_ia: The redshift that each would have as a Ia, which goes with its distance. It is not stored.
     """
 
     globals: dict[str, np.ndarray]
@@ -72,6 +82,7 @@ class Posterior:
     p_ia: np.ndarray | None = None
     peak_mjd: np.ndarray | None = None
     redshifts: Redshifts | None = None
+    redshifts_as_ia: Redshifts | None = None
 
     @property
     def normal(self) -> np.ndarray:

@@ -116,16 +116,17 @@ class Tile:
         return data[..., self.surveys, None, self.supernovae]
 
 
-def cuts(shape: Sequence[int], owner: Tensor) -> list[tuple[slice, slice, slice]]:
+def cuts(shape: Sequence[int], owner: Tensor, objects: int) -> list[tuple[slice, slice, slice]]:
     """The surveys, draws and objects of each tile.
 
     Args:
         shape: The numbers of surveys and of draws.
         owner: The object of each row that takes an integral, in rising order.
+        objects: How many objects there are.
     """
     room = min(max(math.prod(shape) * len(owner) // cores(), _FEWEST_PAIRS), PAIRS)
     parts = max(round(len(owner) * min(math.ceil(shape[1] / cores()), _DRAWS_TOGETHER) / room), 1)
-    edges = [*owner[torch.arange(parts) * len(owner) // parts].unique().tolist(), int(owner[-1]) + 1]
+    edges = sorted({0, *owner[torch.arange(1, parts) * len(owner) // parts].tolist(), objects})
     slices, room = [[slice(*ends) for ends in zip(edges, edges[1:], strict=False)]], max(room * parts // len(owner), 1)
     for size in reversed(shape):
         step = math.ceil(size / max(round(size / room), 1))

@@ -76,4 +76,4 @@ def simulate(
     summariser.each_batch(len(uniform), steer, "Simulating light curves")
     flux = simulator.noiseless(values | {"epsilon": epsilon})
     measured = summariser.noise.mean(flux) + summariser.noise.variance(flux).sqrt() * noise
-    return simulator.check_finite(measured), epsilon
+    return simulator.check_finite(summariser.noise.kept(flux, measured)), epsilon

@@ -81,6 +81,7 @@ class Mock:
             *TABLE_1,
             "contamination",
             "contamination_broad",
+            "contamination_hydrogen",
             *COSMOLOGICAL,
         }:
             raise SideError(f"mock.truth.{name} is not a global parameter. {suggest(name, population.globals)}")

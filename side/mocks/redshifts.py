@@ -17,6 +17,9 @@ from side.summaries.summariser import Summariser
 from side.survey import Survey
 from side.survey.hosts import first_guess, host_moments, lacks_spectrum
 
+_PLACES = 4
+"""A true redshift is one of so many in its cell, so that the objects of a large survey share their band integrals."""
+
 
 def with_hosts(survey: Survey, population: Population, free: Mapping[str, Tensor]) -> Survey:
     """A mock whose objects lie at their true redshifts, as its observers know it: with their hosts' in their place.
@@ -53,7 +56,9 @@ def redshift_mock(simulator: SurveySimulator, population: Population, free: Mapp
         objects = np.flatnonzero(survey.photometric & (effect.place.numpy() == place))
         mass = effect.log_density(free, torch.tensor(place), cells).exp() * widths
         cell = mass.multinomial(len(objects), True)
-        drawn = (cells[cell] + widths[cell] * (torch.rand(len(cell)) - 0.5)).sort().values
+        drawn = (
+            (cells[cell] + widths[cell] * ((torch.randint(_PLACES, cell.shape) + 0.5) / _PLACES - 0.5)).sort().values
+        )
         for s, z in zip(objects[np.argsort(survey.each("z")[objects])], drawn.tolist(), strict=True):
             curves[s] = curves[s].at_redshift(z)
     true_simulator, priors = rebound(simulator, population, replace(survey, curves=tuple(curves)))

@@ -103,18 +103,18 @@ def fill(
 @torch.no_grad()
 def fill_with_few_tries(
     fluxes: Fluxes, summariser: Summariser, free: Mapping[str, Tensor], make: Maker, light: Light, tries: int
-) -> Tensor:
+) -> tuple[Tensor, Tensor]:
     """Give every SN of every survey one of so many draws that its rules keep. Cuts on the fit are not applied.
 
-    Draws that have a `weight` are chosen in proportion to it.
+    Draws are chosen in proportion to any `weight` that they have, times any `favour`.
 
     Returns:
-        The weighted share of the draws that were kept, shape (surveys, SNe). With these as their own weights, the light
-        curves have the population's density times the chance of keeping them.
+        The weighted share of the draws that were kept, and each light curve's own weight, both of shape (surveys, SNe).
+        With those weights, the light curves have the population's density times the chance of keeping them.
     """
     sky, (surveys, size) = summariser.sky, fluxes.locals["A_V"].shape
     effects, errors = sky.offsets.held.expand(surveys, -1), sky.offsets.errors(sky.offsets.values(free, surveys))
-    share, fit = torch.ones(surveys, size), partial(full_fit, summariser)
+    (share, own_weight), fit = torch.ones(2, surveys, size), partial(full_fit, summariser)
     for sample in sky.samples:
         sample = replace(sample, rules={k: rule for k, rule in sample.rules.items() if not isinstance(rule, Cuts)})
         draws = tries if sample.rules else 1
@@ -123,10 +123,12 @@ def fill_with_few_tries(
             given = {name: value[which] for name, value in free.items()}
             curves = Curves(sky, sample, rows, make(draws, rows, given), effects, which, fit, light, errors)
             weight = _kept(curves, given) * curves.values.get("weight", torch.ones(()))
+            favour, every = curves.values.get("favour", torch.ones_like(weight)), torch.arange(len(rows))
+            chosen = (weight * favour + 1e-30).T.multinomial(1)[:, 0]
             share[which, rows] = weight.mean(0)
-            chosen = (weight + 1e-30).T.multinomial(1)[:, 0]
-            _record(fluxes, curves.pick(chosen, torch.arange(len(rows))))
-    return share
+            own_weight[which, rows] = (weight * favour).mean(0) / favour[chosen, every]
+            _record(fluxes, curves.pick(chosen, every))
+    return share, own_weight
 
 
 @torch.no_grad()

@@ -17,7 +17,7 @@ simulated Ia get the same. Every real SN would otherwise be taken for a contamin
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -47,6 +47,8 @@ _INPUT_LIMIT = 6.0
 """Inputs are held within this many deviations of their mean among the simulated Ia."""
 _SHIFTS = torch.tensor([-1.0, -0.6, -0.36, -0.21, -0.11, -0.045, 0.0, 0.045, 0.11, 0.21, 0.36, 0.6, 1.0])
 """C is linear between these changes of a contaminant's √z. A host's error is about 0.04 in √z, at any redshift."""
+_SHARE_STEPS, _RAREST = 20, 0.01
+"""A class's share is found in so many steps, and is kept this far from 0 and 1."""
 ROOTS = torch.linspace(0, 2, 81)
 """The values of √z at which the share of kept contaminants is stored."""
 
@@ -119,9 +121,9 @@ def class_inputs(summariser: Summariser, summary: Summary, excess: Tensor, add_e
     means, others = estimate(summary, summariser)[1].tensor_split([len(width)], -1)
     misfit = [(deviate / 3).asinh(), of_epsilon.log1p(), (of_points / degrees).log1p(), level, spread]
     misfit.append((known / 10).asinh())
-    features = torch.cat(
-        [(means / width.float()).asinh(), others, torch.stack(torch.broadcast_tensors(*misfit), -1)], -1
-    )
+    shape = summary.best[..., summariser.coordinates.unit_normals].asinh()  # the way in which it departs from a Ia
+    parts = [(means / width.float()).asinh(), others, torch.stack(torch.broadcast_tensors(*misfit), -1), shape]
+    features = torch.cat(parts, -1)
     return ClassInputs(features.nan_to_num(0, 0, 0), known)  # only a failed fit has a NaN, and it is hopeless already
 
 
@@ -155,7 +157,7 @@ class ClassRatio(nn.Module):
         Args:
             shifts: By how much each contaminant's √z is above that of the fit, shape (..., redshifts).
         """
-        features = features[..., : len(self.centre)]  # a stored network may lack the last input, the known part of C
+        features = features[..., : len(self.centre)]  # a stored network may lack the last inputs
         whitened = ((features - self.centre) / self.spread).clamp(-_INPUT_LIMIT, _INPUT_LIMIT)
         outputs = self.head(whitened).unflatten(-1, (self.families, -1))
         if not self.redshifts:
@@ -175,6 +177,7 @@ class Classifier:
         log_kept: Roughly ln of the share of each family that the survey keeps, shape (families, `ROOTS`). It spans many
             nats, so it is a known part of C, and the network compares a Ia with the contaminants that are kept.
         of_simulations: The light curves follow the model exactly, so their χ² lacks the excess that it expects.
+        log_odds: The survey's share of normal Ia as log odds, as `measured_on` finds it. A stored one may lack it.
     """
 
     network: ClassRatio
@@ -182,6 +185,7 @@ class Classifier:
     temperature: float = 1.0
     log_kept: Tensor | None = None
     of_simulations: bool = False
+    log_odds: float | None = None
 
     @torch.no_grad()
     def parts(self, summariser: Summariser, summary: Summary, z: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -204,6 +208,21 @@ class Classifier:
         """C, shape (surveys, SNe)."""
         return self.parts(summariser, summary)[0]
 
+    def _among_kept(self, summariser: Summariser, summary: Summary) -> Tensor:
+        """C against the contaminants that the survey keeps."""
+        ratio, roots = self(summariser, summary), summariser.sky.fact("z").float().sqrt()
+        return ratio if self.log_kept is None else ratio + interpolate(ROOTS, self.log_kept, roots).exp().mean(0).log()
+
+    def measured_on(self, summariser: Summariser, summary: Summary) -> Classifier:
+        """A copy with the `log_odds` of one survey."""
+        return replace(self, log_odds=prior_log_odds(self._among_kept(summariser, summary)))
+
+    def likely(self, summariser: Summariser, summary: Summary) -> Tensor:
+        """Marks the objects that are likely normal Ia, before any population is inferred. Shape (surveys, SNe)."""
+        if self.log_odds is None:
+            return self(summariser, summary) > 0
+        return self._among_kept(summariser, summary) + self.log_odds > 0
+
     def save(self, folder: Path, survey: Survey) -> None:
         tensors = self.network.state_dict() | {"excess": self.excess, "log_kept": self.log_kept}
         write_arrays(
@@ -211,6 +230,7 @@ class Classifier:
             {key: tensor.numpy() for key, tensor in tensors.items() if tensor is not None},
             snids=survey.snids,
             temperature=self.temperature,
+            log_odds=self.log_odds,
             families=self.network.families,
             redshifts=self.network.redshifts,
         )
@@ -227,4 +247,13 @@ class Classifier:
         if survey.photometric.any() and not network.redshifts:
             raise SideError(f"{folder / FILE} was trained for known redshifts. Train again with side.train.")
         log_kept = torch.from_numpy(arrays["log_kept"]) if "log_kept" in arrays else None
-        return cls(network.eval(), torch.from_numpy(excess), float(facts.get("temperature", 1.0)), log_kept)
+        temperature = float(facts.get("temperature", 1.0))
+        return cls(network.eval(), torch.from_numpy(excess), temperature, log_kept, log_odds=facts.get("log_odds"))
+
+
+def prior_log_odds(log_ratios: Tensor) -> float:
+    """The log odds of a class that best explain some objects' ratios of evidence, by expectation and maximisation."""
+    found = torch.zeros(())
+    for _ in range(_SHARE_STEPS):
+        found = (log_ratios + found).sigmoid().nanmean().logit(_RAREST)
+    return float(found)

@@ -13,6 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from side.checks.trained_range import untrained_warnings
+from side.effects.photo_z import photo_z_of
 from side.errors import SideError, integer
 from side.files import read_arrays, reading, write_arrays
 from side.inference.redshifts.search import located
@@ -20,6 +21,7 @@ from side.priors import Population, Priors
 from side.runs.folder import flatten
 from side.simulator import Simulator, SurveySimulator, bind
 from side.simulator.salt import Salt
+from side.simulator.simulator import bind_priors
 from side.simulator.source import BayeSN
 from side.survey import Source, Survey
 from side.survey.hosts import lacks_spectrum
@@ -64,18 +66,20 @@ def read_model(config: Mapping[str, Any], locate: bool = True) -> tuple[SurveySi
     """
     settings, priors, mock = (build(config, key) for key in ("simulator", "priors", "mock"))
     survey = build_source(config, priors).load(settings.model.wavelength_range)
-    simulator, population = bind(settings, priors, survey)
     if mock.enabled:
+        simulator, population = bind(settings, priors, survey)
         survey = mock.observe(simulator, population)
-        if any(curve.photometric or lacks_spectrum(curve) for curve in survey.curves):
-            simulator, population = bind(settings, priors, mock.observe_hosts(survey, population))
+        if not any(curve.photometric or lacks_spectrum(curve) for curve in survey.curves):
+            survey.journal.warnings += untrained_warnings(survey, settings.model)
+            return simulator, population
+        survey = mock.observe_hosts(survey, population)
     elif not survey.points("flux").any():
         raise SideError(f"Every flux of the survey {survey.name} is zero: it is only a cadence. Set mock.enabled=true.")
-    survey.journal.warnings += untrained_warnings(simulator.survey, settings.model)
-    if locate and survey.photometric.any():
+    survey.journal.warnings += untrained_warnings(survey, settings.model)
+    if locate and survey.photometric.any() and photo_z_of(population := bind_priors(settings, priors, survey)):
         log.info("Searching for the redshifts of %d objects", survey.photometric.sum())
-        return bind(settings, priors, located(simulator, population))
-    return simulator, population
+        survey = located(settings, population, survey)
+    return bind(settings, priors, survey)
 
 
 def save_model(folder: Path, simulator: SurveySimulator) -> None:

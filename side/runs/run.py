@@ -74,7 +74,8 @@ class Run(Result):
         estimator, old, new = with_errors(estimator, flux), *map(contaminants_of, (self.population, population))
         points = dict(zip(self.survey.snids, map(len, self.survey.curves), strict=True))
         same_points = all(points.get(curve.snid) == len(curve) for curve in simulator.survey.curves)
-        if old and new and (old.templates, old.families) == (new.templates, new.families) and same_points:
+        kinds = [own and (own.templates, own.families, own.variety) for own in (old, new)]
+        if old and kinds[0] == kinds[1] and same_points:
             own = self.folder if (self.folder / CLASSES).exists() else self.network_folder
             estimator = replace(estimator, classifier=Classifier.open(own, simulator.survey))
         else:

@@ -35,7 +35,7 @@ def sample(
     target: Target,
     draws: int,
     effective: int = FULL,
-    start: Tensor | None = None,
+    start: Tensor | Gaussian | None = None,
     label: str = "",
     costly: bool = False,
 ) -> Draws:
@@ -45,14 +45,14 @@ def sample(
         draws: How many importance sampling takes.
         effective: How many independent draws they should be worth. At most a quarter of `draws` is asked of importance
             sampling.
-        start: Probits near the modes, shape (globals,), if any are known.
+        start: Probits near the modes, shape (globals,), if any are known. Or else the result of `first_normal`.
         label: The name of the progress bars. Without one there are none.
         costly: Chains would take minutes, so it is worth giving up their stricter checks if weights will do.
     """
     if target.with_slope is None:
         return _draw(target, None, draws, effective, label)
     many = target.size > MANY_GLOBALS
-    first = laplace(target, start, label, near=start is not None and many)
+    first = start if isinstance(start, Gaussian) else first_normal(target, start, label)
     # With many globals there are no tries that would widen a normal which is too narrow along a curved ridge.
     local: dict[str, Any] = {"central": True, "reach": SHORT_REACH} if many else {}
     first = laplace(target, first, label, near=True, **local) if many else first
@@ -61,6 +61,11 @@ def sample(
     normal = laplace(narrowed, narrowing.carry(first), label, **local)
     found = _draw(narrowed, normal, draws, effective, label, costly)
     return found._replace(unit=narrowing.to_prior(found.unit)[0])
+
+
+def first_normal(target: Target, start: Tensor | None, label: str = "") -> Gaussian:
+    """The Laplace approximation from which the sampler starts. With many globals, it has the curvature at `start`."""
+    return laplace(target, start, label, near=start is not None and target.size > MANY_GLOBALS)
 
 
 def sketch(target: Target, draws: int, start: Tensor | None = None, label: str = "") -> Draws:

@@ -13,6 +13,7 @@ from torch import Tensor
 from side.errors import SideError, listing
 from side.priors.effect import ErrorModel
 from side.simulator.forward import MAX_GREY
+from side.simulator.instruments import above
 from side.simulator.parts import view as module_view
 from side.simulator.sky import VECTORS, Light, Sample, Sky, Values, View, normal_light
 from side.survey.lightcurve import FLUX_PER_MAG
@@ -60,6 +61,7 @@ class Curves:
         wanted: Marks the curves whose fit is needed, if not all are.
         read_truth: Whether any rule has asked for a true flux so far.
         known: What has been simulated so far, by kind and band.
+        views: The points of each band that has been asked for.
     """
 
     sky: Sky
@@ -75,6 +77,7 @@ class Curves:
     wanted: Tensor | None = None
     read_truth: bool = False
     known: dict[tuple[str, str], Tensor] = field(default_factory=dict)
+    views: dict[str, View] = field(default_factory=dict)
 
     @property
     def bands(self) -> list[str]:
@@ -111,7 +114,9 @@ class Curves:
         return torch.broadcast_shapes(*(v.shape[:-1] if k in VECTORS else v.shape for k, v in self.values.items()))
 
     def view(self, band: str) -> View:
-        return self.sky.view(band, self.rows)
+        if band not in self.views:
+            self.views[band] = self.sky.view(band, self.rows)
+        return self.views[band]
 
     def _once(self, what: str, band: str, make: Callable[[], Tensor]) -> Tensor:
         if (what, band) not in self.known:
@@ -132,11 +137,14 @@ class Curves:
         return self._once("measured", view.band, lambda: self._measure(view) * view.real)
 
     def _measure(self, view: View) -> Tensor:
-        measured = self._instrument("forward", view, self.true)
-        if self.errors is None:
+        measured, least = self._instrument("forward", view, self.true), self.sky.least_flux
+        if self.errors is None and least is None:
             return measured
-        own = ErrorModel(*(part[self.surveys[:, None], view.points] for part in self.errors))
-        return own.measure(self.true(view), self._instrument("mean", view, self.true), measured)
+        mean, variance = (self._instrument(method, view, self.true) for method in ("mean", "variance"))
+        if self.errors is not None:
+            own = ErrorModel(*(part[self.surveys[:, None], view.points] for part in self.errors))
+            measured, variance = own.measure(self.true(view), mean, measured), own.variance(self.true(view), variance)
+        return measured if least is None else above(least[view.points], mean, variance.sqrt(), measured)
 
     def error(self, view: View) -> Tensor:
         source = self.true if self.observed is None else self.measured
@@ -182,7 +190,8 @@ class Curves:
 
         shape, rows = self.shape, self.rows[supernovae]
         values = {name: own(value, name in VECTORS) for name, value in self.values.items()}
-        picked = replace(self, rows=rows, values=values, surveys=self.surveys[supernovae], wanted=None, known={})
+        surveys = self.surveys[supernovae]
+        picked = replace(self, rows=rows, values=values, surveys=surveys, wanted=None, known={}, views={})
         for (what, band), tensor in self.known.items():
             if what in ("measured", "forward"):
                 slots = picked.view(band).real.shape[1] if band else int(np.max(self.sky.counts[rows].numpy()))

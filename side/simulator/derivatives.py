@@ -18,7 +18,7 @@ from side.survey.lightcurve import FLUX_PER_MAG
 
 _OWN_UNIT = 0.03
 """The unit of an SN's own offsets, mag. Like that of the shared offsets, it is about the width of their priors."""
-_POWERS = np.array(DUST_POWERS)
+_POWERS, _NO_POINTS = np.array(DUST_POWERS), torch.empty(0)
 
 
 def plain_array(tensor: Tensor, dtype: torch.dtype = torch.float32) -> np.ndarray:
@@ -41,6 +41,7 @@ class Group:
 
     Args:
         delta_t: The value of Δt, if that is fixed.
+        least_flux: `Survey.least_flux`, with -∞ at every point if that is None. Only a fit needs it.
 
     Attributes:
         points: Where each SN's points lie in the survey, shape (SNe, points). Padding repeats the last.
@@ -49,7 +50,12 @@ class Group:
     """
 
     def __init__(
-        self, model: ForwardModel, offsets: SharedOffsets, supernovae: np.ndarray, delta_t: float | None
+        self,
+        model: ForwardModel,
+        offsets: SharedOffsets,
+        supernovae: np.ndarray,
+        delta_t: float | None,
+        least_flux: Tensor = _NO_POINTS,
     ) -> None:
         self.model, self.offsets, self.supernovae = model, offsets, torch.from_numpy(supernovae)
         start, end = torch.tensor([(model.slices[s].start, model.slices[s].stop) for s in supernovae]).T[..., None]
@@ -70,7 +76,7 @@ class Group:
         if offsets.knot_patterns is not None:
             by_knot = _OWN_UNIT * torch.eye(own, model.w0.numel()) if self._has_own_offsets else offsets.knot_patterns.T
             self.to_knots[self.coordinates.parameter_count : -1] = by_knot
-        self.tables = _tables(model, offsets, self.coordinates, delta_t)
+        self.tables = _tables(model, offsets, self.coordinates, delta_t, least_flux)
 
     @property
     def parameters_to_knots(self) -> Tensor:
@@ -121,9 +127,22 @@ class Group:
             jacobian[..., self.coordinates.shared].addcmul_(by_magnitude, self.offsets.patterns[self.points[which]])
         return flux, jacobian
 
+    def whitened(
+        self, which: Tensor, parameters: Tensor, data: Tensor, error: Tensor, shared: bool = False
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """`linearise` with unit normal noise in each row, and with the residuals of some data in the last column.
+
+        Returns:
+            FLUXCAL, that design matrix, and -2 ln of each light curve's likelihood.
+        """
+        assert len(self.tables.least)
+        flux, design = self.linearise(which, parameters, shared)
+        arrays = map(plain_array, (design, data, flux, error))
+        return flux, design, torch.from_numpy(one_curve.whiten(self.spans[which].numpy(), *arrays, self.tables.least))
+
 
 def _tables(
-    model: ForwardModel, offsets: SharedOffsets, coordinates: Coordinates, delta_t: float | None
+    model: ForwardModel, offsets: SharedOffsets, coordinates: Coordinates, delta_t: float | None, least_flux: Tensor
 ) -> one_curve.Tables:
     """The model's own tensors as arrays, which share their memory."""
     names = ("theta1", "delta_t", INTRINSIC_COLOUR, "delta_M", "A_V")
@@ -131,6 +150,7 @@ def _tables(
     return one_curve.Tables(
         **{name: plain_array(getattr(model, name), torch.long) for name in ("channel", "rule")},
         **{k: plain_array(getattr(model, k)) for k in ("phase", "scale", "basis", "weights", "breaks", "pieces")},
+        least=plain_array(least_flux),
         held=plain_array(offsets.held),
         slopes=plain_array(offsets.slopes),
         stretch_weights=plain_array(second),

@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.special import log_ndtr, ndtri
 
 from side.errors import number
 from side.priors.effect import ErrorModel
@@ -30,6 +31,10 @@ class Noise(nn.Module):
 
     def variance(self, flux: Tensor) -> Tensor:
         raise NotImplementedError
+
+    def kept(self, flux: Tensor, measured: Tensor) -> Tensor:
+        """Turn draws with `mean` and `variance` into the points that the survey keeps. By default it keeps all."""
+        return measured
 
     def record(self, survey: Survey) -> list[LightCurve]:
         """A mock's light curves, with whatever else a reader needs in order to rebuild this instrument."""
@@ -58,6 +63,37 @@ class Rescaled(Noise):
 
     def variance(self, flux: Tensor) -> Tensor:
         return self.errors.variance(flux, self.reported.variance(flux))
+
+
+class Censored(Noise):
+    """An instrument whose survey keeps each point only if its measured flux is above `least`, shape (points,).
+
+    The visits that were lost are not known. So each point that was kept is taken on its own: its noise is cut off below
+    that flux. `mean` and `variance` are those from before the cut.
+    """
+
+    def __init__(self, uncut: Noise, least: Tensor) -> None:
+        super().__init__()
+        self.uncut, self.least, self.exact_likelihood = uncut, least, uncut.exact_likelihood
+
+    def forward(self, flux: Tensor) -> Tensor:
+        return self.kept(flux, self.uncut(flux))
+
+    def kept(self, flux: Tensor, measured: Tensor) -> Tensor:
+        return above(self.least, self.mean(flux), self.variance(flux).sqrt(), measured)
+
+    def mean(self, flux: Tensor) -> Tensor:
+        return self.uncut.mean(flux)
+
+    def variance(self, flux: Tensor) -> Tensor:
+        return self.uncut.variance(flux)
+
+
+def above(least: Tensor, mean: Tensor, deviation: Tensor, measured: Tensor) -> Tensor:
+    """Turn normal measurements into those that lie above `least`, each at the same quantile as before."""
+    log_tail = log_ndtr((mean - measured).double() / deviation) + log_ndtr((mean - least).double() / deviation)
+    found = (mean - deviation * ndtri(log_tail.exp())).to(measured.dtype)
+    return found.where(found.isfinite(), measured).maximum(least)
 
 
 class Instrument(Protocol):
@@ -96,7 +132,10 @@ class _CountingNoise(Noise):
 
     def record(self, survey: Survey) -> list[LightCurve]:
         pairs = zip(survey.curves, survey.slices, strict=True)
-        return [replace(curve, pointing={k: v[rows] for k, v in self.pointing.items()}) for curve, rows in pairs]
+        return [
+            replace(curve, pointing=curve.pointing | {k: v[rows] for k, v in self.pointing.items()})
+            for curve, rows in pairs
+        ]
 
     def forward(self, flux: Tensor) -> Tensor:
         source = flux.clamp(min=0) * self.electrons * (self.spread * torch.randn_like(flux)).exp()

@@ -1,7 +1,7 @@
 """Lays out a survey's band integrals: one quadrature rule for each channel, which is one SN in one band."""
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,23 +20,19 @@ _BLUEST = 1500.0
 """A band that ends below this rest wavelength sees next to nothing of an SN Ia."""
 
 
-def _rule(model: SedModel, reach: tuple[float, float], nodes: int, *seen_through: Any) -> np.ndarray:
-    """`band_rule` within some rest wavelengths, for the arguments of `response` after its grid."""
-    grid, spectra = model.templates(*reach)
-    seen, weight = response(grid, *seen_through)
-    first, last = np.searchsorted(model.days, model.phases[[0, -1]].astype(int))
-    return band_rule(grid[seen], spectra.reshape(-1, len(grid))[:, seen], weight, slice(first, last + 1), nodes)
-
-
 @lru_cache(maxsize=2**13)
-def _shared_rule(model: SedModel, band: Band, z: float, nodes: int) -> np.ndarray:
-    """The rule of an extended model, without dust and at μ = 0. Many SNe are tried at each node of redshift."""
-    if band.edges[1] < _BLUEST * (1 + z) or band.edges[0] > _TEMPLATE[1] * (1 + z):
+def _rule(model: SedModel, extended: bool, nodes: int, band: Band, z: float, mwebv: float, law: DustLaw) -> np.ndarray:
+    """`band_rule` at μ = 0. It is remembered, since many SNe are tried at each redshift, and each in many surveys."""
+    if extended and (band.edges[1] < _BLUEST * (1 + z) or band.edges[0] > _TEMPLATE[1] * (1 + z)):
         raise SideError(
             f"Band {band.name} is beyond the SN template at z = {z:.2f}. Put it in survey.exclude_bands, or narrow"
             " priors.effects.photo_z.range."
         )
-    return _rule(model, _TEMPLATE, nodes, band, z, 0.0).astype(np.float32)
+    grid, spectra = model.templates(*(_TEMPLATE if extended else model.spectral_range))
+    seen, weight = response(grid, band, z, mwebv, law)
+    first, last = np.searchsorted(model.days, model.phases[[0, -1]].astype(int))
+    found = band_rule(grid[seen], spectra.reshape(-1, len(grid))[:, seen], weight, slice(first, last + 1), nodes)
+    return found.astype(np.float32)
 
 
 class BandIntegrals(NamedTuple):
@@ -75,10 +71,7 @@ def band_integrals(
     days, templates = model.days, len(model.templates(*model.spectral_range)[1])
     table = np.empty((len(known), 1 + templates * len(days), nodes), np.float32)
     for place, key in enumerate(progress(known, "Laying out the band integrals", unit=" bands")):
-        if extended:
-            table[place] = _shared_rule(model, *key[:2], nodes)
-        else:
-            table[place] = _rule(model, model.spectral_range, nodes, *key, milky_way)
+        table[place] = _rule(model, extended, nodes, *key, milky_way)
     wavelengths = table[:, 0].astype(float)
     weights = table[:, 1:].reshape(len(table), templates, len(days), nodes).swapaxes(0, 1)
     if model.steps > 1:

@@ -10,17 +10,20 @@ also move the knots of the mean SED, in the same linear way.
 
 import copy
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from scipy.linalg import qr
 from torch import Tensor
+from torch.nn.functional import pad
 
 from side.priors import Population
 from side.priors.columns import stack
 from side.priors.distributions import centre_and_spread
-from side.priors.effect import ErrorModel, error_model, knot_changes
+from side.priors.effect import Effect, ErrorModel, error_model, knot_changes
 from side.priors.parameters import LOCALS
 
 _TOLERANCE = 1e-4
@@ -28,6 +31,8 @@ _TOLERANCE = 1e-4
 _ROUNDING = 3e-6
 """Patterns that differ by less than this, mag, are the same but for rounding."""
 _MOST_SHAPES = 4
+_NUMBERS_AT_ONCE = 2**22
+"""Patterns are worked out in parts of about this size, which bounds the memory that they take on the way."""
 _SPARE_DRAWS = 48
 """Prior draws from which the patterns are found, beyond two for each global. They bound the number of patterns."""
 
@@ -47,8 +52,25 @@ class ChannelPatterns(NamedTuple):
 
     @classmethod
     def of(cls, patterns: Tensor, channel: Tensor) -> "ChannelPatterns | None":
-        """By Gram-Schmidt's method. In every channel, each step takes the point that has the most left to explain."""
-        left, count, shapes, weights = patterns.clone(), int(channel.max()) + 1, list[Tensor](), []
+        """From patterns of shape (points, offsets), some channels at a time."""
+        ordered, order = channel.sort(stable=True)
+        edges = ordered[:: max(_NUMBERS_AT_ONCE // max(patterns.shape[1], 1), 1)].unique()
+        parts = order.tensor_split(torch.searchsorted(ordered, edges[1:]))
+        found = [part for own in parts if (part := cls._of_part(patterns[own], channel[own] - channel[own[0]]))]
+        if len(found) < len(edges):
+            return None
+        count = max(part.shapes.shape[1] for part in found)
+        shapes = [pad(part.shapes, (0, count - part.shapes.shape[1])) for part in found]
+        weights = [pad(part.weights, (0, 0, 0, count - part.shapes.shape[1])) for part in found]
+        return cls(torch.cat(shapes)[order.argsort()], torch.cat(weights))
+
+    @classmethod
+    def _of_part(cls, patterns: Tensor, channel: Tensor) -> "ChannelPatterns | None":
+        """By Gram-Schmidt's method. In every channel, each step takes the point that has the most left to explain.
+
+        It uses up the patterns that it is given.
+        """
+        left, count, shapes, weights = patterns, int(channel.max()) + 1, list[Tensor](), []
         while len(shapes) < _MOST_SHAPES:
             sizes = left.norm(dim=1)
             largest = sizes.new_zeros(count).scatter_reduce(0, channel, sizes, "amax")
@@ -60,6 +82,18 @@ class ChannelPatterns(NamedTuple):
             if not (left.addcmul_(shapes[-1][:, None], own, value=-1).abs() > _ROUNDING).any():
                 return cls(torch.stack(shapes, 1), torch.stack(weights, 1))
         return None
+
+
+@dataclass
+class _Patterns:
+    """The patterns of the points and then the knots, shape (points + knots, offsets), and their `ChannelPatterns`."""
+
+    whole: Tensor
+    by_channel: tuple[Tensor, ChannelPatterns | None] | None = None
+
+
+_LINEAR: WeakKeyDictionary[Effect, tuple[object, _Patterns]] = WeakKeyDictionary()
+"""Linear patterns do not depend on where the offsets are held, so all that share some bound effects share them too."""
 
 
 class SharedOffsets:
@@ -86,10 +120,9 @@ class SharedOffsets:
         steps = torch.eye(population.nuisances)
         self.slopes = ((self.magnitudes(self.at, steps) - self.magnitudes(self.at, -steps)) / 2).T.contiguous()
         self.linear = set(population.direct) <= {name for effect in population.effects for name in effect.pure_shifts}
-        patterns = self._linear_patterns() if self.linear else self._spanning_patterns()
-        self.patterns = patterns[:points].contiguous()
+        self._known = self._linear_patterns() if self.linear else _Patterns(self._spanning_patterns().contiguous())
+        self.patterns = (patterns := self._known.whole)[:points]
         self.knot_patterns = None if knots is None else patterns[points:] / self._knot_weight
-        self._by_channel: tuple[Tensor, ChannelPatterns | None] | None = None
 
     @property
     def size(self) -> int:
@@ -102,9 +135,10 @@ class SharedOffsets:
         Args:
             channel: Each point's number among the pairs of an SN and a band, shape (points,).
         """
-        if self._by_channel is None or self._by_channel[0] is not channel:
-            self._by_channel = channel, ChannelPatterns.of(self.patterns, channel)
-        return self._by_channel[1]
+        known = self._known
+        if known.by_channel is None or known.by_channel[0] is not channel:
+            known.by_channel = channel, ChannelPatterns.of(self.patterns, channel)
+        return known.by_channel[1]
 
     def nuisance_scales(self, free: Mapping[str, Tensor]) -> Tensor | None:
         """How much more each nuisance moves its SN at these globals than `slopes` has it.
@@ -168,17 +202,27 @@ class SharedOffsets:
         """The offsets on another cadence, each of whose points moves as one of these points of the survey does."""
         other = copy.copy(self)
         other.held, other.slopes, other.patterns = self.held[rows], self.slopes[rows], self.patterns[rows]
+        other._known = _Patterns(other.patterns)
         return other
 
-    def _linear_patterns(self) -> Tensor:
+    def _linear_patterns(self) -> _Patterns:
         """One offset for each global, in units of its prior's deviation."""
         names = self.population.direct
         self._origin = torch.tensor([float(self.at[name]) for name in names], dtype=torch.float64)
         self._steps = torch.tensor([float(centre_and_spread(self.population.whole[name])[1]) for name in names])
         if not names:
-            return self._changes(self.at)[:0].T
-        moved = {name: self.at[name] + step for name, step in zip(names, self._steps.diag(), strict=True)}
-        return self._changes(self.at | moved).T
+            return _Patterns(self._changes(self.at)[:0].T)
+        effects = [effect for effect in self.population.effects if effect.direct]
+        key = [*map(id, effects)], names, self._steps.tolist(), self.points
+        if _LINEAR.get(effects[0], [None])[0] != key:
+            medians = self.at | {name: value[None] for name, value in self.population.typical().items()}
+            usual, parts = self._changes(medians), max(self.points * len(names) // _NUMBERS_AT_ONCE, 1)
+            whole = usual.new_empty(usual.shape[1], len(names))
+            for own in torch.arange(len(names)).tensor_split(min(parts, len(names))):
+                steps = dict(zip((names[place] for place in own.tolist()), self._steps[own].diag(), strict=True))
+                whole[:, own] = (self._changes(medians | {k: medians[k] + step for k, step in steps.items()}) - usual).T
+            _LINEAR[effects[0]] = key, _Patterns(whole)
+        return _LINEAR[effects[0]][1]
 
     def _spanning_patterns(self) -> Tensor:
         """The principal components. A few probe points, as many as there are patterns, then give x."""

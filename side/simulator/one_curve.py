@@ -25,6 +25,8 @@ _TANGENT_R_V = (8.0, 0.7)
 _LITTLE_DUST = 0.4
 """A_V, mag, below which the tangent moves to the pivot: a light curve's error in c (0.06) over the populations' spread
 in 1/R_V (0.15). With less dust the fitted R_V is mostly noise, and a tangent there would be far from the true one."""
+_CLEAR = 6.0
+"""A point whose true flux is so many deviations above a survey's cut is never lost."""
 _CONVERGED = 0.25
 """A fit ends when its next step would lower χ² by less than this. That step still enters the normal."""
 _LONGEST_STEP = 2.0
@@ -46,6 +48,7 @@ class Tables(NamedTuple):
     """A survey's `ForwardModel` and its effects on fluxes, as plain arrays. Those classes explain the other members.
 
     Attributes:
+        least: The flux below which each point would have been lost, or -∞.
         stretch_weights: Has no rows if the model has no second template.
         days: The templates' first phase, their rows in a day, and their rows in a rule.
         powers: The powers of R_V in the dust law, which is expanded about `pivot_r_v`.
@@ -56,6 +59,7 @@ class Tables(NamedTuple):
 
     channel: np.ndarray
     phase: np.ndarray
+    least: np.ndarray
     held: np.ndarray
     slopes: np.ndarray
     rule: np.ndarray
@@ -234,24 +238,47 @@ def factor(design: np.ndarray, precision: np.ndarray, pull: np.ndarray) -> np.nd
 
 
 @_compiled
-def _whiten(design: np.ndarray, data: np.ndarray, flux: np.ndarray, error: np.ndarray, in_logs: bool) -> float:
-    """Whiten a Jacobian, and put the whitened residuals in its last column. Returns their χ².
+def _whiten(
+    design: np.ndarray, data: np.ndarray, flux: np.ndarray, error: np.ndarray, least: np.ndarray, in_logs: bool
+) -> float:
+    """Whiten a Jacobian, and put the whitened residuals in its last column. Returns -2 ln of the likelihood.
 
-    `in_logs` compares the fluxes in asinh(flux / 2σ), a logarithm that allows negative ones.
+    Args:
+        least: The flux below which each point would have been lost. Its noise is then a normal that is cut off there,
+            and it is whitened by that distribution's own mean and variance.
+        in_logs: Compare the fluxes in asinh(flux / 2σ), a logarithm that allows negative ones.
     """
-    chi_square = 0.0
+    cost = 0.0
     for point in range(len(flux)):
         scale, residual = 1.0 / error[point], (1.0 * data[point] - flux[point]) / error[point]
+        room = (max(flux[point], 0.0) - least[point]) * scale
         if in_logs:
             measured, model = data[point] * scale / 2, flux[point] * scale / 2
             slope = math.sqrt(1 + measured**2)
             scale *= slope / math.sqrt(1 + model**2)
             residual = 2 * slope * (math.asinh(measured) - math.asinh(model))
+        cost += residual**2
+        if room < _CLEAR and not in_logs:
+            kept = math.erfc(-room / math.sqrt(2)) / 2
+            boost = math.exp(-(room**2) / 2) / math.sqrt(2 * math.pi) / kept
+            deviation = math.sqrt(1 - boost * (boost + room))
+            scale, residual, cost = scale * deviation, (residual - boost) / deviation, cost + 2 * math.log(kept)
         for column in range(design.shape[1]):
             design[point, column] *= np.float32(scale)
         design[point, -1] = residual
-        chi_square += residual**2
-    return chi_square
+    return cost
+
+
+@_compiled
+def whiten(
+    spans: np.ndarray, design: np.ndarray, data: np.ndarray, flux: np.ndarray, error: np.ndarray, least: np.ndarray
+) -> np.ndarray:
+    """`_whiten` for some light curves, in their fluxes themselves. `least` is that of the whole survey."""
+    costs = np.empty(len(spans))
+    for curve in range(len(spans)):
+        start, count = spans[curve, 0], spans[curve, 1]
+        costs[curve] = _whiten(design[curve], data[curve], flux[curve, :count], error[curve], least[start:], False)
+    return costs
 
 
 @_compiled
@@ -283,7 +310,8 @@ def descend(
             at[column] = best[curve, column]
         for step in range(steps):
             flux = _linearise(tables, spans[curve, 0], at.astype(np.float32), to_knots, design)
-            cost, gain, reach, furthest = _whiten(design, data[curve], flux, error[curve], in_logs), 0.0, 0.0, 0.0
+            cost = _whiten(design, data[curve], flux, error[curve], tables.least[spans[curve, 0] :], in_logs)
+            gain = reach = furthest = 0.0
             for column in range(size):
                 pull[column] = (mean[column] - at[column]) * precision[column]
                 cost += pull[column] * (mean[column] - at[column])

@@ -1,7 +1,8 @@
 """What happens to light on its way: dust, redshift and distance (eq. 5-7)."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,11 +24,16 @@ class Laws(NamedTuple):
     colour: Callable[[np.ndarray], np.ndarray] | None = None
 
 
-def distance_modulus(z: np.ndarray, z_c: np.ndarray, hubble: float = 73.24, omega_m: float = 0.28) -> np.ndarray:
-    """μ = 5 log10((1 + z) D_M(z_c) / 10 pc) in flat ΛCDM, with H0 in km/s/Mpc."""
+@lru_cache(maxsize=16)
+def _flat_cosmology(hubble: float, omega_m: float) -> Any:
     from astropy.cosmology import FlatLambdaCDM
 
-    distance = FlatLambdaCDM(hubble, omega_m).comoving_transverse_distance(z_c).to_value("pc")
+    return FlatLambdaCDM(hubble, omega_m)
+
+
+def distance_modulus(z: np.ndarray, z_c: np.ndarray, hubble: float = 73.24, omega_m: float = 0.28) -> np.ndarray:
+    """μ = 5 log10((1 + z) D_M(z_c) / 10 pc) in flat ΛCDM, with H0 in km/s/Mpc."""
+    distance = _flat_cosmology(float(hubble), float(omega_m)).comoving_transverse_distance(z_c).to_value("pc")
     return 5 * np.log10((1 + z) * distance / 10)
 
 

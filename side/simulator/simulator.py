@@ -21,7 +21,7 @@ from side.simulator.dense import dense_flux
 from side.simulator.dust import DustLaw
 from side.simulator.dust import dust_law as _law
 from side.simulator.forward import ForwardModel
-from side.simulator.instruments import Gaussian, Instrument, Noise, Rescaled
+from side.simulator.instruments import Censored, Gaussian, Instrument, Noise, Rescaled
 from side.simulator.parts import Span, view
 from side.simulator.propagation import Laws, distance_modulus
 from side.simulator.salt import Salt
@@ -168,9 +168,15 @@ class SurveySimulator(nn.Module):
         return self.noise_at(values)(self.noiseless(values))
 
     def noise_at(self, values: Mapping[str, Tensor]) -> Noise:
-        """The instrument with the true errors that the effects give it, for globals of shape (draws,)."""
+        """The instrument with its true errors at globals of shape (draws,), and with any cut on each point's flux."""
         errors = error_model(self.effects, values)
-        return self.noise if errors is None else Rescaled(self.noise, errors)
+        noise = self.noise if errors is None else Rescaled(self.noise, errors)
+        return noise if self.least_flux is None else Censored(noise, self.least_flux)
+
+    @property
+    def least_flux(self) -> Tensor | None:
+        """`Survey.least_flux`."""
+        return None if self.survey.least_flux is None else torch.from_numpy(self.survey.least_flux).float()
 
     @torch.no_grad()
     def noiseless(self, values: Mapping[str, Tensor]) -> Tensor:

@@ -96,7 +96,7 @@ class Sky:
         self.rules, self.free = survey.rules, free_parameters(survey.rules)
         self.counts = torch.from_numpy(np.bincount(survey.owner))
         self.starts = self.counts.cumsum(0) - self.counts
-        self.mjd = torch.from_numpy(survey.points("mjd"))
+        self.mjd, self.least_flux = torch.from_numpy(survey.points("mjd")), simulator.least_flux
         self._views: dict[str, View] = {}
         self._facts: dict[str, Tensor] = {}
 
@@ -215,5 +215,6 @@ class Sky:
     def dimming(self, view: View, values: Values, effects: Tensor) -> Tensor:
         """The factor that the effects put on each flux, from the globals' magnitudes `effects` and the nuisances."""
         if count := self.offsets.slopes.shape[1]:
-            effects = effects + (values["epsilon"][..., None, -count:] * self.offsets.slopes[view.points]).sum(-1)
+            normals, slopes = values["epsilon"][..., -count:], self.offsets.slopes[view.points]
+            effects = effects + torch.einsum("...sn,spn->...sp", normals, slopes)
         return (-FLUX_PER_MAG * effects).exp()

@@ -1,5 +1,6 @@
 """Reads the spectral time series of other transients, and puts them on one grid at one brightness."""
 
+import warnings
 from functools import cache
 from pathlib import Path
 
@@ -39,9 +40,8 @@ def spectra_of(template: Template) -> np.ndarray:
 def read_spectra(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Days, Å and F_λ of shape (days, Å), from a file of those three columns in any order of rows."""
     try:
-        rows = np.array(
-            [line.partition("#")[0].split() for line in read_lines(path) if line.partition("#")[0].strip()], float
-        )
+        with warnings.catch_warnings(action="ignore"):  # a file with no rows gets its own error below
+            rows = np.loadtxt(read_lines(path), ndmin=2)
     except ValueError:
         rows = np.full(1, np.nan)
     if rows.shape[1:] != (3,) or not np.isfinite(rows).all():

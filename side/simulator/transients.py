@@ -2,6 +2,7 @@
 
 The broad class is BayeSN far beyond its population: faster or slower, of any colour and brightness, and with much more
 ε. Both kinds are stretched in time and warped in wavelength at random, since no object is a copy of its template.
+Hydrogen-rich SNe differ the most among themselves, so theirs may vary more.
 """
 
 from collections.abc import Mapping
@@ -11,7 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from side.effects.contaminants import BROAD, Contaminants
+from side.effects.contaminants import Contaminants
+from side.simulator.dust import milky_way_dimming
 from side.simulator.propagation import response
 from side.simulator.sky import Sky, Values, View
 from side.simulator.spectra import PEAK, PHASES, WAVELENGTHS, spectra_of
@@ -41,28 +43,36 @@ class Transients:
     """
 
     def __init__(self, effect: Contaminants, sky: Sky, family: int | None = None) -> None:
-        self.effect, self.sky, self._tables = effect, sky, dict[str, Tensor]()
+        self.effect, self.sky, self._tables = effect, sky, dict[str, tuple[Tensor, Tensor, Tensor]]()
         pairs = [_BROAD["delta_M"], *((each.magnitude - PEAK, each.scatter) for each in effect.templates)]
         self._brightness = torch.tensor(pairs)
-        self._broad = None if family is None and len(effect.families) > 1 else effect.families[family or 0]
-
-    def _shares(self, broad: Tensor) -> Tensor:
-        """Of the broad class and of each template, shape (..., kinds)."""
-        templates = torch.tensor([each.share for each in self.effect.templates])
-        return torch.cat([broad[..., None], (1 - broad[..., None]) * templates], -1)
+        self._families = torch.tensor(effect.families if family is None else effect.families[family : family + 1])
+        self._variety = torch.tensor(
+            [1.0, *(effect.variety if each.hydrogen_rich else 1.0 for each in effect.templates)]
+        )
 
     @cached_property
     def _spectra(self) -> np.ndarray:
         return np.stack([spectra_of(template) for template in self.effect.templates])
 
-    def _table(self, band: str) -> Tensor:
-        """Each template's FLUXCAL in a band, at each SN's redshift and distance. Shape (SNe, templates, phases)."""
+    def _table(self, band: str) -> tuple[Tensor, Tensor, Tensor]:
+        """Each template's flux in a band, shape (redshifts, templates, phases), and each SN's row and factor on that.
+
+        The Milky Way's dust is taken at the band's centre, so that all SNe at one redshift share a row.
+        """
         if band not in self._tables:
-            survey, weights = self.sky.survey, np.zeros((len(self.sky.survey), len(WAVELENGTHS)), np.float32)
-            for s, (z, mwebv) in enumerate(zip(survey.each("z"), survey.each("mwebv"), strict=True)):
-                seen, weight = response(WAVELENGTHS, survey.bands[band], z, mwebv, self.sky.simulator.laws.milky_way)
-                weights[s, seen] = weight * 10 ** (-0.4 * self.sky.simulator.modulus[s])
-            self._tables[band] = torch.from_numpy(np.tensordot(weights, self._spectra, (1, 2)))
+            survey, simulator = self.sky.survey, self.sky.simulator
+            redshifts, rows = np.unique(survey.each("z"), return_inverse=True)
+            weights = np.zeros((len(redshifts), len(WAVELENGTHS)), np.float32)
+            for row, z in enumerate(redshifts):
+                seen, weight = response(WAVELENGTHS, survey.bands[band], z, 0.0)
+                weights[row, seen] = weight
+            used = weights.any(0)
+            table = np.tensordot(weights[:, used], self._spectra[..., used], (1, 2))
+            centre = np.array(survey.bands[band].centre)
+            dimming = milky_way_dimming(centre, survey.each("mwebv"), simulator.laws.milky_way)
+            factor = torch.from_numpy(dimming * 10 ** (-0.4 * simulator.modulus)).float()
+            self._tables[band] = torch.from_numpy(table), torch.from_numpy(rows), factor
         return self._tables[band]
 
     def brightness(self, kind: Tensor, score: Tensor) -> Tensor:
@@ -72,9 +82,9 @@ class Transients:
 
     def draw(self, draws: int, rows: Tensor, free: Mapping[str, Tensor]) -> Values:
         """Parameters of shape (draws, SNe). Their `kind` is 0 for the broad class, and counts the templates from 1."""
-        if self._broad is None:
-            return self._of_kind(self._shares(free[BROAD].float()).multinomial(draws, True).T)
-        shares = self._shares(torch.tensor(self._broad))
+        if len(self._families) > 1:
+            return self._of_kind((self.effect.log_mix(free).exp().float() @ self._families).multinomial(draws, True).T)
+        (shares,) = self._families
         return self._of_kind(shares.multinomial(draws * len(rows), True).view(draws, len(rows)))
 
     def draw_evenly(self, draws: int, rows: Tensor, free: Mapping[str, Tensor]) -> Values:
@@ -82,10 +92,9 @@ class Transients:
 
         Their `weight` is their density in the population over that of the draws. A single draw is not spread.
         """
-        assert self._broad is not None
         if draws == 1:
             return self.draw(draws, rows, free)
-        shares = self._shares(torch.tensor(self._broad)).double()
+        (shares,) = self._families.double()
         deviates = torch.linspace(BRIGHTEST, FAINTEST, _DEVIATES, dtype=torch.float64)
         kinds = shares.nonzero()
         grey, order = self.brightness(kinds, deviates).flatten().sort()
@@ -100,6 +109,8 @@ class Transients:
     def _of_kind(self, kind: Tensor) -> Values:
         shape = kind.shape
         stretch, warp = (torch.tensor(pair)[(kind == 0).long()] for pair in (_STRETCH, _WARP))
+        if self.effect.variety > 1:
+            stretch, warp = torch.stack([stretch, warp]) * self._variety[kind] ** torch.rand(shape)
         epsilon_size = self.sky.simulator.flux.epsilon_size
         size = epsilon_size + self.sky.offsets.slopes.shape[1]
         is_epsilon = torch.arange(size) < epsilon_size  # the effects' nuisances keep their own width
@@ -117,14 +128,17 @@ class Transients:
         late = 0.0 if view.peak else 1.0
         phase = late * (view.phase - values["delta_t"][..., None]) / values["stretch"][..., None]
         held = phase.clamp(*_BAYESN_DAYS)
-        flux = view.model.in_channels(values, view.channel, held)
-        if self.effect.templates:
+        broad = values["kind"][..., None] == 0
+        flux = view.model.in_channels(values, view.channel, held) if broad.any() else torch.zeros_like(phase)
+        if not broad.all():
             place = ((phase - PHASES[0]) / (PHASES[1] - PHASES[0])).clamp(0, len(PHASES) - 1.001)
-            table, kind = self._table(view.band), values["kind"][..., None]
-            before, after = (table[view.rows[:, None], (kind - 1).clamp(min=0), place.long() + i] for i in (0, 1))
-            flux = before.lerp(after, place.frac()).where(kind > 0, flux)
+            (table, rows, factor), template = self._table(view.band), (values["kind"] - 1).clamp(min=0)
+            first = (rows[view.rows] * table.shape[1] + template)[..., None] * len(PHASES) + place.long()
+            flux = flux.where(
+                broad, table.take(first).lerp(table.take(first + 1), place.frac()) * factor[view.rows, None]
+            )
         # From -1 at 8,200 Å to +1 at 3,000 Å, and from 0 at the peak to 1 a month later.
         blue = 2 * (5000 * (1 + self.sky.fact("z")[view.rows, None]) / self.sky.survey.bands[view.band].centre).log()
         blue, age = blue.float().clamp(-2, 2), held / 30
-        terms = torch.stack(torch.broadcast_tensors(blue, (np.pi * blue).cos() / 2, age, age * blue), -1)
-        return flux * (-FLUX_PER_MAG * (terms * values["warp"][..., None, :]).sum(-1)).exp()
+        tilt, bump, fading, cooling = (-FLUX_PER_MAG * values["warp"][..., None, :]).unbind(-1)
+        return flux * (tilt * blue + bump * (np.pi * blue).cos() / 2 + (fading + cooling * blue) * age).exp()

@@ -41,19 +41,18 @@ def best_fits(summariser: Summariser) -> Fit:
     error, size = summariser.errors(data).maximum(_MODEL_ACCURACY * data.abs()), len(summariser.mean)
     best, cost = torch.empty(len(summariser.counts), size).double(), torch.empty(len(summariser.counts)).double()
     flux, jacobian = torch.empty_like(data), torch.empty(len(data), size, dtype=torch.float64)
+    residual = torch.empty(len(data), dtype=torch.float64)
 
     def work(group: Group, _: slice, which: Tensor) -> None:
         found = summariser.fitter.solve(group, which, data[group.points], error[group.points])
-        best[group.supernovae], cost[group.supernovae] = found.best, found.cost
-        own, derivatives = group.linearise(which, found.best.float())
-        points = group.points[group.real]
-        flux[points], jacobian[points] = (
-            own[group.real],
-            (derivatives[group.real][:, :size] / error[points, None]).double(),
-        )
+        own, design, exact = group.whitened(which, found.best, data[group.points], error[group.points])
+        best[group.supernovae] = found.best
+        cost[group.supernovae] = found.cost - exact + design[..., -1].double().square().sum(-1)
+        points, rows = group.points[group.real], design[group.real].double()
+        flux[points], jacobian[points], residual[points] = own[group.real], rows[:, :size], rows[:, -1]
 
     summariser.each_batch(1, work, "Fitting light curves")
-    return Fit(best, flux.double(), error.double(), ((data - flux) / error).double(), jacobian, cost)
+    return Fit(best, flux.double(), error.double(), residual, jacobian, cost)
 
 
 def mean_sed_flux(summariser: Summariser, fit: Fit) -> np.ndarray:

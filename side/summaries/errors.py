@@ -107,9 +107,7 @@ def error_terms(summariser: Summariser, effect: FluxErrors, flux: Tensor, best: 
         data, sigma, base = (part[surveys][:, group.points].flatten(0, 1) for part in (flux, error, reported))
         at, counts = (part[surveys][:, group.supernovae].flatten(0, 1) for part in (best, weight.double()[..., None]))
         at, real = at.where(counts > 0, summariser.mean.float()), group.real[which] & (counts > 0)
-        model, design = group.linearise(which, at, shared=True)
-        design[..., -1] = data - model
-        design = (design / sigma[..., None]).double().where(real[..., None], 0.0)
+        design = group.whitened(which, at, data, sigma, shared=True)[1].double().where(real[..., None], 0.0)
         own, rest = design[..., : coordinates.parameter_count], design[..., coordinates.parameter_count :].clone()
         normals = coordinates.unit_normals
         rest[..., -1] += (own[..., normals] @ at[:, normals, None].double())[..., 0]  # the data, about ε = 0
@@ -137,7 +135,7 @@ def error_terms(summariser: Summariser, effect: FluxErrors, flux: Tensor, best: 
 
         if curves is not None:
             in_band = (one_hot(group.band[which], group.bands) * real[..., None]).double()
-            moved = in_band * (FLUX_PER_MAG * model / sigma).double().where(real, 0.0)[..., None]
+            moved = in_band * -design[..., coordinates.column("delta_M"), None]
             variance, axes = torch.linalg.eigh(moved.mT @ moved - (moved.mT @ exact) @ (exact.mT @ moved))
             variance, axes = variance.flip(-1).clamp(min=0), axes.flip(-1)
             of_sample = (in_band.mT @ one_hot(sample[which], samples).double()).clamp(max=1)

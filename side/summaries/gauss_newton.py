@@ -87,16 +87,18 @@ class GaussNewton:
         cost = one_curve.descend(group.tables, group.spans[which].numpy(), *arrays, prior, at.numpy(), steps)
         return Solution(at, torch.from_numpy(cost))
 
-    def expand(self, group: Group, which: Tensor, data: Tensor, error: Tensor, found: Solution) -> Expanded:
-        """The likelihoods about the fits that `solve` found."""
+    def expand(
+        self, group: Group, which: Tensor, data: Tensor, error: Tensor, found: Solution, shared: bool
+    ) -> Expanded:
+        """The likelihoods about the fits that `solve` found. Only with `shared` do they have the offsets."""
         coordinates, best, real = self.coordinates, found.best.float(), group.real[which]
         first, size = coordinates.epsilon_size, coordinates.parameter_count
-        flux, design = group.linearise(which, best, shared=True)
-        design /= error[..., None]
-        residual = (data - flux) / error * real
+        _, design, cost = group.whitened(which, best, data, error, shared)
+        residual = design[..., -1].clone()
         design[..., -1] = about_zero = residual + torch.linalg.vecdot(design[..., :size], best[:, None])
         factor = self.factor(design, None)
-        left = about_zero.double().square().sum(-1) - factor[:, -1, :size].square().sum(-1)
+        at_zero = cost + (about_zero.double().square() - residual.double().square()).sum(-1)
+        left = at_zero - factor[:, -1, :size].square().sum(-1)
         log_height = -left / 2 - factor.diagonal(dim1=1, dim2=2)[:, coordinates.unit_normals].log().sum(-1)
         failed = ~(found.cost + factor[:, -1].sum(-1)).isfinite()
         factor[failed] = torch.nan

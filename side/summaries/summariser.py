@@ -82,6 +82,8 @@ class Summariser:
         channel, starts = simulator.flux.channel.numpy(), self.counts.cumsum() - self.counts
         self._most_bands = int((np.maximum.reduceat(channel, starts) - np.minimum.reduceat(channel, starts)).max()) + 1
         self._facts = torch.tensor(np.log([1 + survey.each("z"), self.counts]).T, dtype=torch.float32)
+        least = simulator.least_flux
+        self._least_flux = torch.full(survey.owner.shape, -torch.inf) if least is None else least
         self._last: tuple[Tensor, Summary] | None = None
 
     @cached_property
@@ -101,7 +103,7 @@ class Summariser:
 
     def group(self, supernovae: np.ndarray) -> Group:
         """The forward model of some SNe, with its derivatives."""
-        return Group(self.simulator.flux, self.offsets, supernovae, self.delta_t)
+        return Group(self.simulator.flux, self.offsets, supernovae, self.delta_t, self._least_flux)
 
     def _batches(self, surveys: int) -> Iterator[tuple[np.ndarray, slice]]:
         """Each batch is some SNe with similar numbers of points, in some of the surveys."""
@@ -131,17 +133,19 @@ class Summariser:
             self._last = flux.clone(), self(flux)
         return self._last[1]
 
-    def __call__(self, flux: Tensor, steps: int | None = None, by_offsets: bool = True) -> Summary:
+    def __call__(self, flux: Tensor, steps: int | None = None, by_offsets: bool = True, shared: bool = True) -> Summary:
         """Summarise FLUXCAL of shape (surveys, points).
 
         Args:
             steps: Cuts each fit short, and starts none again.
             by_offsets: False leaves out the columns of the shared offsets, which are most of the memory. The summary
                 then holds only where the offsets are held.
+            shared: False also leaves out what the light curves measure of the offsets, which is half of the time.
         """
         error, shape = self.errors(flux), (len(flux), len(self.counts))
         own_size = self.coordinates.parameter_count - self.coordinates.epsilon_size
-        rows = own_size + own_offset_count(self.simulator.flux, self.offsets, self._most_bands)
+        rows = own_size + (own_offset_count(self.simulator.flux, self.offsets, self._most_bands) if shared else 0)
+        by_offsets = by_offsets and shared
         factor, diagonal = (
             torch.zeros(*shape, rows, own_size + by_offsets * self.offsets.size + 1),
             torch.zeros(*shape, rows),
@@ -156,7 +160,7 @@ class Summariser:
 
             data, sigma = (part[surveys][:, group.points].flatten(0, 1) for part in (flux, error))
             found = self.fitter.solve(group, which, data, sigma, steps)
-            matrix, height, sizes = self.fitter.expand(group, which, data, sigma, found)
+            matrix, height, sizes = self.fitter.expand(group, which, data, sigma, found, shared)
             columns = group.in_shared(matrix.float(), which) if by_offsets else matrix[..., [*range(own_size), -1]]
             store(factor[:, :, : matrix.shape[1]], columns)
             store(diagonal[:, :, : matrix.shape[1]], matrix.diagonal(dim1=1, dim2=2))

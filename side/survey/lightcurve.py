@@ -18,6 +18,8 @@ FLUX_PER_MAG = 0.4 * float(np.log(10))
 """The change of ln(flux) in one magnitude."""
 LABELS = ("iauc", "sn_type", "host")
 """The fields of a `LightCurve` that a file gives as text."""
+SNR_CUT = "snr_cut"
+"""The column of `LightCurve.pointing` that has the signal-to-noise ratio below which a point would have been lost."""
 _JD_OF_MJD_ZERO = 2_400_000.5
 
 
@@ -46,7 +48,8 @@ class LightCurve:
         host_mu: The host's distance modulus, if that is known without the SN, which is then a calibrator.
         host_mu_modes: The change of `host_mu` for a unit of each independent error of the hosts' distances, mag.
         filter_place: Where it fell on the focal plane, as a place among each band's `variants`.
-        pointing: Columns for the counts instrument: `zero_point`, `zero_point_error`, `gain`, `background`.
+        pointing: Columns for the counts instrument: `zero_point`, `zero_point_error`, `gain`, `background`. Also any
+            `SNR_CUT`.
         errors_final: The errors are exact, as in a mock, and take no floor.
         survey: The survey that the file names.
         origin: The file, for messages.

@@ -9,7 +9,7 @@ from side.errors import SideError, listing
 from side.survey.bands import STRAYING, Band, BandLibrary
 from side.survey.facts import is_normal
 from side.survey.journal import Journal
-from side.survey.lightcurve import LightCurve
+from side.survey.lightcurve import SNR_CUT, LightCurve
 
 REJECTED_FLAGS = {"ZTF": 31, "ATLAS": 2**62 - 1}
 """What each survey's own tools reject: ZTF DR2's five lowest bits, and any error code of ATLAS's."""
@@ -18,6 +18,10 @@ _BEFORE_EXPLOSION, _BASELINE_POINTS, _BASELINE_SIGMAS, _BASELINE_SHARE = -30.0, 
 share of the peak."""
 _ANOTHER_CLOCK = 300.0
 """Days from the peak beyond which a whole file's dates are more likely on another clock than of the same SN."""
+_CUTS, _STRAYS = (1.5, 10.0), 0.002
+"""A survey's cut on each point's signal-to-noise ratio lies in this range, and this share of its points escape it."""
+_CROWDED, _FEWEST_CROWDED = 0.05, 50
+"""Such a cut matters if this share of the points, and at least so many, lie within one deviation above it."""
 
 
 def without(curve: LightCurve, rows: np.ndarray, reason: str, journal: Journal) -> LightCurve:
@@ -69,6 +73,31 @@ def within_wavelengths(
     for name in (name for name in sorted(set(curve.band)) if bands[name].share_outside(*observed) > STRAYING):
         curve = without(curve, curve.band == name, f"band {name} is beyond survey.wavelengths", journal)
     return curve
+
+
+def above_noise(curve: LightCurve, ratio: float | None, journal: Journal) -> LightCurve:
+    """The curve without its points below a signal-to-noise ratio, and with a note of that cut at each of the others."""
+    if ratio is None:
+        return curve
+    if curve.flux.any():  # a cadence has no fluxes yet
+        curve = without(curve, curve.flux < ratio * curve.flux_err, "below survey.point_snr", journal)
+    return replace(curve, pointing=curve.pointing | {SNR_CUT: np.full(len(curve), float(ratio))})
+
+
+def censoring_warnings(curves: list[LightCurve]) -> list[str]:
+    """A warning if a survey's points crowd against a signal-to-noise ratio that hardly any lie below."""
+    ratios = np.concatenate([np.zeros(0), *(own.flux / own.flux_err.clip(1e-30) for own in map(sound, curves))])
+    if (
+        not len(ratios := ratios[np.isfinite(ratios)])
+        or not _CUTS[0] < (edge := np.quantile(ratios, _STRAYS)) < _CUTS[1]
+    ):
+        return []
+    crowded = np.count_nonzero(ratios < edge + 1)
+    text = (
+        f"Hardly any point is below {edge:.1f} σ, and {crowded} lie just above that. If the survey left out the fainter"
+        f" ones, the rest are too bright on average. Set survey.point_snr={edge:.1f}, or use forced photometry."
+    )
+    return [text] * bool(crowded > max(_CROWDED * len(ratios), _FEWEST_CROWDED))
 
 
 def baseline_warnings(curve: LightCurve) -> list[str]:

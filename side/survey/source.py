@@ -75,6 +75,7 @@ class Source:
     selection: Any = None
     photo_z: bool | str = False
     calibrators: HostDistances | None = None
+    point_snr: float | None = None
     curated: ClassVar[bool] = False
     """Its files are a fixed public release, whose known quirks are noted and not warned of."""
 
@@ -82,6 +83,8 @@ class Source:
         number("survey.sigma_pec", self.sigma_pec, 0)
         for floor in self.error_floor.values() if isinstance(self.error_floor, Mapping) else [self.error_floor]:
             number("survey.error_floor", floor, 0, 1)
+        if self.point_snr is not None:
+            number("survey.point_snr", self.point_snr, 0, 20)
         integer("survey.min_points", self.min_points)
         choice("survey.peaks", self.peaks, ("auto", "given", "estimate"))
         for end in interval("survey.phase", self.phase):
@@ -170,6 +173,7 @@ class Source:
                     kept.append(cut)
         journal.warnings += library.warnings + self.doubts(kept) + mismatch_warnings(journal.kcors, self.kcor)
         self._check_floors(kept, library, journal)
+        journal.warnings += rows.censoring_warnings(curves) if self.point_snr is None else []
         journal.warnings += rows.flag_warnings(kept) if self.reject_flags is None else []
         return curves, self.survey_of([replace(curve, marks={}) for curve in kept], bands, journal)
 
@@ -357,7 +361,7 @@ class Source:
             first, last = np.multiply(self.phase, (1 + lowest_redshift(curve)) / dilation if curve.photometric else 1)
             curve = rows.within_phases(curve, first, last, self.phase_reason, journal)
         curve.raise_faults()
-        curve = each_exposure_once(curve, journal)
+        curve = rows.above_noise(each_exposure_once(curve, journal), self.point_snr, journal)
         if len(curve) < self.min_points:
             journal.leave_out(curve.snid, f"fewer than {self.min_points} points after cuts")
             return None

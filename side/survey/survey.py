@@ -15,7 +15,7 @@ from side.files import read_arrays, write_arrays
 from side.survey.bands import Band
 from side.survey.hosts import first_guess
 from side.survey.journal import Journal
-from side.survey.lightcurve import SPEED_OF_LIGHT, LightCurve
+from side.survey.lightcurve import SNR_CUT, SPEED_OF_LIGHT, LightCurve
 from side.survey.migration import RULE_READING, rule_file_as_of
 
 if TYPE_CHECKING:
@@ -107,6 +107,14 @@ class Survey:
         """Each SN's distance error from its redshift, mag (eq. 20). A calibrator has none."""
         redshift_error = np.hypot(self.velocity_scatter / SPEED_OF_LIGHT, self.each("z_err"))
         return 5 / np.log(10) * redshift_error / self.each("z_c") * ~self.calibrators
+
+    @cached_property
+    def least_flux(self) -> np.ndarray | None:
+        """The FLUXCAL below which each point would have been lost, which may be -∞. None if the survey loses none."""
+        if not any(SNR_CUT in curve.pointing for curve in self.curves):
+            return None
+        ratios = np.concatenate([curve.pointing.get(SNR_CUT, np.full(len(curve), np.nan)) for curve in self.curves])
+        return np.nan_to_num(ratios * self.points("flux_err"), nan=-np.inf)
 
     def band_of(self, curve: LightCurve, name: str) -> Band:
         """The filter through which an SN was seen in a band."""

@@ -2,6 +2,10 @@
 
 Every light curve is fitted at its object's redshift. A Ia also lies there. If that redshift is inferred, a contaminant
 lies at some other one. Its label says which family it is of, and at which redshift.
+
+The search for a redshift moves each real object to where it looks most like a Ia. So what the classifier must judge are
+the contaminants that are about as bright as a Ia at the redshift of their fit, and those are a few in a hundred. They
+are simulated far more often than that, and weighted down in proportion.
 """
 
 import math
@@ -25,13 +29,15 @@ from side.tensors import interpolate
 
 NORMAL = -1
 """The family and the label of a normal Ia."""
-_CURVES_AT_ONCE = 2**12
+_CURVES_AT_ONCE = 2500
 _TRIES = 64
 """Each light curve is one of so many draws, among those that its survey keeps."""
 _RAREST = 1e-7
 """A family of which a smaller share is kept gets fewer light curves. For normal Ia, that share is 1 / `_TRIES`."""
-_NEAR, _NEAR_SHARE = 0.08, 0.6
-"""This share of the contaminants lie about so far in √z from their fit's redshift, and the rest lie anywhere."""
+_NEAR = ((0.03, 0.4), (0.1, 0.35))
+"""How far in √z some contaminants lie from their fit's redshift, and their share. The rest lie anywhere."""
+_AS_BRIGHT, _ELSEWHERE = (0.2, 0.6), 0.04
+"""The mean and deviation of δM at the fit's redshift where contaminants are favoured, and the favour of all others."""
 _SMALLEST_GROUP = 20
 """Fewer objects may fit well by chance."""
 _USUAL = 2.5
@@ -58,17 +64,19 @@ class Labelled(NamedTuple):
 
 
 class _Simulated(NamedTuple):
-    """Light curves of one family. Shapes start with (surveys, SNe).
+    """Light curves of one family. Shapes start with (curves,).
 
     Attributes:
         place: Each one's true redshift, as a place in its object's row of `_redshifts`.
         kept: The share of its draws that the survey kept.
+        weight: How much of the population it stands for. On average that is `kept`. It is 0 if its fit failed.
     """
 
     features: Tensor
     known: Tensor
     place: Tensor
     kept: Tensor
+    weight: Tensor
 
 
 def _ceiling(low: float, level: float, chance_variance: float) -> float:
@@ -114,38 +122,46 @@ def _redshifts(summariser: Summariser) -> tuple[Tensor, Tensor]:
     if (effect := photo_z_of(summariser.offsets.population)) is None:
         return own, torch.ones_like(own)
     cells, photometric = effect.cells[0], torch.from_numpy(summariser.simulator.survey.photometric)[:, None]
-    near = (-((cells.sqrt() - own.sqrt()) / _NEAR).square() / 2).softmax(1)
-    elsewhere = (_NEAR_SHARE * near + (1 - _NEAR_SHARE) / len(cells)) * photometric
+    near = [share * (-((cells.sqrt() - own.sqrt()) / width).square() / 2).softmax(1) for width, share in _NEAR]
+    elsewhere = sum(near, (1 - sum(share for _, share in _NEAR)) / torch.tensor(len(cells))) * photometric
     return torch.cat([own, cells.expand(len(own), -1)], 1), torch.cat([(~photometric).float(), elsewhere], 1)
 
 
-def _simulate(summariser: Summariser, effect: Contaminants, family: int, excess: Tensor, surveys: int) -> _Simulated:
-    """Simulate some surveys of one family, with the survey's excess of noise."""
-    (z, chances), size, (level, spread) = _redshifts(summariser), len(summariser.counts), excess.T
-    scale = ((level + spread * torch.randn(surveys, size).clamp(-_USUAL, _USUAL)) / 2).exp()
+def _simulate(summariser: Summariser, effect: Contaminants, family: int, excess: Tensor, objects: Tensor) -> _Simulated:
+    """Simulate one light curve of a family in the place of each of some objects, with the survey's excess of noise."""
+    z, chances = (part[objects] for part in _redshifts(summariser))
+    fitter = source = summariser.at_redshifts(objects.numpy(), summariser.sky.fact("z")[objects].numpy())
+    level, spread = excess[objects].T
+    scale = ((level + spread * torch.randn(len(objects)).clamp(-_USUAL, _USUAL)) / 2).exp()
+    place = torch.zeros_like(objects)
+    if family != NORMAL and z.shape[1] > 1:
+        place = chances.multinomial(1)[:, 0]
+        source = summariser.at_redshifts(objects.numpy(), z.gather(1, place[:, None])[:, 0].double().numpy())
+    farther = torch.from_numpy(source.simulator.modulus - fitter.simulator.modulus).float()
 
     def draw_normal(draws: int, rows: Tensor, free: Mapping[str, Tensor]) -> Values:
         values = {k: prior.sample((draws, len(rows))).float() for k, prior in reference_population(summariser).items()}
         # Some of the excess is the model's, which the fit then takes for ε.
-        more = scale[free["survey"], rows] ** (1.5 * torch.rand(draws, len(rows)))
+        more = scale[rows] ** (1.5 * torch.rand(draws, len(rows)))
         epsilon = torch.randn(draws, len(rows), summariser.coordinates.unit_normals.stop) * more[..., None]
         return {"delta_t": torch.tensor([[summariser.delta_t or 0.0]])} | values | {"epsilon": epsilon}
 
-    source, count, place = summariser, surveys, torch.zeros(surveys, size, dtype=torch.long)
-    if family != NORMAL and z.shape[1] > 1:  # each survey has its own redshifts, so together they make one long survey
-        place = chances.multinomial(surveys, True).T
-        true_z = z.T.gather(0, place).flatten().double().numpy()
-        source, count = summariser.at_redshifts(np.tile(np.arange(size), surveys), true_z), 1
-    fluxes = Fluxes.empty(count, source.sky)
-    free = {name: value.expand(count) for name, value in source.offsets.at.items()} | {"survey": torch.arange(count)}
+    def draw_other(draws: int, rows: Tensor, free: Mapping[str, Tensor]) -> Values:
+        values, (mean, width) = transients.draw_evenly(draws, rows, free), _AS_BRIGHT
+        return {
+            **values,
+            "favour": _ELSEWHERE + (-((values["delta_M"] + farther[rows] - mean) / width).square() / 2).exp(),
+        }
+
+    fluxes = Fluxes.empty(1, source.sky)
     if family == NORMAL:
-        kept = fill_with_few_tries(fluxes, source, free, draw_normal, normal_light, _TRIES)
+        kept, weight = fill_with_few_tries(fluxes, source, source.offsets.at, draw_normal, normal_light, _TRIES // 4)
     else:
         transients = Transients(effect, source.sky, family)
-        kept = fill_with_few_tries(fluxes, source, free, transients.draw_evenly, transients, _TRIES)
-    true, measured = (flux.view(surveys, -1) for flux in fluxes[:2])
-    flux = true.lerp(measured, scale[:, summariser.simulator.flux.owner])
-    return _Simulated(*class_inputs(summariser, summariser(flux), excess), place, kept.view(surveys, size))
+        kept, weight = fill_with_few_tries(fluxes, source, source.offsets.at, draw_other, transients, _TRIES)
+    flux = fluxes.true.lerp(fluxes.measured, scale[fitter.simulator.flux.owner])
+    features, known = class_inputs(fitter, summary := fitter(flux, shared=False), excess[objects])
+    return _Simulated(features[0], known[0], place, kept[0], (weight * ~summary.failed)[0])
 
 
 def _log_kept(roots: Tensor, kept: Tensor, least: float) -> Tensor:
@@ -154,14 +170,20 @@ def _log_kept(roots: Tensor, kept: Tensor, least: float) -> Tensor:
     return (nearness.softmax(1) @ kept.flatten()).clamp(min=least).log()
 
 
+def _dealt(rows: Tensor, count: int) -> Tensor:
+    """So many of some rows, in a random order that uses each as often as any other."""
+    return rows[torch.randperm(len(rows))[torch.arange(count) % len(rows)]]
+
+
 def class_curves(
     summariser: Summariser, effect: Contaminants, excess: Tensor, curves: float
 ) -> tuple[Labelled, Tensor]:
     """About so many normal Ia, and as many contaminants of each family. Also returns `Classifier.log_kept`."""
     size, families = len(summariser.counts), [NORMAL, *range(len(effect.families))]
-    surveys = torch.arange(math.ceil(curves / size))
-    counts = [len(part) for part in surveys.split(max(_CURVES_AT_ONCE // size, 1))]
-    jobs, seed = [(family, count) for family in families for count in counts], int(torch.randint(2**31, ()))
+    # Every sample has its share of them, and at least one.
+    chosen = torch.cat([_dealt(own.rows, math.ceil(curves * len(own.rows) / size)) for own in summariser.sky.samples])
+    parts_of = chosen.tensor_split(math.ceil(len(chosen) / _CURVES_AT_ONCE))
+    jobs, seed = [(family, part) for family in families for part in parts_of], int(torch.randint(2**31, ()))
 
     def one(number: int) -> _Simulated:
         with seeded(seed, number):
@@ -172,19 +194,20 @@ def class_curves(
 
     # Each family is weighted up by the share of it that is kept, in its own survey and at its true redshift.
     z, chances = _redshifts(summariser)
-    roots, objects = z.sqrt(), torch.arange(size).expand_as(found.place)
+    roots, objects = z.sqrt(), chosen.expand_as(found.place)
     true_roots, log_share = roots[objects, found.place], torch.zeros(size, len(families), z.shape[1])
     for rows in (sample.rows for sample in summariser.sky.samples):
         for n, family in enumerate(families):
             least = 1 / _TRIES if family == NORMAL else _RAREST
-            table = _log_kept(true_roots[n][:, rows], found.kept[n][:, rows], least)
+            own = torch.isin(chosen, rows)
+            table = _log_kept(true_roots[n, own], found.kept[n, own], least)
             log_share[rows, n] = interpolate(ROOTS, table, roots[rows])
     log_kept = torch.stack([_log_kept(*pair, _RAREST) for pair in zip(true_roots[1:], found.kept[1:], strict=True)])
     offset = interpolate(ROOTS, log_kept, roots[:, None]) - log_share[:, 1:] + log_share[:, :1, :1]
     offset = offset + chances.clamp(min=1e-30).log()[:, None]
 
-    number = torch.arange(len(families))[:, None, None]
-    weight = found.kept / log_share[objects, number, found.place].exp()
+    number = torch.arange(len(families))[:, None]
+    weight = found.weight / log_share[objects, number, found.place].exp()
     label = ((number - 1) * z.shape[1] + found.place).where(number > 0, NORMAL)
     used = weight > 0
     columns = (found.features[used], found.known[used], label[used], weight[used])

@@ -25,8 +25,8 @@ from side.training.simulations import Batches
 
 _CURVES = 10_000
 """Light curves of the normal Ia and of each family of contaminants, at a budget of 1."""
-_MOSTLY_NORMAL = 2 / 3
-"""With a smaller share of Ia, too many contaminants are among a survey's better-fitted half."""
+_PILOT = 0.15
+"""The share of the budget for the first classifier, which only picks the objects that measure the noise."""
 _HELD_OUT = 0.2
 _TEMPERATURES = (0.6, 1.2)
 """The range of the factor that calibrates C."""
@@ -36,7 +36,7 @@ _BATCH, _EPOCHS, _RATE = 256, 14, 4e-3
 def _losses(curves: Labelled, outputs: Tensor, temperature: float = 1.0) -> dict[str, Tensor]:
     """The cross-entropy of Ia against all contaminants, and that among the contaminants' families and redshifts."""
     log_odds, normal = (curves.offset - temperature * outputs).flatten(1), curves.label == NORMAL
-    ratio = (temperature * curves.known - log_odds.logsumexp(1)).clamp(min=HOPELESS / 5)  # a Ia whose fit failed
+    ratio = (temperature * curves.known - log_odds.logsumexp(1)).clamp(min=HOPELESS / 5)  # a Ia whose fit went astray
     of_kind = log_odds.log_softmax(1).gather(1, curves.label.clamp(min=0)[:, None])[:, 0]
     return {
         "classes": binary_cross_entropy_with_logits(ratio, normal.float(), curves.weight),
@@ -62,9 +62,8 @@ def _temperature(network: ClassRatio, curves: Labelled) -> float:
 def with_classifier(estimator: Integrated, folder: Path, budget: float, seed: int) -> Integrated:
     """The estimator with the classifier in a run's folder, or else with a new one, if its model has contaminants.
 
-    Training needs the Ia's flux errors and excess of χ², which are first measured on the better-fitted half of the
-    objects. If that classifier finds many contaminants, the half was impure. Both are then measured on the objects that
-    it takes for Ia, and it is trained again.
+    Training needs the Ia's flux errors and excess of χ². The better-fitted half of the objects gives those for a quick
+    pilot, and the objects that the pilot takes for Ia give them for the classifier itself.
     """
     survey, effect = estimator.summariser.simulator.survey, contaminants_of(estimator.population)
     if effect is None:
@@ -72,12 +71,11 @@ def with_classifier(estimator: Integrated, folder: Path, budget: float, seed: in
     flux = survey.points("flux")
     if (folder / FILE).exists():
         return with_errors(replace(estimator, classifier=Classifier.open(folder, survey)), flux)
-    classifier = train_classifier(estimator.summariser, effect, folder, budget, seed)
-    estimator = with_errors(replace(estimator, classifier=classifier), flux)
-    summariser = estimator.summariser
-    normal = classifier(summariser, summariser.remembered(torch.tensor(flux, dtype=torch.float32)[None]))[0] > 0
-    if any(normal[sample.rows].float().mean() < _MOSTLY_NORMAL for sample in summariser.sky.samples):
-        classifier = train_classifier(summariser, effect, folder, budget, seed, normal)
+    data = torch.tensor(flux, dtype=torch.float32)[None]
+    pilot = train_classifier(estimator.summariser, effect, folder, _PILOT * budget, seed)
+    summariser = (estimator := with_errors(replace(estimator, classifier=pilot), flux)).summariser
+    normal = pilot.likely(summariser, summariser.remembered(data))[0]
+    classifier = train_classifier(summariser, effect, folder, budget, seed, normal)
     classifier.save(folder, survey)
     return replace(estimator, classifier=classifier)
 
@@ -107,4 +105,6 @@ def train_classifier(
     checkpoint.unlink(missing_ok=True)  # an interrupted run's may be of other light curves, and training takes seconds
     fit(learner, trainer, checkpoint, "Training the ratio of the classes", lambda history: None)
     checkpoint.unlink()
-    return Classifier(network, excess, _temperature(network, held_out), log_kept)
+    flux = torch.tensor(summariser.simulator.survey.points("flux"), dtype=torch.float32)[None]
+    found = Classifier(network, excess, _temperature(network, held_out), log_kept)
+    return found.measured_on(summariser, summariser.remembered(flux))

@@ -28,7 +28,8 @@ from side.training.score_surveys import GROUPS, balanced_scores, can_balance, co
 
 _SURVEYS_AT_ONCE = 64
 """Surveys that are balanced against each other. Their error falls faster than that of independent ones would."""
-_FEWEST_PLAIN = 2
+_FEWEST_PLAIN, _MOST_FITS = 2, 100_000
+"""At least so many plain surveys are simulated, unless each takes more fits than both this and the whole budget."""
 _WANTED_ERROR = 0.04
 """Surveys are added until each science parameter's shift is known to so many deviations, or the budget is spent.
 While they show no mean score at all, an error of `HARMLESS_BIAS` is enough."""
@@ -105,9 +106,23 @@ def _error(found: Tensor, balanced: bool) -> Tensor:
     return scatter / math.sqrt(len(found))
 
 
+def unmeasured_warnings(estimator: Integrated, light_curves: float) -> list[str]:
+    """A warning if so many light curves are too few for a mean score, since each survey needs its own long search."""
+    if (
+        not light_curves
+        or can_balance(estimator)
+        or (cost := cost_of_survey(estimator)) < max(light_curves, _MOST_FITS)
+    ):
+        return []
+    return [
+        "The estimator's own bias was not measured, since each simulated survey needs its own search for redshifts."
+        f" Multiply training.mean_score by {math.ceil(_FEWEST_PLAIN * cost / light_curves)} to measure it on two."
+    ]
+
+
 def measure_mean_score(estimator: Integrated, posterior: Posterior, seed: int, light_curves: float) -> MeanScore:
     """The mean score at a posterior's centre, from at most about so many light curves. With none, it is empty."""
-    if not light_curves:
+    if not light_curves or unmeasured_warnings(estimator, light_curves):
         return MeanScore({}, {})
     population, axes = estimator.population, _Axes.of(estimator, posterior)
     unit = _with_held_errors(estimator, axes.centre)

@@ -53,10 +53,16 @@ def refuse_photometric(who: str, simulator: SurveySimulator) -> None:
         raise SideError(f"{who} cannot infer redshifts. Use side.train with network=default, or SNe that have spectra.")
 
 
+def refuse_censored(who: str, simulator: SurveySimulator) -> None:
+    if simulator.least_flux is not None:
+        raise SideError(f"{who} cannot model survey.point_snr. Use side.train with network=default, or set it to null.")
+
+
 def refuse_beyond(who: str, simulator: SurveySimulator, population: Population) -> None:
     """Raise if the model has a selection or contaminants, on behalf of a method that can model neither."""
     cure = "Use side.train with network=default, or"
     refuse_photometric(who, simulator)
+    refuse_censored(who, simulator)
     if simulator.survey.rules:
         raise SideError(
             f"{who} cannot model survey.selection, whose probability is known only from simulations. {cure} ignore"

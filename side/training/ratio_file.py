@@ -1,6 +1,7 @@
 """network.safetensors of the default estimator: its weights, and what it was trained for."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,7 @@ def save_ratio(
     selection: Selection | None,
     mean_score: Mapping[str, float],
     timing: Timing,
+    centre: Mapping[str, float],
 ) -> None:
     """Store a final round's network.
 
@@ -40,12 +42,15 @@ def save_ratio(
         bounds: The user's own, which also cut the posterior.
         mean_score: As in `Integrated`. A file without one is of an estimator that takes none out.
         timing: How the network's fits treated Δt. A file without it follows its run's own prior.
+        centre: As in `Integrated`. A file may lack it.
     """
     weights = {key: tensor.numpy() for key, tensor in network.state_dict().items()}
     more: dict[str, Any] = (
-        {"selection": {key: getattr(selection, key) for key in ("centre", "seed", "settled")}} if selection else {}
+        {"selection": {key: getattr(selection, key) for key in ("centre", "seed", "settled", "thresholds")}}
+        if selection
+        else {}
     )
-    more |= {"mean_score": dict(mean_score), "bounds": box_to_json(bounds), "timing": timing}
+    more |= {"mean_score": dict(mean_score), "bounds": box_to_json(bounds), "timing": timing, "centre": dict(centre)}
     write_arrays(folder / "network.safetensors", weights, box=box, held=held, **more)
 
 
@@ -57,9 +62,8 @@ def save_refit(folder: Path, estimator: Integrated, trained: Path) -> None:
         box_of({"box": read_arrays(trained / "network.safetensors")[1]["bounds"]}),
     )
     held = {name: float(summariser.offsets.at[name]) for name in estimator.population.held_globals}
-    save_ratio(
-        folder, estimator.network, {}, held, bounds, estimator.selection, estimator.mean_score, summariser.timing
-    )
+    parts = (estimator.selection, estimator.mean_score, summariser.timing, estimator.centre)
+    save_ratio(folder, estimator.network, {}, held, bounds, *parts)
     if estimator.classifier is not None:
         estimator.classifier.save(folder, summariser.simulator.survey)
 
@@ -92,6 +96,5 @@ def open_ratio(
         return integrated(summariser, prior, network.eval())
     selection = Selection(summariser, prior, **facts["selection"]) if simulator.survey.rules else None
     classifier = None if contaminants_of(prior) is None else Classifier.open(folder, simulator.survey)
-    return integrated(
-        summariser, prior, network.eval(), box_of(facts), selection, classifier, facts.get("mean_score", {})
-    )
+    found = integrated(summariser, prior, network.eval(), box_of(facts), selection, classifier)
+    return replace(found, mean_score=facts.get("mean_score", {}), centre=facts.get("centre", {}))

@@ -35,7 +35,7 @@ from side.training.classifier import with_classifier
 from side.training.diagnostics import Diagnostics
 from side.training.learner import RatioLearner
 from side.training.loop import Row, fit
-from side.training.mean_score import measure_mean_score
+from side.training.mean_score import measure_mean_score, unmeasured_warnings
 from side.training.preflight import check_model
 from side.training.proposal import Proposal
 from side.training.ratio_file import open_ratio, save_ratio
@@ -96,22 +96,25 @@ class Rounds:
         stored = open_ratio(folder, self.architecture, self.simulator, self.population)
         if stored.population.held_globals:
             start = replace(start, summariser=stored.summariser)
-        return replace(start, network=stored.network, box=stored.box, mean_score=stored.mean_score)
+        return replace(
+            start, network=stored.network, box=stored.box, mean_score=stored.mean_score, centre=stored.centre
+        )
 
     def _round(self, start: Integrated, number: int, plan: Record, folder: Path, report: Callable[..., None]) -> Record:
         """Simulate and train as planned. Then store either the network, or the regions of the next round."""
         label, started = f"Round {number}", time.perf_counter()
         # The effects on fluxes are linearised where the last posterior put them.
-        plain = replace(start, box=box_of(plan)).linearised_at(plan["held"])
+        plain = replace(start, box=box_of(plan), centre=plan.get("medians", {})).linearised_at(plan["held"])
         population = plain.truncated().population
         log.info("%s (%s): %s", label, "final" if plan["final"] else "scouting", self._ranges(population.box, "g"))
 
         regions = {k: torch.from_numpy(v) for k, v in read_arrays(folder / f"round-{number}.regions")[0].items()}
         proposal = Proposal(population, regions or None)
-        learner, surveys = self._simulate(number, plan["share"], plain.summariser, proposal)
+        learner, surveys = self._simulate(number, plan, plain.summariser, proposal)
         record = {**plan, "prior_mass": prior_mass(population), "surveys": surveys}
         if start.selection is not None:
             record |= {"centre": start.selection.centre, "centre_settled": start.selection.settled}
+            record["thresholds"] = start.selection.thresholds
         simulated = time.perf_counter()
 
         checkpoint = folder / f"round-{number}.ckpt"
@@ -129,7 +132,7 @@ class Rounds:
             following["share"] = _SHORTENED
         if following is None:
             slopes, record["bias"] = measure_mean_score(
-                trained, posterior, self.seed, self.training.score_curves(self.population.size)
+                trained, posterior, self.seed, self.training.score_curves(self.population.size, plan.get("normal"))
             )
             stored = (
                 plan["box"],
@@ -139,7 +142,7 @@ class Rounds:
                 slopes,
                 plain.summariser.timing,
             )
-            save_ratio(folder, learner.network, *stored)
+            save_ratio(folder, learner.network, *stored, centre={name: own["median"] for name, own in summary.items()})
         else:
             self._truncate_locals(folder, number + 1, posterior)
         seconds = {"simulating": simulated - started, "training": time.perf_counter() - simulated}
@@ -172,7 +175,7 @@ class Rounds:
         selection = Selection(
             start.summariser, self._prior, last["centre"], self.seed, last.get("centre_settled", True)
         )
-        return replace(start, selection=selection)
+        return replace(start, selection=replace(selection, thresholds=last.get("thresholds", False)))
 
     def _scout(self, estimator: Integrated) -> Posterior:
         """A quick posterior of the observed data, from which the next round is planned."""
@@ -185,6 +188,8 @@ class Rounds:
         return {
             "box": box_to_json(self.truncation.box_around(prior, posterior)),
             "held": {name: float(posterior.quantile(name, 0.5)) for name in prior.held_globals},
+            "medians": {name: float(posterior.quantile(name, 0.5)) for name in prior.globals},
+            "normal": int(posterior.normal.sum()),
             "final": final,
             "share": 1.0 if final else self.training.scouting,
         }
@@ -215,11 +220,11 @@ class Rounds:
         write_arrays(folder / f"round-{number}.regions", regions)
 
     def _simulate(
-        self, number: int, share: float, summariser: Summariser, proposal: Proposal
+        self, number: int, plan: Record, summariser: Summariser, proposal: Proposal
     ) -> tuple[RatioLearner, int]:
         """A new network with its streams of batches, and how many surveys it is trained on."""
-        training = self.training
-        surveys = share * training.final_surveys(self.population.size)
+        training, share, size = self.training, plan["share"], self.population.size
+        surveys = share * training.final_surveys(size, plan.get("normal"))
         steps = training.steps_per_epoch and training.steps_per_epoch * (share * training.budget)
 
         def batches(count: float, name: str, steps: float | None) -> Batches:
@@ -239,6 +244,9 @@ class Rounds:
         """How far the final network can be trusted. The box is judged before the mean score, which no round changes."""
         moving = not self.truncation.holds(estimator.truncated().population, records[-1]["globals"])
         warnings = ["The posterior was still moving in the last round. Raise truncation.max_rounds."] * moving
+        warnings += unmeasured_warnings(
+            estimator, self.training.score_curves(self.population.size, records[-1].get("normal"))
+        )
         return Diagnostics.of_mean_score(records[-1].get("bias", {}), warnings)
 
     def nested_models(self, estimator: Integrated, records: list[Record]) -> dict[str, dict[str, Any]]:

@@ -8,8 +8,8 @@ import torch
 from side.errors import choice, integer, number
 
 _LEAST_SURVEYS, _MOST_CURVES = 32, 1_000_000
-"""Each SN is simulated at least so many times, up to so many light curves in all. A large survey needs that many,
-because an error of the network that all SNe share grows against the posterior's width."""
+"""There are at least so many simulations for each normal Ia, up to so many light curves in all. A large survey
+needs that many, because an error of the network that all SNe share grows against the posterior's width."""
 
 
 @dataclass(frozen=True)
@@ -46,14 +46,14 @@ class Schedule:
         choice("training.optimiser", self.optimiser, ("muon", "adam"))
         choice("training.schedule", self.schedule, ("cosine", "paper"))
 
-    def final_surveys(self, supernovae: int) -> float:
-        """How many surveys of this size the final round simulates."""
-        curves = max(self.light_curves, min(_LEAST_SURVEYS * supernovae, _MOST_CURVES))
+    def final_surveys(self, supernovae: int, normal: int | None = None) -> float:
+        """How many surveys of this size the final round simulates, if about so many of their objects are normal Ia."""
+        curves = max(self.light_curves, min(_LEAST_SURVEYS * (supernovae if normal is None else normal), _MOST_CURVES))
         return self.budget * (self.surveys or curves / supernovae)
 
-    def score_curves(self, supernovae: int) -> float:
+    def score_curves(self, supernovae: int, normal: int | None = None) -> float:
         """The most light curves that measure the mean score: a multiple of the final round's."""
-        return self.mean_score * self.final_surveys(supernovae) * supernovae
+        return self.mean_score * self.final_surveys(supernovae, normal) * supernovae
 
     def rate(self, step: int, steps_per_epoch: int, epochs: int) -> float:
         """The learning rate at a step."""

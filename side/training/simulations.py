@@ -40,7 +40,8 @@ def training_set(
     count, simulator = math.ceil(surveys / shards), summariser.simulator
     model = (simulator.flux, simulator.survey.points("flux_err"), summariser.noise, summariser.offsets.held)
     sed = [] if summariser.offsets.held_knots is None else [summariser.offsets.held_knots]
-    key = fingerprint(_RECIPE, *model, *sed, proposal, stream, count)
+    cut = [] if simulator.least_flux is None else [simulator.least_flux]
+    key = fingerprint(_RECIPE, *model, *sed, *cut, proposal, stream, count)
 
     def make(index: int) -> Shard:
         with seeded(*stream, index):

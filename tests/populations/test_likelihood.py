@@ -77,7 +77,7 @@ def test_the_chance_of_selection_matches_simulations(name, peak):
     tile = Tile.at(population, summariser.offsets, population.to_unit(free, torch.float64)[None])
     found = tile.log_mean(lambda case: selection.log_chance(case, case.priors)).exp().flatten()
     fluxes, make = Fluxes.empty(1, summariser.sky), normal_supernovae(population)
-    kept = fill_with_few_tries(fluxes, summariser, free, make, normal_light, 8000)[0]
+    kept = fill_with_few_tries(fluxes, summariser, free, make, normal_light, 8000)[0][0]
     assert kept.min() < 0.4 and (found - kept).abs().max() < 0.03 and abs((found - kept).mean()) < 0.008
 
 

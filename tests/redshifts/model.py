@@ -27,5 +27,6 @@ def mock(size, model=None, truth=TRUTH, **options):
 
 
 def estimator_of(survey, model=None):
-    simulator, population = bind(SETTINGS, model or priors(), located(*bind(SETTINGS, model or priors(), survey)))
+    found = located(SETTINGS, bind(SETTINGS, model or priors(), survey)[1], survey)
+    simulator, population = bind(SETTINGS, model or priors(), found)
     return integrated(Summariser(simulator, population), population)

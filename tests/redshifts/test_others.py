@@ -78,13 +78,13 @@ def test_each_familys_chance_of_being_kept_is_that_of_simulations_at_that_redshi
     simulator, population = bind(SETTINGS, priors(others=others(template)), survey)
     summariser, effect = Summariser(simulator, population), contaminants_of(population)
     centre = {name: (float(value), 0.1) for name, value in population.typical().items()}
-    table = Selection(summariser, population, centre, 0).of_others_by_redshift.usual.exp()
+    table = Selection(summariser, population, centre, 0).of_others_by_redshift.log_each({}).exp()
     cells = torch.tensor([20, 45, 70, 85, 100, 115])
     moved = summariser.at_redshifts(np.arange(6), photo_z_of(population).cells[0][cells].double().numpy())
     free = {name: value.expand(60) for name, value in moved.offsets.at.items()}
     for family in (0, 1):
         light = Transients(effect, moved.sky, family)
-        kept = fill_with_few_tries(Fluxes.empty(60, moved.sky), moved, free, light.draw_evenly, light, 64).mean(0)
+        kept = fill_with_few_tries(Fluxes.empty(60, moved.sky), moved, free, light.draw_evenly, light, 64)[0].mean(0)
         assert kept.numpy() == pytest.approx(table[cells, family].numpy(), rel=0.25)
     assert table[cells[0], 1] > 0.9 and table[cells[-1], 1] < 0.05 < table[cells[-1], 0]
 

@@ -40,7 +40,7 @@ def test_the_chance_is_the_share_of_simulations_that_pass(tmp_path, kind, move):
     survey = survey.at_redshifts(np.arange(16), np.linspace(0.55, 0.95, 16))
     simulator, population = bind(SETTINGS, priors(zero_points=Calibration(0.03)), survey)
     centre = {name: (float(value), 0.1) for name, value in population.typical().items()}
-    selection = Selection(Summariser(simulator, population), population, centre, seed=0)
+    selection = Selection(Summariser(simulator, population), population, centre, seed=0, thresholds=True)
     values = {name: value for name, (value, _) in centre.items()} | {"tau": 0.3, "omega_m": 0.3} | move
     assert selection.table is None and values.keys() == population.globals.keys()
 

@@ -123,7 +123,7 @@ def test_the_selection_follows_alpha(invented, peak):
     selection = Selection(summariser, population, {key: (value, 0.01) for key, value in truth.items()}, 0)
     tile = Tile.at(population, summariser.offsets, population.to_unit(free, torch.float64)[None])
     found, make = selection.log_chance(tile, tile.priors).exp().flatten(), normal_supernovae(population)
-    kept = fill_with_few_tries(Fluxes.empty(1, summariser.sky), summariser, free, make, normal_light, 8000)[0]
+    kept = fill_with_few_tries(Fluxes.empty(1, summariser.sky), summariser, free, make, normal_light, 8000)[0][0]
     assert kept.min() < 0.4 and (found - kept).abs().max() < 0.03 and abs((found - kept).mean()) < 0.008
 
 

@@ -234,7 +234,8 @@ def test_the_table_knows_each_of_its_ends_and_is_never_above_one(move, name):
     assert log_chance(selection, values | move | {"selection_limit": 3.0}).max() == 0
 
 
-def test_contaminants_are_lost_as_a_zero_point_makes_them_fainter():
+def test_contaminants_are_lost_to_a_shallower_limit_but_cannot_pull_on_a_zero_point():
+    """Their evidence knows nothing of the zero points, so neither may their chance of being kept."""
     effects = {"others": Contaminants(templates=[]), "zero points": Calibration(0, {"B": 0.03})}
     centre = CENTRE | {"zp_B": (0.0, 0.03), "contamination": (0.1, 0.1), "selection_limit": (18.3, 0.05)}
     selection = selection_of(LIMIT | {"limit": "Normal(18.3, 0.1)"}, centre, effects, size=4)[1]
@@ -243,9 +244,19 @@ def test_contaminants_are_lost_as_a_zero_point_makes_them_fainter():
         selection.of_others.log_chance(tile_at(selection, values | move), {})[0, 0]
         for move in ({}, {"zp_B": 0.05}, {"selection_limit": 18.25})
     )
-    assert (fainter < usual).all() and (fainter - usual).tolist() == pytest.approx(
-        (shallower - usual).tolist(), rel=0.1
-    )
+    assert (shallower < usual).all() and fainter.equal(usual)
+
+
+@pytest.mark.parametrize(("limit", "width"), [(18.3, 0.2), (16.0, 0.6), (20.0, 0.4)])
+def test_the_contaminants_chance_holds_far_from_where_it_was_simulated(limit, width):
+    """An expansion about the centre would let the limit and the width run away together."""
+    effects, centre = {"others": Contaminants(templates=[])}, CENTRE | {"contamination": (0.1, 0.1)}
+    free = centre | {"selection_limit": (18.3, 0.05), "selection_width": (0.2, 0.02)}
+    inferred = selection_of(LIMIT | {"limit": "Normal(18.3, 2)", "width": "Uniform(0.1, 1)"}, free, effects, size=4)[1]
+    known = selection_of(LIMIT | {"limit": limit, "width": width}, centre, effects, size=4)[1]
+    values = {name: value for name, (value, _) in centre.items()} | {"selection_limit": limit, "selection_width": width}
+    found, expected = (own.of_others.log_chance(tile_at(own, values), {})[0, 0] for own in (inferred, known))
+    assert found.tolist() == pytest.approx(expected.tolist(), abs=0.15)
 
 
 def test_grids_that_never_settle_are_reported(monkeypatch):

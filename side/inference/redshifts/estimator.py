@@ -26,9 +26,8 @@ from side.inference.likelihood import Likelihood, Rows, SharedTerm
 from side.inference.normal_ia import NormalIa
 from side.inference.posterior import Posterior, Redshifts
 from side.inference.ratios import NEVER, Ratios
-from side.inference.redshifts.others import ContaminantAnywhere
+from side.inference.redshifts.others import ContaminantAnywhere, could_be_ia
 from side.inference.redshifts.search import located
-from side.inference.selection.term import Selection
 from side.inference.supernovae import draw_supernovae
 from side.inference.tiles import Tile
 from side.mocks.redshifts import redshift_mock
@@ -42,8 +41,8 @@ from side.survey import Survey
 
 _WEIGHT_DRAWS = 64
 """Draws of the globals over which each object's distribution of redshift is averaged."""
-_SURELY_OTHER = -10.0
-"""Below these log odds from the classifier, no population makes an object a Ia with a probability of even 0.001."""
+_LEFT_OUT = 0.002
+"""The least likely rows are left out of the table, until their probabilities add up to this share of all the Ia's."""
 
 
 @dataclass(frozen=True)
@@ -80,15 +79,32 @@ class WithRedshifts(Integrated):
     def _held(self) -> dict[str, float]:
         return {name: float(self.summariser.offsets.at[name]) for name in self.prior.held_globals}
 
+    @property
+    def _possible(self) -> np.ndarray:
+        """Marks the objects that could be a normal Ia. It is settled once, so that the nodes stay the same."""
+
+        def find() -> np.ndarray:
+            if self.classifier is None or (effect := photo_z_of(self.prior)) is None:
+                return np.ones(len(self._survey), dtype=bool)
+            return could_be_ia(self.classifier, self.summariser, effect).numpy()
+
+        return self._cached("possible", self.classifier, find)
+
+    @property
+    def _redshifts(self) -> list[np.ndarray]:
+        """Each object's nodes. One that cannot be a Ia keeps only its likeliest, from which its locals are drawn."""
+        pairs = zip(self._survey.curves, possible := self._possible, strict=True)
+        return self._cached("z", possible, lambda: [np.array(own and c.z_nodes or [c.z], float) for c, own in pairs])
+
     @cached_property
     def _nodes(self) -> tuple[NormalIa, Tensor]:
         """The hypothesis of a normal Ia at each node, and each node's object."""
         survey, summariser = self._survey, self.summariser
         if not summariser.offsets.linear:
             raise SideError("effects=[photo_z] needs every effect on fluxes to name its globals in pure_shifts.")
-        each = [np.array(c.z_nodes if c.photometric else [c.z], dtype=float) for c in survey.curves]
+        each = self._redshifts
         owner, z = np.arange(len(survey)).repeat([len(own) for own in each]), np.concatenate(each)
-        simulator = self._cached("simulator", survey, lambda: summariser.simulator.on(survey.at_redshifts(owner, z)))
+        simulator = self._cached("simulator", each, lambda: summariser.simulator.on(survey.at_redshifts(owner, z)))
         added = [effect.bind(simulator.survey) for effect in self.prior.effects[len(simulator.effects) :]]
         population = self.prior.on(simulator.survey, [*simulator.effects, *added])
         of_nodes = self._cached(
@@ -99,7 +115,7 @@ class WithRedshifts(Integrated):
 
         # The network leaves a ratio's height open. Each node's is set so that its evidence under the broad reference
         # population is the plain normal's, and is counted from that of the node at which its object lies.
-        summary = summary.blanked(failed)
+        summary = summary.blanked(failed) if failed.any() else summary
         ratios = Ratios.of(summary, of_nodes, self.network)
         evidence = (summary.log_height + log_reference(of_nodes, summary.normal))[0].nan_to_num(10 * NEVER)
         change = evidence - evidence[torch.from_numpy(z == survey.each("z")[owner])][owner]
@@ -113,7 +129,7 @@ class WithRedshifts(Integrated):
         selection = self.selection and self._cached(
             "selection",
             self.selection,
-            lambda: Selection(of_nodes, population, self.selection.centre, self.selection.seed, with_others=False),  # type: ignore[union-attr]
+            lambda: replace(self.selection, summariser=of_nodes, population=population, with_others=False),  # type: ignore[type-var]
         )
         if objects.rules is not None:  # the light curve fixes its peak, whatever its redshift
             ratios = replace(ratios, rules=objects.without_hopeless().rules.map(lambda part: part[:, owner]))  # type: ignore[union-attr]
@@ -142,11 +158,11 @@ class WithRedshifts(Integrated):
 
     def on(self, survey: Survey) -> "WithRedshifts":
         """A copy of the estimator for other fluxes or hosts on its cadence, whose redshifts are searched for anew."""
-        model = rebound(self.summariser.simulator, self.prior, survey)
-        simulator, population = rebound(*model, located(*model, self._held))
+        old, priors = self.summariser.simulator, self.prior.on(survey, [e.bind(survey) for e in self.prior.effects])
+        simulator, population = rebound(old, priors, located(old.settings, priors, survey, self._held))
         summariser = Summariser(simulator, population, self.summariser.timing, self._held)
         selection = self.selection and replace(self.selection, summariser=summariser, population=population)
-        return replace(self, summariser=summariser, prior=population, selection=selection, cache={})
+        return replace(self, summariser=summariser, prior=population, selection=selection, cache={}, centre={})
 
     def observe(self, flux: Tensor | np.ndarray) -> Located:
         """Read one survey's FLUXCAL."""
@@ -163,22 +179,32 @@ class WithRedshifts(Integrated):
         other = data.home._contaminant(data)
         return normal_ia, Rows(normal_ia if other is None else other.beside(normal_ia), owner)
 
+    def _others(self, data: Ratios) -> ContaminantAnywhere | None:
+        """The hypothesis of a contaminant at any redshift, for this estimator's own survey."""
+        if (other := self._contaminant(data)) is None or (photo_z := photo_z_of(self.prior)) is None:
+            return None
+        photometric, selection = torch.from_numpy(self._survey.photometric), self.selection
+        return ContaminantAnywhere(
+            other, photo_z, self._log_others, photometric, selection and selection.of_others_by_redshift
+        )
+
     def table(self, data: Ratios) -> tuple[Rows, ...]:
-        """An object that is surely a contaminant keeps one node, since its term as a Ia is negligible at any."""
+        """In an impure survey most rows as a Ia are negligible, and would take most of the time."""
         if not isinstance(data, Located) or (home := data.home) is None:
             return super().table(data)
-        (normal_ia, rows), other, photo_z = self._ia_rows(data), home._contaminant(data), photo_z_of(home.prior)
-        if other is None or data.log_odds is None or rows.owner is None or photo_z is None:
+        rows, others = self._ia_rows(data)[1], home._others(data)
+        if others is None:
             return (rows,)
-        known = data.without_hopeless()
-        log_odds = (data.log_odds + log_reference(home.summariser, known.normal, known.tilt))[0]
-        likeliest = normal_ia.summariser.sky.fact("z") == home.summariser.sky.fact("z")[rows.owner]
-        used = (~(log_odds < _SURELY_OTHER)[rows.owner] | likeliest).nonzero()[:, 0]
-        photometric, selection = torch.from_numpy(home._survey.photometric), home.selection
-        anywhere = ContaminantAnywhere(
-            other, photo_z, home._log_others, photometric, selection and selection.of_others_by_redshift
-        )
-        return Rows(rows.hypothesis, rows.owner[used], used), Rows(anywhere)
+        assert rows.owner is not None
+        rows = rows.only(torch.from_numpy(home._possible)[rows.owner])
+        if centre := {name: torch.tensor(value, dtype=torch.float64) for name, value in home.centre.items()}:
+            whole = Likelihood(home.prior, home.summariser.offsets, (rows, Rows(others)))
+            chances = whole.row_chances(home.prior.to_unit(home.prior.typical() | centre, torch.float64)[None])[0]
+            least, order = chances.sort()
+            rows = rows.only((least.cumsum(0) >= _LEFT_OUT * chances.sum())[order.argsort()])
+            assert isinstance(rows.hypothesis, NormalIa) and rows.places is not None
+            rows = replace(rows, hypothesis=rows.hypothesis.only(rows.places))
+        return rows, Rows(others)
 
     def shared_terms(self, data: Ratios) -> tuple[SharedTerm, ...]:
         """The hosts of the objects that have spectra measure the catalogue, whatever those objects are."""
@@ -193,23 +219,17 @@ class WithRedshifts(Integrated):
         home = data.home if isinstance(data, Located) and data.home is not None else self
         return Integrated.likelihood(home, data)
 
-    @torch.no_grad()
     def _node_weights(self, data: Ratios, unit: Tensor) -> Tensor:
         """Each node's share of its object's term as a Ia, shape (draws, nodes), at draws of shape (draws, globals)."""
-        normal_ia, rows = self._ia_rows(data)
-        found = torch.empty(len(unit), normal_ia.population.size)
-        for draws, tile in Likelihood(self.prior, self.summariser.offsets, (rows,)).tiles(unit[None]):
-            terms, sums, place = rows.log_each(tile)
-            found[draws, rows.of(tile.supernovae)[0]] = (terms - sums[..., place]).exp()[0].float()
-        return found
+        return Likelihood(self.prior, self.summariser.offsets, (self._ia_rows(data)[1],)).row_chances(unit)
 
     def with_known_redshifts(self) -> Integrated:
         parts = (self.network, self.box, self.selection, self.classifier, self.mean_score)
-        return Integrated(self.summariser, self.prior, *parts)
+        return Integrated(self.summariser, self.prior, *parts, centre=self.centre)
 
     @property
     def cost(self) -> int:
-        return sum(len(curve.z_nodes or [0]) for curve in self._survey.curves)
+        return max(sum(len(own) for own, used in zip(self._redshifts, self._possible, strict=True) if used), 1)
 
     def trials(
         self, simulator: SurveySimulator, surveys: int | Tensor, block: int = 1
@@ -255,7 +275,12 @@ class WithRedshifts(Integrated):
         if rough or not local_draws:
             return found
         with seeded(seed, "redshifts"):
-            return replace(found, redshifts=self.redshifts(self.observe(flux), self.resampled(found, _WEIGHT_DRAWS)))
+            data, unit = self.observe(flux), self.resampled(found, _WEIGHT_DRAWS)
+        redshifts = as_ia = self.redshifts(data, unit)
+        if (others := self._others(data)) is not None and found.p_ia is not None:
+            as_other = others.redshifts(Tile.at(self.prior, self.summariser.offsets, unit[None]))
+            redshifts = as_ia.mixed(as_other, np.where(self._survey.photometric, np.nan_to_num(found.p_ia), 1.0))
+        return replace(found, redshifts=redshifts, redshifts_as_ia=as_ia)
 
 
 def integrated(summariser: Summariser, prior: Population, *parts: Any) -> Integrated:

@@ -9,6 +9,7 @@ Here p takes the hosts' redshifts and errors as the catalogue states them. A con
 redshift only roughly, and through a crude model, so it must not be what measures the catalogue's faults.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,8 +19,15 @@ from torch import Tensor
 from side.effects.contaminants import Contaminants
 from side.effects.photo_z import PhotoZ
 from side.inference.contaminants import Contaminant
+from side.inference.posterior import Redshifts
 from side.inference.selection.term import Chance
 from side.inference.tiles import Tile
+from side.networks.classifier import ROOTS, Classifier, prior_log_odds
+from side.summaries.summariser import Summariser
+from side.tensors import interpolate
+
+_SURELY_OTHER = -7.0
+"""Below these log odds under the classifier's broad population, no narrower one gives a probability of even 0.01."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +79,17 @@ class ContaminantAnywhere:
             found = found - self.selection.log_chance(tile.part(rows), {})
         return (found.unflatten(-1, (len(examples), 1, -1)) + effect.log_mix(tile.free)[..., None]).exp()
 
+    @torch.no_grad()
+    def redshifts(self, tile: Tile) -> Redshifts:
+        """Each object's distribution of redshift as a contaminant, over the draws of a tile of all the objects."""
+        (group, examples), objects = self._groups, torch.arange(len(self.photometric))
+        near, anywhere = (self._by_object * self._by_globals(tile, examples)[0].mean(0)[group, None]).sum(2).unbind(1)
+        outliers = tile.population.with_fixed(tile.free)["photo_z_outliers"].mean()
+        weight = (1 - outliers) * near + self.photo_z.outlier_likelihood(outliers, objects)[:, None] * anywhere
+        weight = (weight / weight.sum(1, keepdim=True)).nan_to_num(1 / weight.shape[1])
+        owner, z = torch.broadcast_tensors(objects[:, None], self.photo_z.cells[0].double())
+        return Redshifts(*(part.flatten().numpy() for part in (owner, z, weight)))
+
     def log_terms(self, tile: Tile) -> Tensor:
         (group, examples), objects = self._groups, torch.arange(len(self.photometric))[tile.supernovae]
         by_globals, by_object = self._by_globals(tile, examples), self._by_object[tile.supernovae]
@@ -83,3 +102,26 @@ class ContaminantAnywhere:
         if (photometric := self.photometric[objects]).all():
             return found
         return found.where(photometric, self.known.log_terms(tile))
+
+
+def could_be_ia(classifier: Classifier, summariser: Summariser, effect: PhotoZ) -> Tensor:
+    """Marks the objects whose light curves and hosts leave any chance of a normal Ia, before their nodes are fitted.
+
+    As a Ia, each of an object's nodes is taken to be as good as its best. An object with a spectrum is always marked,
+    since its one row costs little.
+    """
+    survey, z, (cells, widths) = summariser.simulator.survey, summariser.sky.fact("z").float(), effect.cells
+    summary = summariser.remembered(torch.tensor(survey.points("flux"), dtype=torch.float32)[None])
+    ratio, others = (part[0] for part in classifier.parts(summariser, summary, cells))
+    others = others[..., 1:] - (
+        0 if classifier.log_kept is None else interpolate(ROOTS, classifier.log_kept, cells.sqrt())
+    )
+    objects = torch.arange(len(survey))
+    hosts = (
+        effect.hosts_in_cells() + effect.outlier_likelihood(effect.broad["photo_z_outliers"], objects)[:, None] * widths
+    )
+    span = z * torch.tensor([len(curve.z_nodes or ()) * (curve.z_step or 0) for curve in survey.curves])
+    as_ia = ratio + effect.log_host(effect.broad, objects, z) + span.log()
+    as_other = (others + hosts.log()[:, None]).logsumexp((1, 2)) - math.log(others.shape[1])
+    photometric, log_ratio = torch.from_numpy(survey.photometric), as_ia - as_other
+    return ~(log_ratio + prior_log_odds(log_ratio[photometric]) < _SURELY_OTHER) | ~photometric

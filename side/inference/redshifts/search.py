@@ -24,9 +24,8 @@ from side.integrals.normal import Factor, Quadratic
 from side.priors import Population
 from side.priors.effect import overrides
 from side.processes import in_processes
-from side.simulator import SurveySimulator
+from side.simulator import Simulator
 from side.simulator.propagation import distance_modulus
-from side.simulator.simulator import rebound
 from side.summaries.summariser import Summariser
 from side.summaries.summary import Summary
 from side.survey import Survey
@@ -45,10 +44,6 @@ _GREY, _GREY_BY_REDSHIFT = 0.13, 0.15
 _STRETCH, _TAU, _R_V = 1.3, 0.35, 2.7
 _OFFSETS = np.linspace(-0.48, 0.48, 7)
 """The broad population's mean δM is the value between these that suits the survey best."""
-_OUTLIERS = 0.03
-"""Fraction of objects whose host's redshift is wrong, in the broad population."""
-_ERROR_SCALE = 1.5
-"""If the catalogue's errors are inferred, the broad population's are this much larger than it states."""
 _RESOLVED, _USUAL_STEP = 1.6, 0.06
 """An object's step is halved until it is no longer than this many deviations of its redshift. The sum over a normal
 is then good to 0.1 %. If the first step is shorter than usual, this is shorter in proportion."""
@@ -116,11 +111,16 @@ class _Search:
     """
 
     def __init__(
-        self, simulator: SurveySimulator, population: Population, objects: np.ndarray, held: Mapping[str, float]
+        self,
+        settings: Simulator,
+        population: Population,
+        survey: Survey,
+        objects: np.ndarray,
+        held: Mapping[str, float],
     ) -> None:
         effect = photo_z_of(population)
         assert effect is not None and effect.ends is not None
-        self.simulator, self.population, self.effect = simulator, population, effect
+        self.settings, self.population, self.survey, self.effect = settings, population, survey, effect
         self.objects, self.held = objects, held
         # The first nodes are the middles of equal cells, which fill the range exactly.
         span = math.log(effect.ends[1] / effect.ends[0])
@@ -139,14 +139,14 @@ class _Search:
         """Without the shared offsets, which are too small to matter here."""
         effects = [e for e in self.population.effects if not e.direct]
         effects = [e for e in effects if e.nuisances or e.intrinsic_colour or overrides([e], "errors")]
-        rows = self.simulator.survey.at_redshifts(objects, z)
-        self.summariser = Summariser(*rebound(self.simulator, self.population, rows, effects), at=self.held)
+        simulator = self.settings.bind(rows := self.survey.at_redshifts(objects, z), effects)
+        self.summariser = Summariser(simulator, self.population.on(rows, simulator.effects), at=self.held)
         return self.summariser(torch.tensor(rows.points("flux"), dtype=torch.float32)[None], steps)[0]
 
     def _log_weight(self, fits: Summary, objects: np.ndarray, z: np.ndarray, mean: np.ndarray) -> np.ndarray:
         """Of some objects at some redshifts, under the broad population with this mean δM. All shapes are (fits,)."""
         coordinates, zero = self.summariser.coordinates, torch.zeros((), dtype=torch.float64)
-        velocities = 5 / math.log(10) * self.simulator.survey.velocity_scatter[objects] / SPEED_OF_LIGHT / z
+        velocities = 5 / math.log(10) * self.survey.velocity_scatter[objects] / SPEED_OF_LIGHT / z
         grey = Factor(torch.tensor(mean), torch.tensor(_GREY**2 + (_GREY_BY_REDSHIFT * z) ** 2 + velocities**2))
         factors = {"theta1": Factor(zero, zero + _STRETCH**2), "delta_M": grey}
         for name in coordinates.before_dust - factors.keys():  # Δt and any intrinsic colour keep their reference priors
@@ -156,9 +156,7 @@ class _Search:
         found = (
             log_evidence(Integrand(quadratic, factors, {"A_V": Exponential(1 / _TAU), "R_V": _R_V})) + fits.log_height
         )
-        values = {"photo_z_bias": torch.zeros(1), "photo_z_outliers": torch.tensor([_OUTLIERS])}
-        values |= {"photo_z_error_scale": torch.tensor([_ERROR_SCALE])} if self.effect.catalogue else {}
-        found = found + self.effect.log_host(values, torch.from_numpy(objects), torch.from_numpy(z).float())
+        found = found + self.effect.log_host(self.effect.broad, torch.from_numpy(objects), torch.from_numpy(z).float())
         return found.nan_to_num(_NOTHING, _NOTHING, _NOTHING).masked_fill(fits.failed, _NOTHING).numpy() + np.log(z)
 
     def predicted(self, offset: float) -> np.ndarray:
@@ -183,7 +181,7 @@ class _Search:
         guess = np.pad(guess - guess.max(1, keepdims=True), ((0, 0), (1, 1)), constant_values=-np.inf)
         before, guess, after = guess[:, :-2], guess[:, 1:-1], guess[:, 2:]
         promising = (guess > -_PROMISING) | ((guess > np.maximum(before, after)) & (guess > -_OTHER_MODES))
-        hosts = np.log(self.simulator.survey.given_redshifts[self.objects, None] / self.z(self.nodes))
+        hosts = np.log(self.survey.given_redshifts[self.objects, None] / self.z(self.nodes))
         promising[np.arange(len(guess)), np.abs(hosts).argmin(1)] = True
 
         resolved = _RESOLVED * min(self.effect.step / _USUAL_STEP, 1)
@@ -199,24 +197,27 @@ class _Search:
         return found
 
 
-def located(simulator: SurveySimulator, population: Population, held: Mapping[str, float] | None = None) -> Survey:
-    """The simulator's survey, with each photometric object at its likeliest redshift and with its `z_nodes`.
+def located(
+    settings: Simulator, population: Population, survey: Survey, held: Mapping[str, float] | None = None
+) -> Survey:
+    """A survey with each photometric object at its likeliest redshift, and with its `z_nodes`.
 
     Args:
+        population: The priors, bound to that survey.
         held: The values of the flux errors. If they are inferred and not given, a first search finds them.
     """
-    survey = simulator.survey
     if held is None and population.noise_globals:
-        model = rebound(simulator, population, located(simulator, population, {}))
-        found = with_errors(Integrated(Summariser(*model), model[1]), survey.points("flux")).summariser.offsets.at
-        held = {name: float(found[name]) for name in population.noise_globals}
+        simulator = settings.bind(first := located(settings, population, survey, {}), population.effects)
+        priors = population.on(first, simulator.effects)
+        found = with_errors(Integrated(Summariser(simulator, priors), priors), survey.points("flux")).summariser
+        held = {name: float(found.offsets.at[name]) for name in population.noise_globals}
     curves, every = list(survey.curves), np.flatnonzero(survey.photometric)
     count = 1 if len(every) < _OBJECTS_AT_ONCE / 2 else 2 * math.ceil(len(every) / _OBJECTS_AT_ONCE / 2)
     parts = [every[first::count] for first in range(count) if len(every)]
 
     def find(objects: np.ndarray) -> list[tuple[float, list[float], float]]:
         """Each object's likeliest redshift, its nodes and their step."""
-        search, found = _Search(simulator, population, objects, held or {}), []
+        search, found = _Search(settings, population, survey, objects, held or {}), []
         for s, profile in zip(objects, search.profiles(search.best_offset()), strict=True):
             # An object that could not be fitted anywhere stays where it is, and is reported later.
             nodes = search.z(np.array(profile.alive)).tolist() or [curves[s].z]

@@ -24,7 +24,7 @@ _BAND_STEP = 0.03
 """A band is probed by making it this much fainter and brighter, mag. That is about the size of a zero point's error."""
 
 
-class Remembered(dict[tuple[str, bool], Tensor]):
+class _Remembered(dict[tuple[str, bool], Tensor]):
     """A `Light` that works out each band once, since a batch's light curves stay the same while it is probed."""
 
     def __init__(self, light: Light) -> None:
@@ -120,7 +120,7 @@ class Expansion:
         self, sample: Sample, rows: Tensor, values: Values, fit: Callable[[Curves], Tensor], light: Light
     ) -> Probes:
         """Apply the rules at the centre and at each step from it, all with the same noise."""
-        stream, remembered = int(torch.randint(2**31, ())), Remembered(light)
+        stream, remembered = int(torch.randint(2**31, ())), _Remembered(light)
 
         def measures(band: str = "", by: float = 0.0) -> dict[int, Tensor]:
             with seeded(stream):

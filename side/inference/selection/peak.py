@@ -40,12 +40,14 @@ _MOST_DUST = 100.0
 can only lower the posterior there."""
 
 
-def has_closed_form(sample: Sample, priors: Priors, sky: Sky) -> bool:
+def has_closed_form(sample: Sample, priors: Priors, sky: Sky, thresholds: bool) -> bool:
     """Whether a sample's selection can be integrated here, under priors of these kinds."""
     limits = [rule for rule in sample.rules.values() if not isinstance(rule, Cuts)]
     normal = all(as_normal(priors[name]) is not None for name in ("theta1", "delta_M"))
     simple = len(limits) == 1 and isinstance(limits[0], PeakRule) and limits[0].reads_only_peak
-    simple = (simple or sample.calibrators or has_threshold(sample, sky)) and len(sample.rules) <= len(limits) + 1
+    simple = (simple or sample.calibrators or (thresholds and has_threshold(sample, sky))) and len(sample.rules) <= len(
+        limits
+    ) + 1
     return simple and normal and isinstance(priors["A_V"], Exponential)
 
 

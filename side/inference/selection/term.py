@@ -38,6 +38,7 @@ class Selection:
         centre: The values of the globals around which it is simulated.
         settled: False if the search for a centre near the posterior gave up.
         with_others: False leaves out the selection of any contaminants.
+        thresholds: Triggers and cuts on measured fluxes get a closed form, and not a table.
     """
 
     summariser: Summariser
@@ -46,6 +47,7 @@ class Selection:
     seed: int
     settled: bool = True
     with_others: bool = True
+    thresholds: bool = False
 
     @cached_property
     def expansion(self) -> Expansion:
@@ -57,8 +59,8 @@ class Selection:
         """The closed form for the samples that allow it, and a table for the rest."""
         priors = self.population.local_priors(self.expansion.at)
         ruled = [sample for sample in self.expansion.sky.samples if sample.rules]
-        simple = [sample for sample in ruled if has_closed_form(sample, priors, self.expansion.sky)]
-        rest = [sample for sample in ruled if not has_closed_form(sample, priors, self.expansion.sky)]
+        closed = [has_closed_form(sample, priors, self.expansion.sky, self.thresholds) for sample in ruled]
+        simple, rest = ([own for own, has in zip(ruled, closed, strict=True) if has == kind] for kind in (True, False))
         with seeded(self.seed, "thresholds"):
             parts: list[PeakChance | Table] = [PeakChance(self.expansion, simple)] if simple else []
         with seeded(self.seed, "selection"):

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.special import ndtri
 
-from side.inference.selection.expansion import Expansion, Remembered
+from side.inference.selection.expansion import Expansion
 from side.inference.selection.grid import quantiles
 from side.inference.selection.magnitudes import PeakMagnitudes
 from side.priors.parameters import INTRINSIC_COLOUR
@@ -21,6 +21,8 @@ from side.processes import in_processes
 from side.seeds import seeded
 from side.simulator.propagation import DUST_POWERS
 from side.simulator.sky import Sample, Sky, Values, normal_light
+from side.survey import Survey
+from side.survey.lightcurve import FLUX_PER_MAG
 from side.survey.selection.rules import Cuts, Logistic, SignalToNoise
 from side.survey.selection.searcheff import Detection
 from side.survey.selection.steps import Steps
@@ -36,11 +38,17 @@ _BAND_STEP = 0.2
 _STRETCH, _COLOUR, _MOST_DUST, _R_V = 1.1, 0.07, 0.8, (1.7, 4.0)
 """The locals of the regression span those of the SNe that such a rule keeps: the deviations of θ1 and of any intrinsic
 colour, the largest A_V in mag, and the range of R_V."""
-_SUPERNOVAE_AT_ONCE = 64
+_SUPERNOVAE_AT_ONCE = 128
+_MOST_TABULATED = 1000
+
+
+def needs_thresholds(survey: Survey) -> bool:
+    """Whether a table, which is more exact but takes a sixth of a second for each SN or node, would be too slow."""
+    return len(survey) > _MOST_TABULATED or bool(survey.photometric.any())
 
 
 def has_threshold(sample: Sample, sky: Sky) -> bool:
-    """Whether a sample's rules are worked out in this way. With known redshifts they get the more exact table."""
+    """Whether a sample's rules can be worked out in this way."""
 
     def is_monotonic(number: int) -> bool:
         rule = sample.rules[number]
@@ -48,20 +56,21 @@ def has_threshold(sample: Sample, sky: Sky) -> bool:
         return (measured_limit or type(rule) in (SignalToNoise, Detection)) and not sky.free[number]
 
     limits = [number for number, rule in sample.rules.items() if not isinstance(rule, Cuts)]
-    return bool(limits and sky.survey.photometric.any()) and all(map(is_monotonic, limits))
+    return bool(limits) and all(map(is_monotonic, limits))
 
 
 @torch.no_grad()
 def threshold_magnitudes(expansion: Expansion, sample: Sample) -> PeakMagnitudes:
     """The terms of m for each SN of a sample. Its cuts on the fit are left out."""
     sample = replace(sample, rules={k: rule for k, rule in sample.rules.items() if not isinstance(rule, Cuts)})
-    batches, stream = sample.rows.split(_SUPERNOVAE_AT_ONCE), int(torch.randint(2**31, ()))
+    order = expansion.sky.counts[sample.rows].argsort(stable=True)  # so that a batch needs little padding
+    batches, stream = sample.rows[order].split(_SUPERNOVAE_AT_ONCE), int(torch.randint(2**31, ()))
 
     def one(number: int) -> PeakMagnitudes:
         with seeded(stream, number):
             return _regressed(expansion, sample, batches[number])
 
-    return PeakMagnitudes.join(in_processes(one, range(len(batches)), "Simulating the selection"), 0)
+    return PeakMagnitudes.join(in_processes(one, range(len(batches)), "Simulating the selection"), 0)[order.argsort()]
 
 
 def _light_curves(expansion: Expansion, rows: Tensor) -> Values:
@@ -84,13 +93,18 @@ def _light_curves(expansion: Expansion, rows: Tensor) -> Values:
 
 def _thresholds(expansion: Expansion, sample: Sample, rows: Tensor, values: Values, bands: list[str]) -> list[Tensor]:
     """Each light curve's threshold with each of some bands made fainter in turn. An empty name changes no band."""
-    stream, light, level = int(torch.randint(2**31, ())), Remembered(normal_light), torch.rand(values["delta_t"].shape)
-    found = []
-    for band in bands:
+    stream, level, found = int(torch.randint(2**31, ())), torch.rand(values["delta_t"].shape), []
+    typical = expansion.curves(sample, rows, {**values, "delta_M": torch.zeros_like(level)}, _no_fit, normal_light)
+    fluxes = {band: typical.true(typical.view(band)) for band in sample.bands}
+    for fainter in bands:
         grey = torch.zeros_like(level)
         for halving in range(1, _BISECTIONS + 1):
+            known = {
+                ("true", band): flux * (-FLUX_PER_MAG * (grey + _BAND_STEP * (band == fainter))).exp()[..., None]
+                for band, flux in fluxes.items()
+            }
             with seeded(stream):  # the same noise at every brightness
-                curves = expansion.curves(sample, rows, {**values, "delta_M": grey}, _no_fit, light, band, _BAND_STEP)
+                curves = replace(typical, values={**values, "delta_M": grey}, known=known)
                 kept = level < expansion.chance(sample, curves.measures())
             grey = grey + torch.where(kept, _RANGE, -_RANGE) / 2**halving
         found.append(grey)

@@ -187,7 +187,7 @@ def write_snana(path: Path, curve: LightCurve, extra: Mapping[str, float] | None
     names = {"zero_point": "ZEROPT", "zero_point_error": "ZEROPT_ERR", "gain": "GAIN", "background": "BACKGROUND"}
     columns = {"MJD": curve.mjd, "FLT": curve.band, "FIELD": np.full(len(curve), "NULL")}
     columns |= {"FLUXCAL": curve.flux, "FLUXCALERR": curve.flux_err}
-    columns |= {names[name]: np.nan_to_num(values, nan=-9) for name, values in curve.pointing.items()}
+    columns |= {names[name]: np.nan_to_num(values, nan=-9) for name, values in curve.pointing.items() if name in names}
     lines = [f"{key}: {value}" for key, value in header.items() if value is not None]
     lines += [f"NOBS: {len(curve)}", f"NVAR: {len(columns)}", f"VARLIST: {' '.join(columns)}"]
     lines += [f"OBS: {' '.join(map(str, row))}" for row in zip(*(c.tolist() for c in columns.values()), strict=True)]
