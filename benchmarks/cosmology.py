@@ -1,7 +1,7 @@
 """python -m benchmarks.cosmology CASE ...: the figures of docs/cosmology.md.
 
     limits COUNT BAND   Pulls on mocks of two surveys, whose magnitude limits are hidden from the analysis. The far
-                        one's is in i, and the near one's in BAND.
+                        one's is in i, and the near one's in BAND. Each mock's truth is drawn from the priors.
     nodes COUNT         The nodes' χ² about the truth, on mocks with w0 = -0.8 and wa = -0.7.
     cobaya RUN FOLDER   Cobaya's own chain on the files that side.distances wrote into FOLDER, against RUN's Ωm.
     dark_energy FOLDER  Ωm, w, and w0 and wa with BAO, from those same files.
@@ -44,6 +44,14 @@ from side.training.mean_score import measure_mean_score
 from side.training.schedule import Schedule
 
 TRUTH = {"tau": 0.3, "sigma_0": 0.09, "mu_R": 2.8, "sigma_R": 0.5, "omega_m": 0.3, "M_offset": 0.0}
+_PRIORS = {
+    "tau": "Uniform(0.1, 0.6)",
+    "sigma_0": "Uniform(0.03, 0.2)",
+    "mu_R": "Uniform(1.5, 4.5)",
+    "sigma_R": "Uniform(0, 1.2)",
+}
+_COSMOLOGY = {"w": -1, "omega_m": "Uniform(0.05, 0.7)", "M_offset": "Normal(0, 0.1)"}
+"""Priors that are several times as wide as the posteriors, and under which the surveys can still be simulated."""
 _SURVEYS = {"near": (80, (0.02, 0.1), 21.5, 18.3), "far": (170, (0.1, 0.7), 25.0, 22.9)}
 """Each mock survey's size, redshifts, depth, and true limit."""
 
@@ -65,10 +73,10 @@ def _joint(selection: Any, near_band: str) -> Joint:
     return Joint(samples=samples)
 
 
-def _estimator(cosmology: Any, selection: Any = None, near_band: str = "r") -> Integrated:
+def _estimator(cosmology: Any, selection: Any = None, near_band: str = "r", **priors: str) -> Integrated:
     settings = Simulator("G26")
     survey = _joint(selection, near_band).load(settings.model.wavelength_range)
-    simulator, population = bind(settings, Priors(delta_t=0, effects={"cosmology": cosmology}), survey)
+    simulator, population = bind(settings, Priors(delta_t=0, effects={"cosmology": cosmology}, **priors), survey)
     return Integrated(Summariser(simulator, population), population)
 
 
@@ -79,7 +87,7 @@ def _mocks(estimator: Integrated, truth: dict[str, float], count: int) -> torch.
 
 def limits(count: str, band: str) -> None:
     """Each pull is also given less that of the same mock with its true limits known, which is far less noisy."""
-    known, hidden = (_estimator(Cosmology(w=-1), selection, band) for selection in (None, "inferred"))
+    known, hidden = (_estimator(Cosmology(**_COSMOLOGY), own, band, **_PRIORS) for own in (None, "inferred"))
     pulls: dict[Any, list] = {}
     with seeded("benchmark"):
         first = _mocks(known, TRUTH, 1)[0].numpy()
@@ -88,14 +96,13 @@ def limits(count: str, band: str) -> None:
             rough, curves = estimator.posterior(first, 4096, 0, rough=True), Schedule().score_curves(known.prior.size)
             estimators[label] = replace(estimator, mean_score=measure_mean_score(estimator, rough, 0, curves).slopes)
         for _ in range(int(count) // 10):
-            flux = _mocks(known, TRUTH, 10)
+            truth = known.population.from_unit(torch.rand(10, len(known.population.globals)))
+            flux = Surveys(known.summariser, known.population)(truth, 10).measured
             for label, estimator in estimators.items():
                 draws = estimator.global_draws(estimator.observe(flux), 512)
                 for name in ("omega_m", "tau"):
                     values = estimator.population.from_unit(draws.unit)[name]
-                    pulls.setdefault((label, name), []).append(
-                        Pulls.of(values, draws.weight, torch.full((10,), TRUTH[name])).pull
-                    )
+                    pulls.setdefault((label, name), []).append(Pulls.of(values, draws.weight, truth[name]).pull)
             found = {key: torch.cat(parts) for key, parts in pulls.items()}
             found |= {("difference", name): found["hidden", name] - found["known", name] for name in ("omega_m", "tau")}
             words = (

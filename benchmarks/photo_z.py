@@ -1,4 +1,4 @@
-"""python -m benchmarks.photo_z CASE ...: inferred redshifts on other people's mocks and on the real sky.
+"""python -m benchmarks.photo_z CASE ...: inferred redshifts on pure mocks from another code, and on side's own.
 
     snana FOLDER ...   Ωm with the hosts' redshifts and with the true ones, for the same SNe. Each FOLDER is one of
                        `benchmarks.snana_mock`'s, with DES's and PS1MD's redshifts replaced by photometric ones, and the
@@ -6,15 +6,12 @@
     whole FOLDER       A whole run on one such mock.
     step [FOLDER]      The posterior's shift when the step between the nodes is halved, on one such mock or else on
                        experiment=lsst_photometric.
-    snpcc FOLDER       Redshifts and classes in SNPCC (Kessler et al. 2010).
-    yse FOLDER         The same in YSE DR1 (Aleo et al. 2023), with the spectra hidden.
     pulls COUNT        Pulls on fresh mocks of experiment=lsst_photometric, with fewer objects.
     scale SIZE         The time and memory of a whole run of that experiment.
 
 Runs go to outputs/photo_z, where a finished one is used again. Arguments with an equals sign go to side.train.
 """
 
-import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -36,7 +33,7 @@ from side.inference.centring import mode, with_selection
 from side.inference.integrated import Integrated
 from side.inference.redshifts.estimator import WithRedshifts, integrated
 from side.report.redshifts import agreement
-from side.runs.building import build, open_model, read_model, save_model
+from side.runs.building import build, read_model
 from side.runs.folder import is_finished
 from side.sampling.importance import weighted_draws
 from side.sampling.laplace import laplace
@@ -47,18 +44,11 @@ from side.seeds import seeded
 from side.simulator import bind
 from side.summaries.summariser import Summariser
 from side.survey import Survey
-from side.survey.hosts import host_moments
 from side.training.classifier import with_classifier
-from side.training.ratio_file import open_ratio
-from side.training.rounds import Rounds
 
 OUT = ROOT / "outputs" / "photo_z"
 SNANA = snana_mock.MODEL.replace("0.6]", "3]").replace("sed]", "sed,photo_z]").split()
 """No cut is made on the hosts' redshifts."""
-REAL = (
-    "survey=snana simulator.model=G26 priors.delta_t='Normal(0,3)' survey.selection=inferred store.limit_gb=0"
-    " effects=[cosmology,contaminants,photo_z,flux_errors] priors.effects.cosmology.w=-1 logger=disabled"
-)
 
 
 def trained(name: str, arguments: list[str]) -> Path:
@@ -152,85 +142,6 @@ def step(folders: list[str], options: list[str]) -> None:
     print({name: round(shifts[name], 3) for name in sorted(shifts, key=lambda name: -abs(shifts[name]))})
 
 
-def _headers(paths: list[Path], keys: dict[str, str]) -> dict[str, dict[str, str]]:
-    """Some patterns' matches in each file, by its SNID."""
-    texts = (path.read_text() for path in paths)
-    found = [
-        {k: re.search(pattern, text) for k, pattern in ({"snid": r"SNID:\s*(\S+)"} | keys).items()} for text in texts
-    ]
-    return {own["snid"][1]: {k: v[1].strip() if v else "" for k, v in own.items()} for own in found if own["snid"]}
-
-
-def _classes(label: str, picked: np.ndarray, is_ia: np.ndarray) -> None:
-    both = (picked & is_ia).sum()
-    shares = f"{both / picked.sum():.1%} pure, {both / is_ia.sum():.1%} complete"
-    print(f"{label}: {len(picked)} objects, {is_ia.sum()} Ia, {shares}")
-
-
-def _results(name: str, arguments: list[str]) -> tuple[Survey, np.ndarray, np.ndarray, np.ndarray]:
-    """The survey, side's redshifts and the hosts' with their errors, and p_ia.
-
-    The networks are trained as in side.train. The globals come from the Laplace approximation, which saves the chains.
-    """
-    folder, config = OUT / name, config_of(*REAL.split(), *arguments)
-    parts = {key: build(config, key) for key in ("truncation", "training", "trainer", "store")}
-    if (folder / "network.safetensors").exists():
-        simulator, population = open_model(folder, config)
-        estimator = open_ratio(folder, build(config, "network"), simulator, population)
-    else:
-        simulator, population = read_model(config)
-        folder.mkdir(parents=True, exist_ok=True)
-        save_model(folder, simulator)
-        estimator = Rounds(simulator, population, build(config, "network"), **parts, seed=0).run(folder)
-    assert isinstance(estimator, WithRedshifts)
-    survey, flux = simulator.survey, simulator.survey.points("flux")
-    posterior = estimator.posterior(flux, 1024, 0, rough=True)
-    found = estimator.redshifts(estimator.observe(flux), estimator.resampled(posterior, 64))
-    hosts = np.array([host_moments(curve) or (np.nan, np.nan) for curve in survey.curves]).T
-    assert posterior.p_ia is not None
-    shown = {k: v for k, v in posterior.summary().items() if k not in population.nuisance_globals}
-    print({name: f"{own['mean']:.3f} ± {own['std']:.3f}" for name, own in shown.items()})
-    return survey, np.stack([found.mean, found.std]), hosts, posterior.p_ia
-
-
-def snpcc(folders: list[str], options: list[str]) -> None:
-    """The analysis reads no SIM_ key. They are read here afterwards, as the truth."""
-    source, filters = Path(folders[0]).resolve(), OUT / "snpcc_filters.yaml"
-    OUT.mkdir(parents=True, exist_ok=True)
-    lines = [f"  {band}: {{path: {source}/filters/DES_{band}.dat, magsys: ab, magzero: 0}}\n" for band in "griz"]
-    filters.write_text("filters:\n" + "".join(lines))
-    model = [f"survey.path={source}/photometry", f"survey.filters={filters}", "survey.band_map=none"]
-    model.append("survey.exclude=[396420]")  # one of its errors is -9
-    survey, ours, hosts, p_ia = _results("snpcc", [*model, *options])
-    keys = {"z": r"SIM_REDSHIFT:\s*(\S+)", "type": r"SN Type = (\S+)", "peak": r"SIM_PEAKMJD:\s*(\S+)"}
-    truth = _headers(sorted((source / "photometry").iterdir()), keys)
-    z, peak = (np.array([float(truth[snid][key]) for snid in survey.snids]) for key in ("z", "peak"))
-    is_ia = np.array([truth[snid]["type"] == "Ia" for snid in survey.snids])
-    for label, found in (("side", ours), ("hosts", hosts)):
-        print(label, agreement(found[:, is_ia & survey.photometric], z[is_ia & survey.photometric]))
-    good = np.array(
-        [(c.flux / c.flux_err).max() > 10 and c.mjd.min() < t for c, t in zip(survey.curves, peak, strict=True)]
-    )
-    print("Ia that were left out:", sum(own["type"] == "Ia" for snid, own in truth.items() if snid not in survey.snids))
-    _classes("all", p_ia > 0.5, is_ia)
-    print(reliability(p_ia, is_ia))
-    _classes("with a point above 10 σ and data before the peak", p_ia[good] > 0.5, is_ia[good])
-
-
-def yse(folders: list[str], options: list[str]) -> None:
-    source = Path(folders[0]).resolve()
-    survey, ours, hosts, p_ia = _results("yse", [f"survey.path={source}", "survey.photo_z=all", *options])
-    known = _headers(sorted(source.glob("*.dat")), {"type": r"SPEC_CLASS_BROAD:(.*)", "parsnip": r"PARSNIP_PRED:(.*)"})
-    types, parsnip = (np.array([known[snid][key] for snid in survey.snids]) for key in ("type", "parsnip"))
-    z, typed = survey.each("z_spec"), ~np.isin(types, ["NA", ""])
-    for name, own in (("spectroscopic Ia", types == "SN Ia"), ("p_ia > 0.5", p_ia > 0.5)):
-        for label, found in (("side", ours), ("hosts", hosts)):
-            print(name, label, agreement(found[:, own], z[own]))
-    print("Ia left out:", sum(own["type"] == "SN Ia" for snid, own in known.items() if snid not in survey.snids))
-    _classes("p_ia > 0.5", p_ia[typed] > 0.5, types[typed] == "SN Ia")
-    _classes("ParSNIP", parsnip[typed] == "SN Ia", types[typed] == "SN Ia")
-
-
 def _weighted(estimator: Integrated, data: Any) -> Draws:
     """Importance sampling alone. Its noise widens the pulls a little, but the chains would take most of the time."""
     target = estimator.target(data)
@@ -265,7 +176,7 @@ def scale(sizes: list[str], options: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (snana, whole, step, snpcc, yse, pulls, scale)}
+    cases = {case.__name__: case for case in (snana, whole, step, pulls, scale)}
     cases[sys.argv[1]](
         [word for word in sys.argv[2:] if "=" not in word], [word for word in sys.argv[2:] if "=" in word]
     )

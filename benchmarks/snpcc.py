@@ -38,7 +38,7 @@ COMMON = (
     "survey=snana survey.band_map=none survey.peaks=given survey.sigma_pec=0 priors.delta_t='Normal(0,1)'"
     f" survey.selection={{snr:{SNR},filters:{FILTERS}}} priors.effects.cosmology.w=-1 store.limit_gb=0 logger=disabled"
 )
-EFFECTS = {"G26": ["cosmology", "stretch", "colour", "sed"], "SALT2": ["cosmology", "stretch"]}
+EFFECTS = {"G26": ["cosmology", "stretch", "colour", "sed"], "SALT2": ["cosmology", "stretch", "sed"]}
 STEPS = {"true": [], "hosts": ["photo_z"], "all": ["photo_z", "contaminants"]}
 
 
@@ -101,7 +101,7 @@ def main(photometry: str, filters: str, model: str, *words: str) -> None:
             inferred = (kinds == "SALT2") & (found.redshifts.std > 1e-6)
             print(agreement(np.stack([found.redshifts.mean, found.redshifts.std])[:, inferred], z[inferred]))
         if found.p_ia is not None:
-            print(reliability(found.p_ia, kinds == "SALT2"), flush=True)
+            print(*reliability(found.p_ia, kinds == "SALT2")["bins"], sep="\n", flush=True)
 
 
 if __name__ == "__main__":

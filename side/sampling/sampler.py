@@ -28,7 +28,7 @@ _STARTING_DRAWS = 128
 _NEARLY_NORMAL = 0.15
 """If those are worth this share of their number, importance sampling is quicker than the chains."""
 _COSTLY_SHARE = 0.5
-"""Importance sampling of a costly ratio is asked for this share of the usual effective draws."""
+"""A costly ratio is asked for this share of the usual effective draws. The limit on R-hat stays the same."""
 
 
 def sample(
@@ -97,7 +97,7 @@ def _draw(
         if costly and efficiency > _NEARLY_NORMAL:
             least = effective * _COSTLY_SHARE
             return _by_weights(target, normal, max(draws, int(1.5 * least / efficiency)), effective, least, 1, label)
-        return _by_chains(target, normal, found, effective, label)
+        return _by_chains(target, normal, found, effective, label, _COSTLY_SHARE if costly else 1)
     tries = _IMPORTANCE_TRIES if target.size <= MANY_GLOBALS else 1
     return _by_weights(target, normal, draws, effective, min(effective, draws / 4), tries, label)
 
@@ -141,11 +141,13 @@ def r_hat_limit(effective: int) -> float:
     return 1 + (MOST_R_HAT - 1) * max(FULL / effective, 1)
 
 
-def _by_chains(target: Target, normal: Gaussian, weighted: Draws, effective: int, label: str) -> Draws:
-    """Chains that start at distinct weighted draws."""
+def _by_chains(
+    target: Target, normal: Gaussian, weighted: Draws, effective: int, label: str, share: float = 1
+) -> Draws:
+    """Chains that start at distinct weighted draws, and run for a `share` of the effective draws."""
     chosen = (weighted.weight.nan_to_num(0.0) + 1e-30).multinomial(CHAINS)
     start = ndtri(weighted.unit.gather(1, chosen[..., None].expand(-1, -1, target.size)))
-    x, reports = run_chains(target, normal, start, effective, r_hat_limit(effective), label)
+    x, reports = run_chains(target, normal, start, int(share * effective), r_hat_limit(effective), label)
     weight = torch.full(x.shape[:2], 1 / x.shape[1], dtype=torch.float64)
     return Draws(to_unit(x), weight, weighted.log_mean, tuple(reports))
 

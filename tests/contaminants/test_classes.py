@@ -10,7 +10,7 @@ from helpers import DAYS, SPECTRA, WAVELENGTHS, cadence, config_of, mock_model, 
 from scipy import stats
 
 from side import SideError
-from side.checks.bounds import failed_draw_warnings
+from side.checks.bounds import failed_draw_warnings, unclassified_warnings
 from side.effects import Calibration, Contaminants
 from side.effects.templates import CORE_COLLAPSE, Template, entries_of
 from side.mocks.mock import TABLE_1
@@ -183,6 +183,28 @@ def test_an_object_that_nothing_fits_stops_nothing(trained, factor):
     assert posterior.p_ia[s] < 1e-3 and not failed[posterior.normal].any()
     assert all(posterior.snids[row] in failed_draw_warnings(posterior)[0] for row in np.flatnonzero(failed))
     assert posterior.summary()["sigma_0"]["mean"] < 0.15
+
+
+def test_an_object_whose_fit_fails_gets_no_class_and_has_no_say(trained):
+    estimator, survey = trained
+    flux = survey.points("flux")
+    flux[survey.slices[0]] = np.nan
+    posterior = estimator.posterior(flux, 4096, 0)
+    assert np.isnan(posterior.p_ia).tolist() == [True] + [False] * 79
+    assert survey.snids[0] in unclassified_warnings(posterior)[0]
+    others = (1 - posterior.p_ia[1:]).sum()
+    assert posterior.summary()["contamination"]["mean"] == pytest.approx((others + 1) / 81, abs=0.004)
+
+
+def test_each_share_that_is_inferred_splits_the_families():
+    options = {"templates": ["2009N", "2009kr", "2004fe"], "shares": {"IIP": 0.6, "IIL": 0.2, "Ic": 0.2}}
+    known, inferred = (
+        Contaminants(**options, hydrogen="auto", broad=own).bind(cadence(2)) for own in (0.5, "Uniform(0, 1)")
+    )
+    assert np.array(known.families) == pytest.approx(np.array([[0.5, 0.3, 0.1, 0.1]]))
+    assert np.array(inferred.families) == pytest.approx(np.array([[1, 0, 0, 0], [0, 0.75, 0.25, 0], [0, 0, 0, 1]]))
+    mix = inferred.log_mix({"contamination_broad": torch.tensor([0.5]), "contamination_hydrogen": torch.tensor([0.8])})
+    assert mix.exp().numpy() @ inferred.families == pytest.approx(np.array(known.families))
 
 
 def test_a_classifiers_probability_is_the_prior(trained):

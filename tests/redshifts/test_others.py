@@ -9,11 +9,13 @@ from redshifts.model import SETTINGS, TRUTH, estimator_of, mock, priors
 from scipy import stats
 from scipy.interpolate import BSpline
 
+from side.checks.reliability import reliability
 from side.effects import Calibration, Contaminants
 from side.effects.contaminants import contaminants_of
 from side.effects.photo_z import photo_z_of
 from side.inference.centring import with_selection
 from side.inference.selection.term import Selection
+from side.inference.tiles import Tile
 from side.mocks.selected import Fluxes, fill_with_few_tries
 from side.networks.classifier import Classifier, ClassRatio, class_inputs
 from side.simulator import bind
@@ -61,16 +63,21 @@ def test_an_object_that_cannot_be_a_ia_has_the_integral_over_its_redshift(templa
         log_odds = stats.logistic.ppf(values["contamination"]) + values["contamination_slope"] * np.log(z / pivot)
         return stats.logistic.cdf(log_odds)
 
-    expected, broad, outliers = np.zeros(4), values["contamination_broad"], values["photo_z_outliers"]
-    for c, (of_broad, of_template) in zip(few.curves, evidences, strict=True):
+    posterior_z, expected, broad, outliers = {}, np.zeros(4), values["contamination_broad"], values["photo_z_outliers"]
+    for s, (c, (of_broad, of_template)) in enumerate(zip(few.curves, evidences, strict=True)):
         evidence = broad * of_broad + (1 - broad) * of_template
         if not c.photometric:
             expected += np.log(share(c.z)[:, 0] * evidence[:, 0])
             continue
         host = stats.norm.pdf(c.photo_z, z, c.photo_z_err / (1 + c.photo_z) * (1 + z))
         host = (1 - outliers) * host + outliers / np.ptp(effect.ends)
-        expected += np.log(np.trapezoid(density * (0.6 if c.probabilities else share(z)) * host * evidence[:, 1:], z))
+        integrand = density * (0.6 if c.probabilities else share(z)) * host * evidence[:, 1:]
+        expected += np.log(np.trapezoid(integrand, z))
+        posterior_z[s] = np.average(z, weights=integrand[0])
     assert np.ptp(expected) > 1 and found - found[0] == pytest.approx(expected - expected[0], abs=0.02)
+    tile = Tile.at(population, summariser.offsets, unit[None, :1])
+    means = estimator._others(estimator.observe(flux)).redshifts(tile).mean
+    assert means[[*posterior_z]] == pytest.approx([*posterior_z.values()], abs=0.002)
 
 
 def test_each_familys_chance_of_being_kept_is_that_of_simulations_at_that_redshift(template):
@@ -89,18 +96,66 @@ def test_each_familys_chance_of_being_kept_is_that_of_simulations_at_that_redshi
     assert table[cells[0], 1] > 0.9 and table[cells[-1], 1] < 0.05 < table[cells[-1], 0]
 
 
-@pytest.mark.long
-def test_p_ia_is_calibrated_and_a_wrong_host_loses_no_ia(template, tmp_path):
-    truth = {"photo_z_outliers": 0.15, "contamination": 0.3, "contamination_slope": 0.0, "contamination_broad": 0.1}
-    model = priors(others=others(template))
-    survey = mock(500, model, TRUTH | truth, selection=LIMIT)
+def test_favouring_some_brightnesses_changes_only_how_often_they_are_drawn(template):
+    simulator, population = bind(SETTINGS, priors(others=others(template)), mock(6, spectroscopic=0, selection=LIMIT))
+    summariser = Summariser(simulator, population)
+    light, free = Transients(contaminants_of(population), summariser.sky, 1), summariser.offsets.at
+
+    def bright_share(favour):
+        """Of the light curves that reach 21.5 mag: how many are drawn, and how many they stand for."""
+
+        def draw(*arguments):
+            values = light.draw_evenly(*arguments)
+            return {**values, "favour": torch.where(values["delta_M"] < 1.5, favour, 1.0)}
+
+        fluxes, many = Fluxes.empty(300, summariser.sky), {name: value.expand(300) for name, value in free.items()}
+        weight = fill_with_few_tries(fluxes, summariser, many, draw, light, 64)[1]
+        bright = torch.stack([fluxes.true[:, rows].amax(1) for rows in simulator.survey.slices], 1) > 250
+        return float(bright.float().mean()), float((weight * bright).mean())
+
+    (drawn, expected), (more, found) = bright_share(1.0), bright_share(20.0)
+    assert more > 1.3 * drawn and found == pytest.approx(expected, rel=0.1)
+
+
+TRUE_MIX = {"photo_z_outliers": 0.15, "contamination": 0.3, "contamination_slope": 0.0, "contamination_broad": 0.1}
+
+
+@pytest.fixture(scope="module")
+def impure(template, tmp_path_factory):
+    """An impure, selected survey with its estimator, which is centred on its posterior."""
+    model, folder = priors(others=others(template)), tmp_path_factory.mktemp("classes")
+    survey = mock(400, model, TRUTH | TRUE_MIX, selection=LIMIT)
     estimator, flux = estimator_of(survey, model), survey.points("flux")
-    classifier = train_classifier(estimator.summariser, contaminants_of(estimator.population), tmp_path, 0.5, 0)
-    posterior = with_selection(replace(estimator, classifier=classifier), flux, 0).posterior(flux, 1024, 0, rough=True)
+    classifier = train_classifier(estimator.summariser, contaminants_of(estimator.population), folder, 0.4, 0)
+    estimator = with_selection(replace(estimator, classifier=classifier), flux, 0)
+    return survey, estimator, estimator.posterior(flux, 1024, 0, rough=True)
+
+
+def test_p_ia_is_calibrated_in_each_bin_and_a_wrong_host_loses_no_ia(impure):
+    survey, _, posterior = impure
     p_ia, normal = posterior.p_ia, np.isfinite(survey.truth["theta1"])
-    assert abs((p_ia - normal).sum()) < 3 * np.sqrt((p_ia * (1 - p_ia)).sum()) + 1
+    assert [each for each in reliability(p_ia, normal)["bins"] if not each["agrees"]] == []
+    assert not all(each["agrees"] for each in reliability(p_ia / (p_ia + 20 * (1 - p_ia)), normal)["bins"])
     wrong_host = survey.photometric & (np.abs(survey.each("photo_z") - survey.truth["z"]) > 0.15)
     assert (normal & wrong_host).sum() > 15 and (p_ia[normal & wrong_host] > 0.5).mean() > 0.85
     for name in ("contamination", "contamination_broad", "photo_z_outliers"):
         found = posterior.summary()[name]
-        assert abs(found["mean"] - truth[name]) < 3 * found["std"] < 0.15, name
+        assert abs(found["mean"] - TRUE_MIX[name]) < 3 * found["std"] < 0.15, name
+
+
+def test_the_rows_that_are_left_out_do_not_matter(impure):
+    survey, estimator, posterior = impure
+    flux, unit = survey.points("flux"), estimator.resampled(posterior, 32)[None]
+    fewer, every = (own.likelihood(own.observe(flux)) for own in (estimator, replace(estimator, centre={})))
+    assert len(fewer.table[0].owner) < 0.8 * len(every.table[0].owner)
+    assert (fewer(unit) - every(unit)).std() < 0.1 < 1 < every(unit).std()
+
+
+def test_an_object_that_is_no_normal_ia_gets_no_sharp_wrong_redshift(impure):
+    survey, estimator, posterior = impure
+    data, unit = estimator.observe(survey.points("flux")), estimator.resampled(posterior, 8)
+    others = survey.photometric & np.isnan(survey.truth["theta1"])
+    as_ia = estimator.redshifts(data, unit)
+    mixed = estimator.redshifts_of_any_class(data, unit, as_ia, posterior.p_ia)
+    wrong, wrong_as_ia = ((np.abs(own.mean - survey.truth["z"]) > 3 * own.std)[others].mean() for own in (mixed, as_ia))
+    assert wrong < 0.1 and wrong_as_ia > 0.4

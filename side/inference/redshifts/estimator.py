@@ -265,6 +265,13 @@ class WithRedshifts(Integrated):
         assert rows.owner is not None
         return Redshifts(rows.owner.numpy(), normal_ia.summariser.simulator.survey.each("z"), weight.numpy())
 
+    def redshifts_of_any_class(self, data: Ratios, unit: Tensor, as_ia: Redshifts, p_ia: np.ndarray) -> Redshifts:
+        """Mix each object's redshift as a Ia with that as a contaminant, of which its light curve says little."""
+        others = self._others(data)
+        assert others is not None
+        as_other = others.redshifts(Tile.at(self.prior, self.summariser.offsets, unit[None]))
+        return as_ia.mixed(as_other, np.where(self._survey.photometric, np.nan_to_num(p_ia), 1.0))
+
     def posterior(
         self, flux: np.ndarray, draws: int = 32768, local_draws: int = 2000, seed: int = 0, rough: bool = False
     ) -> Posterior:
@@ -276,10 +283,8 @@ class WithRedshifts(Integrated):
             return found
         with seeded(seed, "redshifts"):
             data, unit = self.observe(flux), self.resampled(found, _WEIGHT_DRAWS)
-        redshifts = as_ia = self.redshifts(data, unit)
-        if (others := self._others(data)) is not None and found.p_ia is not None:
-            as_other = others.redshifts(Tile.at(self.prior, self.summariser.offsets, unit[None]))
-            redshifts = as_ia.mixed(as_other, np.where(self._survey.photometric, np.nan_to_num(found.p_ia), 1.0))
+        as_ia = self.redshifts(data, unit)
+        redshifts = as_ia if found.p_ia is None else self.redshifts_of_any_class(data, unit, as_ia, found.p_ia)
         return replace(found, redshifts=redshifts, redshifts_as_ia=as_ia)
 
 

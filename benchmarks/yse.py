@@ -1,0 +1,60 @@
+"""python -m benchmarks.yse FOLDER ...: YSE DR1 (Aleo et al. 2023), as two whole runs: with its spectra, and without.
+
+FOLDER holds its light curves. Runs go to outputs/yse, where a finished one is used again. Further arguments go to
+side.train.
+"""
+
+import re
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import side
+from benchmarks.common import ROOT
+from side.report.redshifts import agreement
+from side.survey.hosts import host_moments
+
+OUT = ROOT / "outputs" / "yse"
+MODEL = (
+    "survey=snana simulator.model=G26 priors.delta_t='Normal(0,3)' survey.selection=inferred survey.point_snr=4"
+    " effects=[cosmology,contaminants,photo_z,flux_errors,stretch,colour,sed,calibration]"
+    " priors.effects.cosmology.w=-1 store.limit_gb=0 logger=disabled"
+)
+OF_THE_SUPERNOVA = 0.005
+"""The error that YSE gives a redshift from the SN's own broad lines."""
+
+
+def headers(folder: Path, snids: list[str], key: str) -> np.ndarray:
+    """What each object's file gives for a key, which the analysis itself does not read."""
+    texts = ((folder / f"{snid}.snana.dat").read_text() for snid in snids)
+    return np.array([found[1].strip() if (found := re.search(rf"(?m)^{key}:(.*)", text)) else "" for text in texts])
+
+
+def main(source: str, *options: str) -> None:
+    folder = Path(source).resolve()
+    for name, hidden in (("spectra", "true"), ("hidden", "all")):
+        words = [*MODEL.split(), f"survey.path={folder}", f"survey.photo_z={hidden}", *options]
+        run = side.train_run(*words, folder=OUT / name)
+        omega_m = run.posterior.summary()["omega_m"]
+        print(name, {key: round(value, 3) for key, value in omega_m.items()}, run.posterior.sampler, flush=True)
+
+    survey, redshifts, p_ia = run.survey, run.posterior.redshifts, run.posterior.p_ia
+    assert redshifts is not None and p_ia is not None
+    types, z = headers(folder, survey.snids, "SPEC_CLASS_BROAD"), survey.each("z_spec")
+    error = OF_THE_SUPERNOVA * (np.strings.find(headers(folder, survey.snids, "REDSHIFT_FINAL"), "SPEC-Z") >= 0)
+    found = {
+        "side": (redshifts.mean, redshifts.std),
+        "side, with the spectra's own errors": (redshifts.mean, np.hypot(redshifts.std, error)),
+        "the hosts": np.transpose([host_moments(curve) or (np.nan, np.nan) for curve in survey.curves]),
+    }
+    is_ia, typed = types == "SN Ia", ~np.isin(types, ["NA", ""])
+    for label, pair in found.items():
+        print(label, agreement(np.array(pair)[:, is_ia], z[is_ia]))
+    for label, picked in (("side", p_ia > 0.5), ("ParSNIP", headers(folder, survey.snids, "PARSNIP_PRED") == "SN Ia")):
+        purity, completeness = is_ia[picked & typed].mean(), picked[is_ia].mean()
+        print(f"{label}, on {typed.sum()} typed objects: {purity:.0%} pure, {completeness:.0%} complete")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
