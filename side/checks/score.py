@@ -44,7 +44,9 @@ def information(
     Θ is drawn from the run's posterior and d simulated there, so any box that holds the posterior gives the same
     score. It is a proper scoring rule: a posterior that is too narrow loses, as does one that is too wide.
     """
-    estimator = estimator.with_known_redshifts()
+    # A contaminant's redshift as a Ia may be one at which the survey keeps nothing at all.
+    estimator = estimator.with_known_redshifts(posterior.normal if posterior.normal.any() else ~posterior.normal)
+    simulator = estimator.summariser.simulator if isinstance(estimator, Integrated) else simulator
     surveys = surveys or min(max(_LIGHT_CURVES // estimator.population.size, _PARTS), 64)
     with seeded(seed, "score"):
         parts = _truths(estimator, posterior, surveys).tensor_split(_PARTS)

@@ -91,9 +91,6 @@ class Integrated(RatioEstimator):
     def population(self) -> Population:
         return self.prior
 
-    def with_known_redshifts(self) -> "Integrated":
-        return self
-
     def truncated(self) -> "Integrated":
         return replace(self, prior=self.prior.truncated(self.box))
 

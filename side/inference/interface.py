@@ -90,8 +90,8 @@ class RatioEstimator(ABC):
     def posterior(self, flux: np.ndarray, draws: int = 32768, local_draws: int = 2000, seed: int = 0) -> Posterior:
         """The posterior of one survey's FLUXCAL, with at most so many draws. `local_draws=0` leaves out the SNe."""
 
-    def with_known_redshifts(self) -> "RatioEstimator":
-        """The same estimator, with each inferred redshift taken as exact. Its simulations are far cheaper."""
+    def with_known_redshifts(self, marked: np.ndarray) -> "RatioEstimator":
+        """An estimator whose simulations need no search. If any redshift is inferred, it has only `marked` objects."""
         return self
 
     def normal_chance(self, data: Data, draws: Draws) -> Tensor | None:

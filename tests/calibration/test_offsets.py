@@ -47,7 +47,7 @@ def test_an_sns_own_offsets_give_the_same_likelihood_as_all_of_the_shared_ones(m
     found = []
     for shapes in (4, 0):
         monkeypatch.setattr(offsets, "_MOST_SHAPES", shapes)
-        estimator = plain_normal(*model)
+        estimator = plain_normal(*mock_model(4, Priors(delta_t=0, effects=effects)))  # a model remembers its shapes
         data = estimator.observe(flux)
         found.append((data.normal.shared.design.shape[2], estimator.likelihood(data)(unit)[0].diff()))
     assert found[0][0] == 54 + 4 * 3 < found[1][0]

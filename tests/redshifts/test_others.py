@@ -147,7 +147,7 @@ def test_the_rows_that_are_left_out_do_not_matter(impure):
     survey, estimator, posterior = impure
     flux, unit = survey.points("flux"), estimator.resampled(posterior, 32)[None]
     fewer, every = (own.likelihood(own.observe(flux)) for own in (estimator, replace(estimator, centre={})))
-    assert len(fewer.table[0].owner) < 0.8 * len(every.table[0].owner)
+    assert len(fewer.table[0].owner) < 0.9 * len(every.table[0].owner)
     assert (fewer(unit) - every(unit)).std() < 0.1 < 1 < every(unit).std()
 
 

@@ -248,8 +248,9 @@ def test_contaminants_are_lost_to_a_shallower_limit_but_cannot_pull_on_a_zero_po
 
 
 @pytest.mark.parametrize(("limit", "width"), [(18.3, 0.2), (16.0, 0.6), (20.0, 0.4)])
-def test_the_contaminants_chance_holds_far_from_where_it_was_simulated(limit, width):
+def test_the_contaminants_chance_holds_far_from_where_it_was_simulated(limit, width, monkeypatch):
     """An expansion about the centre would let the limit and the width run away together."""
+    monkeypatch.setattr("side.inference.selection.others._TRANSIENTS", 3000)  # the two are simulated independently
     effects, centre = {"others": Contaminants(templates=[])}, CENTRE | {"contamination": (0.1, 0.1)}
     free = centre | {"selection_limit": (18.3, 0.05), "selection_width": (0.2, 0.02)}
     inferred = selection_of(LIMIT | {"limit": "Normal(18.3, 2)", "width": "Uniform(0.1, 1)"}, free, effects, size=4)[1]

@@ -223,9 +223,14 @@ class WithRedshifts(Integrated):
         """Each node's share of its object's term as a Ia, shape (draws, nodes), at draws of shape (draws, globals)."""
         return Likelihood(self.prior, self.summariser.offsets, (self._ia_rows(data)[1],)).row_chances(unit)
 
-    def with_known_redshifts(self) -> Integrated:
-        parts = (self.network, self.box, self.selection, self.classifier, self.mean_score)
-        return Integrated(self.summariser, self.prior, *parts, centre=self.centre)
+    def with_known_redshifts(self, marked: np.ndarray) -> Integrated:
+        """It has no mean score, since that was measured with inferred redshifts."""
+        objects, classifier = np.flatnonzero(marked), self.classifier
+        summariser = self.summariser.at_redshifts(objects, self._survey.each("z")[objects])
+        prior = self.prior.on(summariser.simulator.survey, summariser.simulator.effects)
+        selection = self.selection and replace(self.selection, summariser=summariser, population=prior)
+        classifier = classifier and replace(classifier, excess=classifier.excess[objects])
+        return Integrated(summariser, prior, self.network, self.box, selection, classifier, centre=self.centre)
 
     @property
     def cost(self) -> int:
