@@ -159,7 +159,8 @@ def _linearise(tables: Tables, start: int, at: np.ndarray, to_knots: np.ndarray,
             for knot in range(phases):
                 exponent += spline[knot] * exponents[knot, node]
                 rate += spline_rate[knot] * exponents[knot, node]
-            factor = np.exp(np.float32(min(max(exponent, -2 * _BRIGHTEST), _BRIGHTEST))) * tables.scale[channel, node]
+            bounded = min(max(float(exponent), -2 * _BRIGHTEST), _BRIGHTEST)
+            factor = np.exp(np.float32(bounded)) * tables.scale[channel, node]
             weight = _between(weights, now, way, node)
             change = _between(weights, late, late_way, node) - _between(weights, early, early_way, node)
             if len(second):
