@@ -171,7 +171,7 @@ def _log_kept(roots: Tensor, kept: Tensor, least: float) -> Tensor:
 
 
 def _dealt(rows: Tensor, count: int) -> Tensor:
-    """So many of some rows, in a random order that uses each as often as any other."""
+    """A random choice of `count` rows, in which each is used as often as any other."""
     return rows[torch.randperm(len(rows))[torch.arange(count) % len(rows)]]
 
 

@@ -51,7 +51,8 @@ def test_the_headline_result_on_real_data(data, tmp_path):
         assert np.sqrt(np.mean(((draws.mean(0) - mean) / deviation) ** 2)) < 0.15, name
         assert 0.9 < np.median(draws.std(0) / deviation) < 1.1, name
 
-    fits = fit_light_curves(load_run(tmp_path).survey, tmp_path).supernovae()
+    # The SNe share their draws of the globals. With fewer than a single SN takes, R_V's widths all move by 3 %.
+    fits = fit_light_curves(load_run(tmp_path).survey, tmp_path, draws=2048).supernovae()
     for name, exact in reference["locals"].items():
         mean, deviation = np.array([exact[snid] for snid in fits["snid"]]).T
         shift, widths = (

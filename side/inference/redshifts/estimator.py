@@ -224,7 +224,7 @@ class WithRedshifts(Integrated):
         return Likelihood(self.prior, self.summariser.offsets, (self._ia_rows(data)[1],)).row_chances(unit)
 
     def with_known_redshifts(self, marked: np.ndarray) -> Integrated:
-        """It has no mean score, since that was measured with inferred redshifts."""
+        """The marked objects at their likeliest redshifts, without the mean score, which needs inferred ones."""
         objects, classifier = np.flatnonzero(marked), self.classifier
         summariser = self.summariser.at_redshifts(objects, self._survey.each("z")[objects])
         prior = self.prior.on(summariser.simulator.survey, summariser.simulator.effects)
