@@ -26,7 +26,8 @@ def density(posterior: Posterior, names: list[str], ranges: Mapping[str, Any]) -
     """
     draws, bins = np.column_stack([posterior.globals[name] for name in names]), 101
     found, edges = np.histogramdd(draws, bins, [ranges[name] for name in names], True, posterior.weights)
-    found, bandwidth = np.nan_to_num(found), min(0.6, 1.3 * posterior.effective_size ** (-1 / (len(names) + 5)))
+    independent = max(posterior.effective_size, 1)  # a sampler that has failed reports none
+    found, bandwidth = np.nan_to_num(found), min(0.6, 1.3 * independent ** (-1 / (len(names) + 5)))
     spreads = [np.ptp(posterior.quantile(name, [0.16, 0.84])) / 2 for name in names]  # finite for Cauchy tails too
     widths = np.clip(
         [bandwidth * own / (edge[1] - edge[0]) for own, edge in zip(spreads, edges, strict=True)], 0.5, None

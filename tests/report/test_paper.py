@@ -17,6 +17,7 @@ from side.report import methods
 from side.report.corner import LEVELS_2D, density
 from side.report.fits import binned_residuals
 from side.report.latex import results_latex
+from side.sampling.report import SamplerReport
 from side.simulator import Simulator, bind
 
 AWKWARD = 'a_b&c%d$e#f{g}~^\\input{x}<>|"[*`é Ωμ 超新星\n\nł'
@@ -83,6 +84,13 @@ def test_any_number_of_runs_compare(tiny_run, tmp_path):
     assert "$new against own run" in printed and "sigma_R" not in printed and len(found.plot().axes) == 1
     assert [text.get_text().strip() for text in found.plot().legends[0].texts][:3] == ["_a", "b", "c"]
     assert "different name" in side("compare", options[0], "labels=[a,b]", cwd=tmp_path, ok=False).stderr
+
+
+def test_a_failed_samplers_draws_are_still_drawn():
+    draws = np.random.default_rng(0).normal(1, 0.5, 1000)
+    posterior = Posterior({"x": draws}, np.full(1000, 1e-3), [], sampler=SamplerReport(0.0))
+    (centres,), height = density(posterior, ["x"], {"x": (-4, 4)})
+    assert centres[height.argmax()] == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.parametrize("correlation", [0.0, -0.95])
