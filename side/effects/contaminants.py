@@ -41,7 +41,7 @@ class Contaminants(Effect):
         bend: With a trend, that slope changes by `contamination_bend_SURVEY` beyond z₀, where a survey's limit bites.
         hydrogen: A prior for `contamination_hydrogen`, the share of the templates that are rich in hydrogen, before any
             selection. `auto` infers it wherever `broad` is inferred. None leaves it as `shares` has it.
-        variety: Those templates are stretched and warped by up to this many times as much as the others.
+        variety: The hydrogen-rich templates are stretched and warped by up to this many times as much as the rest.
     """
 
     describes_survey = True

@@ -40,8 +40,8 @@ class Template:
 
     Attributes:
         magnitude: The mean of its peak absolute magnitude in `band`.
-        scatter: The deviation of that.
-        share: Its part of the contaminants that follow a template, relative to the other templates'.
+        scatter: The standard deviation of that magnitude.
+        share: The template's weight in the mix of contaminants, relative to the other templates'.
     """
 
     path: str

@@ -48,7 +48,7 @@ def simulate(
         uniform: Sets how far the summary falls from the truth, shape (surveys, SNe, coordinates). Only normal noise
             can be steered so. Any other instrument draws its own.
         epsilon: The unit normals that are steered, shape (surveys, SNe, normals). By default, they are new.
-        noise: The same for the noise, shape (surveys, points).
+        noise: The unit normals of the flux noise, shape (surveys, points).
     """
     simulator, coordinates = summariser.simulator, summariser.coordinates
     epsilon = torch.randn(*uniform.shape[:2], coordinates.unit_normals.stop) if epsilon is None else epsilon.clone()

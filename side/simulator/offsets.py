@@ -213,7 +213,7 @@ class SharedOffsets:
         if not names:
             return _Patterns(self._changes(self.at)[:0].T)
         effects = [effect for effect in self.population.effects if effect.direct]
-        key = [*map(id, effects)], names, self._steps.tolist(), self.points
+        key = effects[1:], names, self._steps.tolist(), self.points
         if _LINEAR.get(effects[0], [None])[0] != key:
             medians = self.at | {name: value[None] for name, value in self.population.typical().items()}
             usual, parts = self._changes(medians), max(self.points * len(names) // _NUMBERS_AT_ONCE, 1)

@@ -72,7 +72,7 @@ class Sample:
         names: What the survey is called.
         rows: The places of its SNe in the whole sample.
         rules: The rules of selection that apply to it, by their place among all the rules.
-        calibrators: These are the survey's calibrators. They were chosen by their hosts, so only its cuts apply.
+        calibrators: Whether the SNe are a survey's calibrators. Their hosts chose them, so only its cuts apply.
     """
 
     names: tuple[str, ...]

@@ -26,8 +26,8 @@ class Solution(NamedTuple):
     """The fits of some light curves.
 
     Attributes:
-        best: Their parameters, shape (curves, parameters).
-        cost: Their χ², with the reference prior's share. Shape (curves,). It is infinite for a fit that failed.
+        best: The best-fit parameters, shape (curves, parameters).
+        cost: Each fit's χ², with the reference prior's share. Shape (curves,). It is infinite for a fit that failed.
     """
 
     best: Tensor

@@ -37,7 +37,7 @@ class LightCurve:
         mjd: Observer-frame days, shape (points,).
         band: The filter's name at each point.
         flux: FLUXCAL, on zero point 27.5.
-        flux_err: Its standard error.
+        flux_err: The standard error of each flux.
         z: Total (heliocentric) redshift.
         z_c: Cosmological redshift, which sets the distance.
         z_err: Standard error of `z_c`, without peculiar velocity.
@@ -53,8 +53,8 @@ class LightCurve:
         errors_final: The errors are exact, as in a mock, and take no floor.
         survey: The survey that the file names.
         origin: The file, for messages.
-        sample: Its survey's name within a joint one.
-        sigma_pec: Its own scatter of peculiar velocity, km/s, in place of the survey's.
+        sample: The SN's survey's name within a joint one.
+        sigma_pec: The SN's own scatter of peculiar velocity, km/s, in place of the survey's.
         z_cmb: The redshift in the CMB frame, from which `vpec` (km/s) was taken out to give `z_c`.
         vpec_sign: -1 if `vpec` has SNANA's old sign, 1 if it has today's, and None if the file does not say.
         ra: Degrees, as is `dec`. They and `iauc`, the IAU's name, tell when two files hold one SN.
@@ -65,10 +65,10 @@ class LightCurve:
         probabilities: What classifiers say of it, by their keys in lower case and without punctuation.
         facts: Whatever else its files or overrides say of it, by label in lower case and without punctuation.
         photo_z: The host's photometric redshift, heliocentric. `photo_z_err` is its standard error.
-        photo_z_quantiles: That redshift's distribution, as pairs of a percentile and a redshift.
+        photo_z_quantiles: The host redshift's distribution, as pairs of a percentile and a redshift.
         z_spec: A spectroscopic redshift that the file gives beside `z`, or that `survey.photo_z=all` hid.
         z_source: `spectrum` or `photometry`, if the file says where `z` comes from.
-        photometric: Its redshift is inferred, and `z` is only a first guess.
+        photometric: Whether the redshift is inferred, so that `z` is only a first guess.
         z_nodes: The redshifts that are summed over in that case, once they are known. They lie `z_step` apart in ln z.
         marks: Until the cuts, what else is known of each point: its `flags`, its magnitude `system`, whether it is an
             `upper_limit` or fails its survey's quality cuts (`poor`), its row's `fault`, its `exposure`'s name,

@@ -77,7 +77,7 @@ class Source:
     calibrators: HostDistances | None = None
     point_snr: float | None = None
     curated: ClassVar[bool] = False
-    """Its files are a fixed public release, whose known quirks are noted and not warned of."""
+    """Whether the files are a fixed public release, whose known quirks are noted and not warned of."""
 
     def __post_init__(self) -> None:
         number("survey.sigma_pec", self.sigma_pec, 0)

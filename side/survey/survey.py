@@ -33,7 +33,7 @@ class Survey:
         sigma_pec: Scatter of peculiar velocities, km/s.
         error_floor: The smallest error, mag.
         truth: For a mock, each true parameter: a number for a global, one number an SN for a local.
-        rules: Its selection. They are not stored, since a run's config gives them.
+        rules: The rules of selection. They are not stored, since a run's config gives them.
         rule_files: The lines of each file that they read.
     """
 

@@ -27,7 +27,7 @@ class LocalMixture(nn.Module):
     """
 
     conditional = True
-    """It is given the globals, and needs nothing from the other SNe."""
+    """The network is given the globals, and needs nothing from the other SNe."""
     deviation: Tensor
     coupling: Tensor
     measured: Tensor

@@ -25,7 +25,7 @@ _COLUMN_KEY = re.compile(r"(?i)VAR(LIST|NAMES)\b")
 _FRAME = re.compile(r"(?i)\([^)]*\b(helio|cmb)")
 """As in `REDSHIFT_FINAL: 0.013 +- 0.005 (SPEC-Z, HELIO)`, where the remark overrules the key."""
 _SOURCE = re.compile(r"(?i)\([^)]*\b(photo|spec|host)-z")
-"""The same remark says where the redshift comes from. YSE's HOST-Z is a spectrum of the host."""
+"""A remark such as `(PHOTO-Z, HELIO)` says where the redshift comes from. YSE's HOST-Z is a spectrum of the host."""
 
 
 def parse_snana(lines: list[str], origin: str, journal: Journal) -> LightCurve:
