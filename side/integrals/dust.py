@@ -13,9 +13,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Exponential, Gamma, Normal
 
+from side.compiled import looped
 from side.integrals.gamma import log_moment
-from side.integrals.nodes import NODES, bulk, nodes_in, posterior_nodes, window
+from side.integrals.nodes import NODES, bulk, nodes_in, posterior_nodes
 from side.integrals.normal import Prior, Quadratic
+from side.integrals.usual import r_v_windows
 from side.priors.distributions import centre_and_spread, limits
 from side.priors.locals import dust_factor
 from side.simulator.coordinates import DUST, PIVOT_R_V
@@ -24,6 +26,12 @@ R_V_RANGE = (0.1, 50.0)
 """No integral reaches beyond these values of R_V."""
 _FAR_TAIL = -10.0
 """Below this, the normal CDF Φ takes its asymptotic form. It would soon underflow in single precision."""
+
+
+def r_v_bounds(prior: Distribution) -> list[Tensor]:
+    """The ends of the range of R_V in which any integral stays."""
+    ends = limits(prior) if isinstance(getattr(prior, "base", prior), Normal) else bulk(prior)
+    return [torch.as_tensor(end).detach().double().clamp(*R_V_RANGE) for end in ends]
 
 
 @dataclass(frozen=True)
@@ -91,39 +99,19 @@ class Dust:
         )
 
     @torch.no_grad()
-    def r_v_window(self, prior: Distribution) -> tuple[Tensor, Tensor]:
-        """The range of R_V that holds its posterior.
-
-        The data measure A_V - R_V E = 0, for E = A_V / R_V = c + A_V / 3, with a variance that depends on R_V. Its
-        largest value within the last window gives a narrower window that is still safe.
-        """
-        base = getattr(prior, "base", prior)
-        if isinstance(base, Normal):
-            centre, spread = base.loc.double(), base.scale.double()
-            least, most = (torch.as_tensor(end).double().clamp(*R_V_RANGE) for end in limits(prior))
+    def r_v_window(self, prior: Distribution) -> Tensor:
+        """The two ends of the range of R_V that holds its posterior."""
+        least, most = r_v_bounds(prior)
+        if isinstance(base := getattr(prior, "base", prior), Normal):
+            centre, spread = base.loc, base.scale
         else:
-            least, most = (end.clamp(*R_V_RANGE) for end in bulk(prior))
             centre = centre_and_spread(prior)[0]
             spread = torch.maximum(most - centre, centre - least) / 2
-        a, b, d, y = self.a.double(), self.b.double(), self.d.double(), self.y
-        colour = y[1] / d
-        a_v = (y[0] - b * colour) / a
-        excess = (colour + a_v / PIVOT_R_V).clamp(min=0)
-
-        def variance(r_v: Tensor) -> Tensor:
-            by_first = (1 - r_v / PIVOT_R_V) / a
-            return by_first.square() + ((by_first * b + r_v) / d).square()
-
-        low, high = window(centre, spread, least, most)
-        for _ in range(3):
-            weight = excess / variance(low).maximum(variance(high))
-            precision = spread**-2 + weight * excess
-            low, high = window((centre / spread**2 + weight * a_v) / precision, precision.rsqrt(), least, most)
-        return low, high
+        return looped(r_v_windows, [], [centre, spread, least, most, self.a, self.b, self.d, *self.y], 2)
 
     def r_v_nodes(self, prior: Distribution, count: int, midpoints: bool = False) -> tuple[Tensor, Tensor]:
         """Nodes in ln R_V across that window, and ln of the prior mass that each node stands for."""
-        low, high = (end.log() for end in self.r_v_window(prior))
+        low, high = self.r_v_window(prior).log()
         base = getattr(prior, "base", prior)
         if not isinstance(base, Normal):
             log_r, log_weight = nodes_in(low, high, count, midpoints)

@@ -3,19 +3,23 @@
     Z(Θ) = ∫ r(λ) p(λ | Θ) dλ,      ln r = a quadratic in the coordinates u + tilt(R_V)
 
 The coordinates before the dust are integrated by `side.integrals.normal`, and the dust by `side.integrals.dust`.
+`side.integrals.usual` does both far faster for the usual population.
 """
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Exponential, Normal
 
-from side.integrals.dust import Dust
+from side.compiled import ROOT_2PI, looped
+from side.integrals.dust import Dust, r_v_bounds
 from side.integrals.nodes import NODES
 from side.integrals.normal import Factor, Prior, Quadratic
+from side.integrals.usual import log_evidences
 from side.simulator.coordinates import DUST, PIVOT_R_V
 
 
@@ -56,11 +60,30 @@ def log_tilt(r_v: Tensor, tilt: Tensor | None) -> Tensor | float:
 
 def log_evidence(integrand: Integrand) -> Tensor:
     """ln Z."""
-    dust, a_v, r_v = (
-        Dust.of(integrand.stages()[-1], integrand.dust_power),
-        integrand.priors["A_V"],
-        integrand.priors["R_V"],
-    )
+    a_v, r_v = integrand.priors["A_V"], integrand.priors["R_V"]
+    if isinstance(a_v, Exponential) and isinstance(r_v, Distribution) and isinstance(getattr(r_v, "base", r_v), Normal):
+        return _of_usual_population(integrand, a_v, r_v)
+    return by_steps(integrand)
+
+
+def _of_usual_population(integrand: Integrand, a_v: Exponential, r_v: Distribution) -> Tensor:
+    (names, precision, pull, constant), slopes, zero = integrand.quadratic, integrand.slopes, torch.zeros(())
+    factors, normal = [integrand.factors[name] for name in names[: -len(DUST)]], getattr(r_v, "base", r_v)
+    power, tilt = integrand.dust_power, [zero] * 2 if integrand.tilt is None else integrand.tilt
+    dust = [a_v.rate, normal.loc, normal.scale, zero if power is None else power, *tilt]
+    rows = [factor.mean for factor in factors] + [factor.variance for factor in factors]
+    rows += [slopes.get(name, zero) for name in names[: len(factors)]] if slopes else []
+    loop = partial(log_evidences, names.index("delta_M") if slopes else -1, len(names))
+    lists = [precision.flatten(0, 1), pull, *(row[None] for row in rows)]
+    (found,) = looped(loop, lists, [*dust, *r_v_bounds(r_v)])
+    norm = (normal.scale * getattr(r_v, "mass", 1.0) * ROOT_2PI).log()
+    return sum((factor.log_mass for factor in factors), found + constant - norm)
+
+
+def by_steps(integrand: Integrand) -> Tensor:
+    """ln Z for any priors."""
+    a_v, r_v = integrand.priors["A_V"], integrand.priors["R_V"]
+    dust = Dust.of(integrand.stages()[-1], integrand.dust_power)
     if not isinstance(r_v, Distribution):
         return dust.constant + dust.log_given(torch.tensor(r_v), a_v) + log_tilt(torch.tensor(r_v), integrand.tilt)
     log_r, log_mass = dust.r_v_nodes(r_v, NODES)

@@ -8,12 +8,11 @@ of a minute, and keeps the result on disk. They share one file because Numba not
 """
 
 import math
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numba
 import numpy as np
+
+from side.compiled import compiled
 
 _FLUX_PER_MAG = 0.4 * math.log(10)
 _BRIGHTEST = 40.0
@@ -33,15 +32,6 @@ _LONGEST_STEP = 2.0
 """The furthest that one step may move θ1 or Δt, in deviations of the reference prior."""
 _NEARLY_THERE = 1.5
 """Once a step moves θ1 and Δt by less than this, in their own units, the search turns from log fluxes to fluxes."""
-
-
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Sums may be reordered, but NaN and infinity keep their meaning. Threads can run the result side by side."""
-    jit = partial(numba.njit, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "arcp", "nsz"})
-    try:
-        return jit(cache=True)(function)
-    except RuntimeError:  # no folder can be written to, so each process compiles it anew
-        return jit()(function)
 
 
 class Tables(NamedTuple):
@@ -77,7 +67,7 @@ class Tables(NamedTuple):
     delta_t: float
 
 
-@_compiled
+@compiled
 def dust_slopes(a_v: np.ndarray, colour: np.ndarray, powers: np.ndarray, pivot_r_v: float) -> np.ndarray:
     """The derivatives of A_V R_V^p by A_V and by c, shape (curves, powers, 2). It is homogeneous in the two."""
     found = np.empty((len(a_v), len(powers), 2), np.float32)
@@ -91,7 +81,7 @@ def dust_slopes(a_v: np.ndarray, colour: np.ndarray, powers: np.ndarray, pivot_r
     return found
 
 
-@_compiled
+@compiled
 def _row(days: tuple[float, float, int], phase: float) -> tuple[int, np.float32]:
     """The row of the templates' weights before a phase, and the way from there to the next row."""
     place = (phase - days[0]) * days[1]
@@ -100,7 +90,7 @@ def _row(days: tuple[float, float, int], phase: float) -> tuple[int, np.float32]
     return row, np.float32(place - row)
 
 
-@_compiled
+@compiled
 def _linearise(tables: Tables, start: int, at: np.ndarray, to_knots: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
     """FLUXCAL of one light curve, whose points begin at `start`. It also fills the Jacobian, shape (points, columns).
 
@@ -192,12 +182,12 @@ def _linearise(tables: Tables, start: int, at: np.ndarray, to_knots: np.ndarray,
     return flux
 
 
-@_compiled
+@compiled
 def _between(table: np.ndarray, row: int, way: np.float32, node: int) -> np.float32:
     return table[row, node] + way * (table[row + 1, node] - table[row, node])
 
 
-@_compiled
+@compiled
 def linearise(
     tables: Tables, spans: np.ndarray, at: np.ndarray, to_knots: np.ndarray, flux: np.ndarray, jacobian: np.ndarray
 ) -> None:
@@ -209,7 +199,7 @@ def linearise(
             flux[curve, point] = own[point]
 
 
-@_compiled
+@compiled
 def _factor(design: np.ndarray, precision: np.ndarray, pull: np.ndarray, lower: np.ndarray) -> None:
     """Fill `lower` with the Cholesky factor of one light curve's normal equations. If there is none, it has NaN."""
     rows, size = design.astype(np.float64), len(lower)
@@ -229,7 +219,7 @@ def _factor(design: np.ndarray, precision: np.ndarray, pull: np.ndarray, lower: 
                 lower[row, row] = math.sqrt(left) if row < size - 1 else 1.0
 
 
-@_compiled
+@compiled
 def factor(design: np.ndarray, precision: np.ndarray, pull: np.ndarray) -> np.ndarray:
     """`GaussNewton.factor`, for a prior with this diagonal precision, and with this gradient for each light curve."""
     lower = np.empty((len(design), len(precision), len(precision)))
@@ -238,7 +228,7 @@ def factor(design: np.ndarray, precision: np.ndarray, pull: np.ndarray) -> np.nd
     return lower
 
 
-@_compiled
+@compiled
 def _whiten(
     design: np.ndarray, data: np.ndarray, flux: np.ndarray, error: np.ndarray, least: np.ndarray, in_logs: bool
 ) -> float:
@@ -270,7 +260,7 @@ def _whiten(
     return cost
 
 
-@_compiled
+@compiled
 def whiten(
     spans: np.ndarray, design: np.ndarray, data: np.ndarray, flux: np.ndarray, error: np.ndarray, least: np.ndarray
 ) -> np.ndarray:
@@ -282,7 +272,7 @@ def whiten(
     return costs
 
 
-@_compiled
+@compiled
 def descend(
     tables: Tables,
     spans: np.ndarray,

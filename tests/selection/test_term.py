@@ -19,6 +19,7 @@ from side.inference.centring import with_selection
 from side.inference.integrated import Integrated
 from side.inference.posterior import Posterior
 from side.inference.selection.closed_form import mean_efficiency
+from side.inference.selection.limits import Efficiencies
 from side.inference.selection.observed import Observed
 from side.inference.selection.term import Selection
 from side.inference.tiles import Tile
@@ -32,7 +33,6 @@ from side.summaries.cuts import fitted_values, stretch_and_colour
 from side.summaries.measures import RuleMeasures
 from side.summaries.summariser import Summariser
 from side.survey.selection.rules import chance
-from side.survey.selection.steps import Steps
 
 CENTRE = {"tau": (0.3, 0.03), "sigma_0": (0.1, 0.01), "mu_R": (2.8, 0.1), "sigma_R": (0.5, 0.1)}
 LIMIT = {"band": "B", "limit": 18.3, "width": 0.15}
@@ -194,11 +194,12 @@ def test_the_closed_form_matches_simulated_peaks_however_far_from_the_centre(rul
 
 
 def test_the_closed_forms_gradient_is_that_of_its_value():
-    def log_kept(place, blur, mean, variance, third, dust, share):
-        steps = Steps(place, blur, torch.tensor([0.4, 0.6]), torch.zeros(()))
-        return mean_efficiency(steps, mean, variance, third / 50, dust, share).log()
+    def log_kept(shift, scale, mean, variance, third, dust, share):
+        steps = np.array([[0, 0, 0, 1], [1, 0.2, 0.5, 0.4], [1, -0.3, 1.2, 0.5]])
+        rules = Efficiencies(steps, torch.tensor([1, 0, -1]), torch.tensor([0.1, 0, 1]), shift, scale, torch.zeros(()))
+        return mean_efficiency(rules, mean, variance, third / 50, dust, share).log()
 
-    shapes = [(2, 1, 2, 1)] * 2 + [(2, 1, 2, 3), (1, 2, 3), (1, 2, 3), (2, 1, 2, 3), (2, 1, 2, 3)]
+    shapes = [(1, 2, 1)] * 2 + [(2, 1, 2, 3), (1, 2, 3), (1, 2, 3), (2, 1, 2, 3), (2, 1, 2, 3)]
     assert torch.autograd.gradcheck(log_kept, [(0.1 + torch.rand(s).double()).requires_grad_() for s in shapes])
 
 

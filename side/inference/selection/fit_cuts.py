@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 from torch.special import erfc
 
-from side.inference.selection.closed_form import FLOOR, below
+from side.inference.selection.closed_form import FLOOR, beyond
 from side.integrals.normal import Factor
 from side.priors.parameters import INTRINSIC_COLOUR
 from side.simulator.coordinates import COLOUR, PIVOT_R_V
@@ -98,9 +98,9 @@ class FitCuts(Tensors):
         spread = torch.addcmul(self.variance[:, 0], self.by_stretch.square(), variance).sqrt()
         fitted = torch.addcmul(offsets @ self.by_offsets[:, 0].T, self.by_stretch, mean)
         low, high = ((end - fitted) / spread for end in self.ends[:, 0].T)
-        beyond = (low - _FARTHEST).clamp(min=0) + (high + _FARTHEST).clamp(max=0)
+        moved = (low - _FARTHEST).clamp(min=0) + (high + _FARTHEST).clamp(max=0)
         side = torch.where(low + high > 0, -1.0, 1.0)  # the normal CDF keeps its digits only in the lower tail
-        ends = torch.stack([low - beyond, high - beyond]).clamp(-_FAR, _FAR)
+        ends = torch.stack([low - moved, high - moved]).clamp(-_FAR, _FAR)
         share = (erfc(ends * (side * -math.sqrt(0.5))).diff(dim=0)[0] * (side / 2)).clamp(min=FLOOR)
         density = (-ends.square() / 2).exp() / (-math.sqrt(2 * math.pi) * share)
         first, second, third = (density * torch.stack([torch.ones_like(ends), ends, ends.square() - 1])).diff(dim=1)[
@@ -109,7 +109,7 @@ class FitCuts(Tensors):
         lever = self.by_stretch * variance / spread  # θ1 for one deviation of the fitted value
         return Passing(
             share,
-            mean + lever * (first + beyond),
+            mean + lever * (first + moved),
             variance + lever.square() * (second - first.square()).clamp(min=-1),
             lever**3 * (third - first * (3 * second - 2 * first.square())),
         )
@@ -123,4 +123,4 @@ class FitCuts(Tensors):
         deviation = variance.sqrt()
         reddening = torch.addcmul(self.by_dust[:, 0], self.by_dust[:, 1], 1 / r_v - 1 / PIVOT_R_V).clamp(min=1e-3)
         ends = (self.ends[:, 1].T[:, None, None, None] - moved) / deviation
-        return (1 - below(ends, deviation / (reddening * tau))).clamp(min=FLOOR).float()
+        return beyond(ends, deviation / (reddening * tau)).clamp(min=FLOOR).float()

@@ -9,21 +9,23 @@ is sharp, or is far brighter than the population.
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.special import erfc
 
+from side.compiled import BLOCK, ROOT_2PI, compiled, exp, load, looped, mean_excess, store
+from side.inference.selection.closed_form import has_kind
 from side.inference.selection.limits import Limits
 from side.inference.tiles import Tile
 from side.integrals.normal import Quadratic
 from side.simulator.sky import Sky
 from side.summaries.measures import LEAST_CHANCE, RuleMeasures, log_kept, peak_rules
 
-_FAR = 7.0
-"""Deviations beyond which a step has risen or fallen entirely. Further out, its gradient would underflow slowly."""
 _NARROWEST = 0.05
 """A rule leaves at least this share of the variance of m."""
+_Terms = tuple[Tensor, Tensor, Tensor]
 
 
 class Observed:
@@ -54,7 +56,7 @@ class Observed:
                 total = total - (left.log() + slope.square() * variance / left) / 2
                 direction = tile.of(rules.by_coordinates)[:, :, *place].movedim(-1, 0).double().contiguous()
                 site = (slope / left, (1 / left - 1) / variance.clamp(min=1e-12))
-                quadratic = quadratic.plus_along(direction, estimate, *(part.double() for part in site))
+                quadratic = quadratic.plus_along(direction, estimate, *site)
         return quadratic._replace(constant=quadratic.constant + total)
 
     def _log_others(self, rules: RuleMeasures, tile: Tile) -> Tensor:
@@ -62,21 +64,55 @@ class Observed:
             return torch.zeros(())
         return log_kept(self.sky, tile.of(rules.measures), tile.free, self._other_free)
 
-    def _peak_terms(self, rules: RuleMeasures, tile: Tile) -> Iterator[tuple[tuple[Tensor, Tensor], Tensor, Tensor]]:
+    def _peak_terms(self, rules: RuleMeasures, tile: Tile) -> Iterator[tuple[tuple[Tensor, Tensor], Tensor, _Terms]]:
         """Where the SNe's peaks lie among the measures, their variances, and ln of S's mean with two derivatives."""
         for limits in self._layers:
             number = limits.rule_of[tile.supernovae].clamp(min=0)
             place = (torch.arange(len(number)), number)
             peak, variance = tile.of(rules.measures)[:, :, *place], tile.of(rules.spread)[:, :, *place].square()
-            found = torch.zeros(3, *tile.shape, len(number))
-            for own, (middle, blur, drop, faint, log_scale) in limits.steps(tile):
-                sharpness = (blur.square() + variance[..., own]).rsqrt()
-                sigmas = ((middle - peak[..., own].nan_to_num(0, 0, 0)) * sharpness).clamp(-_FAR, _FAR)
-                density = (-sigmas.square() / 2).exp() * sharpness
-                each = torch.stack([erfc(sigmas * -math.sqrt(0.5)), density, density * sigmas * sharpness])
-                passed, first, second = torch.tensordot(drop, each, ([0], [1]))
-                mean = (passed / 2 + faint).clamp(min=LEAST_CHANCE)
-                slope, bend = (part / (-math.sqrt(2 * math.pi) * mean) for part in (first, second))
-                terms = torch.stack([mean.log() + log_scale, slope, bend - slope.square()])
-                found = found.index_copy(-1, own, terms.expand(3, *tile.shape, -1))
-            yield place, variance, found * peak.isfinite()  # a failed fit has no peak
+            own, fitted = limits.efficiencies(tile), peak.isfinite()  # a failed fit has no peak, and so no steps
+            numbers = [own.kind.where(fitted, -1), own.faint.where(fitted, 1.0), own.shift - peak.nan_to_num(0, 0, 0)]
+            numbers += [own.scale, variance.nan_to_num(0, 0, 0)]
+            log_mean, slope, curvature = looped(partial(_mean_of_steps, own.steps), [], numbers, 3)
+            yield place, variance, (log_mean + own.log_scale * fitted, slope, curvature)
+
+
+@compiled
+def _mean_of_steps(steps: np.ndarray, table: np.ndarray, found: np.ndarray) -> None:
+    """ln of S's mean over a normal m, and its two derivatives by that normal's mean.
+
+    The inputs are each SN's kind, its `faint`, its shift less the mean, its scale, and the variance. After those rows, the
+    work holds S's mean with its first three derivatives by the shift, and then the derivatives of the first three of
+    these by the scale. The variance is data, and needs no derivative.
+    """
+    work, result = np.empty((12, BLOCK)), np.zeros((3 + 3 * 5, BLOCK))
+    for start in range(0, table.shape[1], BLOCK):
+        work.fill(0)
+        load(table, start, work)
+        for step in range(len(steps)):
+            kind, place, blur, drop = steps[step]
+            if not has_kind(work[0], kind):
+                continue
+            for i in range(BLOCK):
+                sharpness = 1 / math.sqrt(work[4, i] + (blur * work[3, i]) ** 2 + 1e-24)
+                z, weight = (place + work[2, i]) * sharpness, drop * (work[0, i] == kind)
+                density = weight * exp(-(z**2) / 2) / ROOT_2PI
+                tail, second = density / (abs(z) + mean_excess(abs(z))), -z * density * sharpness**2
+                third, widening = (z**2 - 1) * density * sharpness**3, blur**2 * work[3, i]
+                work[5, i] += weight - tail if z > 0 else tail
+                work[6, i] += density * sharpness
+                work[7, i] += second
+                work[8, i] += third
+                work[9, i] += widening * second
+                work[10, i] += widening * third
+                work[11, i] += widening * second * (z**2 - 3) * sharpness**2
+        for i in range(BLOCK):
+            mean = max(work[1, i] + work[5, i], LEAST_CHANCE)
+            first, second, live = work[6, i] / mean, work[7, i] / mean, (mean > LEAST_CHANCE) / mean
+            result[0, i], result[1, i], result[2, i] = math.log(mean), -first, second - first**2
+            for row, place in ((2, 6), (3, 9)):  # by the shift, and by the scale
+                of_log = work[place, i] * live
+                of_first = work[place + 1, i] * live - first * of_log
+                result[3 + row, i], result[8 + row, i] = of_log, -of_first
+                result[13 + row, i] = work[place + 2, i] * live - second * of_log - 2 * first * of_first
+        store(result, start, found)

@@ -20,7 +20,7 @@ from side.inference.selection.grid import quantiles
 from side.inference.selection.limits import Limits
 from side.inference.selection.magnitudes import PeakMagnitudes
 from side.inference.selection.table import Priors
-from side.inference.selection.thresholds import THRESHOLD, has_threshold, threshold_magnitudes
+from side.inference.selection.thresholds import has_threshold, threshold_magnitudes
 from side.inference.tiles import Tile
 from side.integrals.dust import R_V_RANGE
 from side.integrals.normal import Factor, Prior, as_normal
@@ -56,18 +56,18 @@ class PeakChance:
 
     Attributes:
         rows: The SNe that it covers.
-        only_cuts: Marks those that have no magnitude limit, among all of the survey's SNe.
+        covered: Marks them among all of the survey's SNe.
         by_threshold: Marks those whose limit is a threshold.
     """
 
     def __init__(self, expansion: Expansion, samples: list[Sample]) -> None:
         self.expansion, sky = expansion, expansion.sky
         self.rows, parts = torch.cat([sample.rows for sample in samples]), []
-        self.only_cuts, self.by_threshold = torch.zeros(2, len(sky.survey), dtype=torch.bool)
+        self.covered, self.by_threshold = torch.zeros(2, len(sky.survey), dtype=torch.bool)
+        self.covered[self.rows] = True
         self.rules: dict[int, Tensor] = {}
         for sample in samples:
             if sample.calibrators:
-                self.only_cuts[sample.rows] = True
                 parts.append(PeakMagnitudes.unread(len(sample.rows), sky.offsets.size))
                 continue
             if has_threshold(sample, sky):
@@ -78,7 +78,7 @@ class PeakChance:
             assert isinstance(rule, PeakRule)
             self.rules[number] = torch.cat([self.rules.get(number, self.rows[:0]), sample.rows])
             parts.append(PeakMagnitudes.of(sky, sample, sky.bands(rule.band, sample)[0]))
-        self.limits = Limits(sky, self.rules)
+        self.limits = Limits(sky, self.rules, self.by_threshold)
         places = torch.zeros_like(self.limits.rule_of).index_copy_(0, self.rows, torch.arange(len(self.rows)))
         self.magnitudes = PeakMagnitudes.join(parts, 0)[places]  # an SN that is not covered gets unused numbers
         self.cuts: FitCuts | None = None
@@ -135,14 +135,9 @@ class PeakChance:
             redder = self.cuts[tile.supernovae].redder(tau, r_v, offsets, _colour(priors))
             mean, share = mean - dust * redder.log(), share * stretch.share * redder * _BLUE_LESS_RED
         mean, dust, share = (part.reshape(-1, *shape) for part in torch.broadcast_tensors(mean, dust, share))
-        found = share.sum(0).where(self.only_cuts[tile.supernovae], 1.0)
-        log_scale = torch.zeros_like(found)
-        places = self.by_threshold[tile.supernovae].nonzero()[:, 0]
-        for own, steps in [*self.limits.steps(tile), *[(places, THRESHOLD)] * bool(len(places))]:
-            parts = (part.index_select(-1, own) for part in (mean, variance, third, dust, share))
-            found = found.index_copy(-1, own, mean_efficiency(steps, *parts))
-            log_scale = log_scale.index_copy(-1, own, steps.log_scale + log_scale[..., own])
-        return found.clamp(FLOOR, 1).log() + log_scale
+        rules = self.limits.efficiencies(tile)
+        found = mean_efficiency(rules, mean, variance, third, dust, share).clamp(FLOOR, 1).log().float()
+        return (found + rules.log_scale).where(self.covered[tile.supernovae], 0.0)
 
     def beyond(self, priors: Priors, tile: Tile) -> dict[str, Tensor]:
         """There is no grid to leave."""

@@ -27,8 +27,6 @@ from side.survey.selection.rules import Cuts, Logistic, SignalToNoise
 from side.survey.selection.searcheff import Detection
 from side.survey.selection.steps import Steps
 
-THRESHOLD = Steps(torch.zeros(1, 1, 1, 1), torch.zeros(1, 1, 1, 1), torch.ones(1), 0.0, torch.zeros(()))
-"""The one sharp step at m = 0, in the shapes that `Limits` gives."""
 _PAIRS, _PAIRS_FOR_BANDS = 32, 4
 """Pairs of light curves with opposite ε for each SN, and how many of them show what each band's zero point does."""
 _RANGE, _BISECTIONS = 10.0, 10

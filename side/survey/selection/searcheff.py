@@ -207,7 +207,7 @@ class Efficiency(PeakRule):
         return table_steps(self.maps[0].axes[0], self.maps[0].values, self.maps[0].holds_ends)
 
     def steps(self, **parameters: Tensor) -> Steps:
-        return self._steps._replace(place=self._steps.place + parameters["shift"][..., None])
+        return self._steps._replace(shift=parameters["shift"])
 
 
 def read_detection(text: Text) -> dict[str, Map]:

@@ -23,21 +23,23 @@ _EDGE = 1e-3
 
 
 class Steps(NamedTuple):
-    """The steps run along the last axis. Earlier axes are those of the rule's parameters.
+    """The steps of one rule. Its parameters can move them all together, and make them all wider.
 
     Attributes:
-        place: The magnitude of each step's midpoint.
-        blur: The standard deviation of each step, mag.
+        place: The magnitude of each step's midpoint, before the `shift`. Shape (steps,), as are the next two.
+        blur: The standard deviation of each step before the `scale`, mag.
         drop: How much the efficiency falls across each step.
         faint: The efficiency beyond the faintest step.
-        log_scale: ln of a factor on the whole efficiency.
+        shift: What is added to every place. It has the shape of the rule's parameters.
+        scale: What multiplies every blur.
     """
 
     place: Tensor
     blur: Tensor
     drop: Tensor
-    faint: Tensor | float = 0.0
-    log_scale: Tensor | float = 0.0
+    faint: float = 0.0
+    shift: Tensor = torch.zeros(())
+    scale: Tensor = torch.ones(())
 
 
 def _kolmogorov_weights() -> Tensor:
@@ -45,12 +47,12 @@ def _kolmogorov_weights() -> Tensor:
     return torch.tensor(mass / mass.sum())
 
 
-_LOGISTIC_DROPS = _kolmogorov_weights()
+_LOGISTIC = Steps(torch.zeros(len(_KOLMOGOROV_NODES)), 2 * torch.tensor(_KOLMOGOROV_NODES), _kolmogorov_weights())
 
 
 def logistic_steps(limit: Tensor, width: Tensor) -> Steps:
     """A logistic is exactly a mixture of normals whose deviations are twice a Kolmogorov variate, times its width."""
-    return Steps(limit[..., None], 2 * torch.tensor(_KOLMOGOROV_NODES) * width[..., None], _LOGISTIC_DROPS)
+    return _LOGISTIC._replace(shift=limit, scale=width)
 
 
 def table_steps(magnitudes: Tensor, efficiencies: Tensor, holds_ends: bool = True) -> Steps:
