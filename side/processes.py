@@ -12,33 +12,32 @@ import signal
 import sys
 import threading
 import time
+import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager
-from typing import Any, Generic, TypeVar
+from contextlib import closing, contextmanager
+from multiprocessing.connection import Connection, wait
+from typing import Any, Generic, TypeVar, cast
 
 import torch
 
 from side.errors import SideError
 from side.progress import progress, silence
-from side.threads import cores, in_threads, keep_to_one_core
+from side.threads import cores, in_threads, keep_to_one_core, one_core
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _WORTH_FORKING = 0.5
 """Repeated work moves to processes once it has taken so many seconds. Forking takes about a tenth of one."""
-_work: Callable[[Any], Any]
-"""In a worker, the work that it was forked for."""
 
 
 def in_processes(work: Callable[[Item], Result], items: Sequence[Item], label: str = "") -> list[Result]:
     """The work on each item, where each takes seconds. It must seed any random numbers that it draws."""
     if len(items) < 2 or not _can_fork():
         return [work(item) for item in progress(items, label)]
-    with _Pool(lambda place: work(items[place]), min(cores(), len(items))) as pool:
-        return list(progress(pool.results(range(len(items))), label, total=len(items)))
+    with closing(_Pool(lambda place: work(items[place]), min(cores(), len(items)))) as pool:
+        found = dict(progress(pool.as_they_finish(range(len(items))), label, total=len(items)))
+    return [found[place] for place in range(len(items))]
 
 
 class Repeated(Generic[Item, Result]):
@@ -61,9 +60,9 @@ class Repeated(Generic[Item, Result]):
             return found
         if Repeated._latest is None or Repeated._latest[0] is not self._token:
             Repeated._release()
-            Repeated._latest = self._token, _Pool(work, cores())
+            Repeated._latest = self._token, _Pool(lambda some: [work(item) for item in some], cores() - 1)
         try:
-            return list(Repeated._latest[1].results(items))
+            return Repeated._latest[1].shared_with_this_process(items)
         except BaseException:
             Repeated._release()
             raise
@@ -87,34 +86,72 @@ def _can_fork() -> bool:
 
 
 class _Pool:
-    """Forked workers. Tensors travel as plain pickles, since torch's own way opens a file for each."""
+    """Forked workers, each at the end of its own pipe.
+
+    The standard library's pools pass each item through two more threads. Waking those takes a third as long as a
+    likelihood's gradient does. Tensors travel as plain pickles, since torch's own way opens a file for each.
+    """
 
     def __init__(self, work: Callable[[Any], Any], size: int) -> None:
         context = multiprocessing.get_context("fork")
-        self._executor = ProcessPoolExecutor(size, context, _start, (work, os.getpid()))
+        self._work, self._workers = work, {}
+        for _ in range(size):
+            ours, theirs = context.Pipe()
+            self._workers[ours] = context.Process(target=_serve, args=(work, theirs, os.getpid()), daemon=True)
+            with _forking():
+                self._workers[ours].start()
+            theirs.close()
 
-    def results(self, items: Sequence[Any]) -> Iterator[Any]:
-        with _forking():
-            futures = [self._executor.submit(_run, pickle.dumps(item)) for item in items]
-        try:
-            for future in futures:
-                yield pickle.loads(future.result())
-        except BrokenProcessPool:
-            raise SideError(
-                "A worker process was killed, most likely for lack of memory. Set OMP_NUM_THREADS=1 to work in one"
-                " process, or use a machine with more memory."
-            ) from None
+    def as_they_finish(self, places: range) -> Iterator[tuple[int, Any]]:
+        """Each place with its result. A worker takes the next one as soon as it is free."""
+        left, busy, free = list(reversed(places)), dict[Connection, int](), list(self._workers)
+        while left or busy:
+            while left and free:
+                busy[pipe := free.pop()] = left.pop()
+                _send(pipe, busy[pipe])
+            free.append(pipe := cast(Connection, wait(list(busy))[0]))
+            yield busy.pop(pipe), _received(pipe)
+
+    def shared_with_this_process(self, items: Sequence[Any]) -> list[Any]:
+        """The results of some items of equal cost, if the work takes a list of them. This process takes a share too."""
+        count, found = len(self._workers) + 1, list[Any](items)
+        for first, pipe in enumerate(self._workers, 1):
+            _send(pipe, items[first::count])
+        with one_core():
+            found[::count] = self._work(items[::count])
+        for first, pipe in enumerate(self._workers, 1):
+            found[first::count] = _received(pipe)
+        return found
 
     def close(self) -> None:
-        for process in list(self._executor._processes.values()):
+        for pipe, process in self._workers.items():
             process.kill()  # after an interrupt, a worker may have minutes of work left
-        self._executor.shutdown(cancel_futures=True)
+            process.join()
+            pipe.close()
 
-    def __enter__(self) -> "_Pool":
-        return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+@contextmanager
+def _worker_may_be_dead() -> Iterator[None]:
+    try:
+        yield
+    except (EOFError, ConnectionError):
+        raise SideError(
+            "A worker process was killed, most likely for lack of memory. Set OMP_NUM_THREADS=1 to work in one"
+            " process, or use a machine with more memory."
+        ) from None
+
+
+def _send(pipe: Connection, item: Any) -> None:
+    with _worker_may_be_dead():
+        pipe.send_bytes(pickle.dumps(item))
+
+
+def _received(pipe: Connection) -> Any:
+    with _worker_may_be_dead():
+        result, error = pickle.loads(pipe.recv_bytes())
+    if error is not None:
+        raise error
+    return result
 
 
 @contextmanager
@@ -125,13 +162,20 @@ def _forking() -> Iterator[None]:
         yield
 
 
-def _start(work: Callable[[Any], Any], parent: int) -> None:
-    global _work
-    _work = work
+def _serve(work: Callable[[Any], Any], pipe: Connection, parent: int) -> None:
+    """A worker's life. It answers each item with its result, or with the error that it raised."""
     keep_to_one_core()
     silence()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent takes Ctrl-C, and then ends its workers
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+    while True:
+        item = pickle.loads(pipe.recv_bytes())
+        try:
+            answer = pickle.dumps((work(item), None))
+        except Exception as error:
+            error.add_note(f"In a worker process:\n{traceback.format_exc()}")
+            answer = pickle.dumps((None, error))
+        pipe.send_bytes(answer)
 
 
 def _end_with(parent: int) -> None:
@@ -139,7 +183,3 @@ def _end_with(parent: int) -> None:
     while os.getppid() == parent:
         time.sleep(0.2)
     os._exit(1)
-
-
-def _run(item: bytes) -> bytes:
-    return pickle.dumps(_work(pickle.loads(item)))

@@ -29,7 +29,7 @@ def test_a_workers_error_is_raised_with_its_words():
     def work(item):
         raise SideError(f"Item {item} is wrong.")
 
-    with pytest.raises(SideError, match="Item 0 is wrong"):
+    with pytest.raises(SideError, match="Item [01] is wrong"):
         in_processes(work, range(2))
 
 

@@ -68,9 +68,12 @@ def first_normal(target: Target, start: Tensor | None, label: str = "") -> Gauss
     return laplace(target, start, label, near=start is not None and target.size > MANY_GLOBALS)
 
 
-def sketch(target: Target, draws: int, start: Tensor | None = None, label: str = "") -> Draws:
-    """Draws that only show where a posterior lies. With many globals, they come from its Laplace approximation."""
-    if target.size <= MANY_GLOBALS:
+def sketch(target: Target, draws: int, start: Tensor | None = None, label: str = "", costly: bool = False) -> Draws:
+    """Draws that only show where a posterior lies.
+
+    With many globals or a costly ratio, they come from its Laplace approximation.
+    """
+    if target.size <= MANY_GLOBALS and not costly:
         return sample(target, draws, ROUGH, start, label)
     return approximate(target, draws, start, label)
 

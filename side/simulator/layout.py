@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from side.errors import SideError
+from side.processes import in_processes
 from side.progress import progress
 from side.simulator.dust import DustLaw, milky_way_dimming
 from side.simulator.propagation import response
@@ -18,9 +19,11 @@ _TEMPLATE = (1000.0, 25000.0)
 """The rest wavelengths of the template, Å, to which a model can be extended."""
 _BLUEST = 1500.0
 """A band that ends below this rest wavelength sees next to nothing of an SN Ia."""
+_REMEMBERED = 2**13
+"""So many rules are remembered. A survey that has more shares the work of them between the cores."""
 
 
-@lru_cache(maxsize=2**13)
+@lru_cache(maxsize=_REMEMBERED)
 def _rule(model: SedModel, extended: bool, nodes: int, band: Band, z: float, mwebv: float, law: DustLaw) -> np.ndarray:
     """`band_rule` at μ = 0. It is remembered, since many SNe are tried at each redshift, and each in many surveys."""
     if extended and (band.edges[1] < _BLUEST * (1 + z) or band.edges[0] > _TEMPLATE[1] * (1 + z)):
@@ -69,11 +72,17 @@ def band_integrals(
     rule = np.array([known.setdefault(key, len(known)) for key in keys])
 
     days, templates = model.days, len(model.templates(*model.spectral_range)[1])
-    table = np.empty((len(known), 1 + templates * len(days), nodes), np.float32)
-    for place, key in enumerate(progress(known, "Laying out the band integrals", unit=" bands")):
-        table[place] = _rule(model, extended, nodes, *key, milky_way)
-    wavelengths = table[:, 0].astype(float)
-    weights = table[:, 1:].reshape(len(table), templates, len(days), nodes).swapaxes(0, 1)
+    wanted, label = list(known), "Laying out the band integrals"
+
+    def rules(start: int) -> tuple[np.ndarray, np.ndarray]:
+        own = progress(wanted[start : start + _REMEMBERED], label * (len(wanted) <= _REMEMBERED), unit=" bands")
+        table = np.stack([_rule(model, extended, nodes, *key, milky_way) for key in own])
+        return table[:, 0].astype(float), table[:, 1:].reshape(len(table), templates, len(days), nodes)
+
+    parts = in_processes(rules, range(0, len(wanted), _REMEMBERED), label * (len(wanted) > _REMEMBERED))
+    wavelengths, weights = (np.concatenate(column) for column in zip(*parts, strict=True))
+    weights = weights.swapaxes(0, 1)
+    del parts
     if model.steps > 1:
         phases = np.linspace(days[0], days[-1], (len(days) - 1) * model.steps + 1)
         weights = model.in_days(phases).astype(np.float32) @ weights

@@ -119,7 +119,8 @@ def fingerprint(*things: Any) -> str:
             feed([thing.shape, thing.ravel().tolist()])
         elif isinstance(thing, Tensor | np.ndarray):
             array = np.require(thing.detach().cpu() if isinstance(thing, Tensor) else thing, requirements="C")
-            digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+            digest.update(f"{array.dtype}{array.shape}".encode())
+            digest.update(array.reshape(-1).view(np.uint8).data)  # a large survey's tables are too large to copy
         elif isinstance(thing, Mapping):
             feed([list(thing), list(thing.values())])
         elif isinstance(thing, list | tuple):
