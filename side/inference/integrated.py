@@ -300,7 +300,7 @@ class Integrated(RatioEstimator):
         with seeded(seed, "posterior"):
             target, count = self.target(data), self._global_count(draws)
             if rough:
-                found = sketch(target, count, self.first_guess, "Scouting", self.cost > _COSTLY)
+                found = sketch(target, count, self.first_guess, "Scouting", self.cost > _COSTLY, bool(self.centre))
             else:
                 found = sample(target, count, FULL, self.normal(flux, "Posterior"), "Posterior", self.cost > _COSTLY)
             (unit,), (weight,), p_ia = found.unit, found.weight, self.normal_chance(data, found)

@@ -18,7 +18,7 @@ from side.priors.distributions import quantile
 from side.priors.locals import standardisation
 from side.threads import in_threads
 
-_DRAWS_AT_ONCE = 2**12
+_DRAWS_AT_ONCE = 2**14
 FLAT_GREY = 10.0
 """The deviation of the normal that stands for a flat prior of δM, mag."""
 

@@ -24,12 +24,15 @@ CHAINS = 8
 """Enough for R-hat to compare, and few enough that each is long and the warm-up is cheap."""
 _WARM_UP = (20, 40, 20)
 """Transitions in each stage of the warm-up. The normal approximation is fitted anew between the stages."""
-_DURATION = 1.1 * math.pi / 2
+_DURATION = 1.05 * math.pi / 2
 """The mean angle of a trajectory. A quarter turn carries a normal posterior to an independent draw, and what is not
 normal needs a little more."""
-_ACCEPTANCE = 0.85
+_ACCEPTANCE = 0.8
 """The mean probability of acceptance to which the step is tuned."""
-_PERSISTENCE = 0.6
+_JITTER = 0.25
+"""A trajectory's angle varies by up to this share, which avoids periodic orbits. With much more, a chain's distance
+from the centre would change slowly, and R-hat watches that too."""
+_PERSISTENCE = 0.5
 """The share of its momentum that a chain keeps between transitions, along the globals that may be far from normal. It
 then crosses a long tail in one sweep, where it would otherwise take a random walk (Horowitz 1991)."""
 _SHORT = 1 / 16
@@ -68,9 +71,10 @@ class Chains:
     def advance(self) -> tuple[Tensor, Tensor]:
         """Make one transition. Returns each chain's probability of acceptance, and whether it diverged."""
         mean, factor = self.normal
-        leaps = min(math.ceil(float((_DURATION / self.step).median())), _MOST_LEAPS)
-        length, is_short = torch.rand(2, *self.x.shape[:2], 1, dtype=self.x.dtype)  # this avoids periodic orbits
-        angle = self.step.clamp(max=_DURATION / leaps) * (0.5 + length) * torch.where(is_short < _SHORT, _SHORT**0.5, 1)
+        leaps = min(math.ceil(float((_DURATION / self.step).median()) * (1 - _JITTER / 2)), _MOST_LEAPS)
+        length, is_short = torch.rand(2, *self.x.shape[:2], 1, dtype=self.x.dtype)
+        angle = self.step.clamp(max=_DURATION / leaps) * (1 + _JITTER * (2 * length - 1))
+        angle = angle * torch.where(is_short < _SHORT, _SHORT**0.5, 1)
         z, slope, fresh, axes = self._whitened(self.x), self.slope, torch.randn_like(self.x), self._curved
         kept = _PERSISTENCE * self.momentum + (math.sqrt(1 - _PERSISTENCE**2) - 1) * fresh
         momentum = first = fresh + kept @ axes @ axes.mT

@@ -68,14 +68,16 @@ def first_normal(target: Target, start: Tensor | None, label: str = "") -> Gauss
     return laplace(target, start, label, near=start is not None and target.size > MANY_GLOBALS)
 
 
-def sketch(target: Target, draws: int, start: Tensor | None = None, label: str = "", costly: bool = False) -> Draws:
+def sketch(
+    target: Target, draws: int, start: Tensor | None = None, label: str = "", costly: bool = False, near: bool = False
+) -> Draws:
     """Draws that only show where a posterior lies.
 
-    With many globals or a costly ratio, they come from its Laplace approximation.
+    With many globals or a costly ratio, they come from its Laplace approximation. `near` is as in `laplace`.
     """
     if target.size <= MANY_GLOBALS and not costly:
         return sample(target, draws, ROUGH, start, label)
-    return approximate(target, draws, start, label)
+    return approximate(target, draws, start, label, near=near and target.size > MANY_GLOBALS)
 
 
 def approximate(target: Target, draws: int, start: Tensor | None, label: str = "", **options: Any) -> Draws:
