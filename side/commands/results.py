@@ -1,12 +1,14 @@
 """The last stage of side.train, side.refit, side.infer and side.mcmc: checks, files, figures and the closing table."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from side.checks.bounds import failed_draw_warnings, prior_dominated
 from side.checks.calibration import calibration_fit, calibration_warnings
@@ -23,6 +25,7 @@ from side.inference.interface import RatioEstimator
 from side.inference.nested import sensitivity
 from side.inference.posterior import Posterior
 from side.priors import Population
+from side.processes import in_processes
 from side.report.corner import corner
 from side.report.distances import dust_plot, hubble_diagram, residuals_of
 from side.report.fits import residual_trends
@@ -41,6 +44,8 @@ from side.summaries.summariser import Summariser
 log = logging.getLogger(__name__)
 _MOST_PANELS = 12
 """With more globals, the corner plot leaves out the nuisances, and those that act on fluxes."""
+_STAMPED = ("posterior", "hubble", "ladder")
+"""The figures that are marked if the run is blind."""
 _FEWEST_SHOWN = 20
 """Fewer SNe have no distribution to show."""
 
@@ -60,9 +65,8 @@ def write_results(
     misfit = check_fit(simulator, population, posterior, estimator, config["false_alarm"], config["seed"])
     misfit.save(folder)
     normal, as_analysed = posterior.normal, (simulator.settings, population, survey)
-    save(
-        residual_trends({k: v[normal[survey.owner]] for k, v in misfit.points.items()}), folder / "figures", "residuals"
-    )
+    points = {name: values[normal[survey.owner]] for name, values in misfit.points.items()}
+    figures: dict[str, Callable[[], Figure]] = {"residuals": partial(residual_trends, points)}
     knots = knot_warnings(population, {name: found["std"] for name, found in posterior.summary().items()})
     cosmology, disagreements = cosmology_results(folder, config, posterior, estimator)
     doubts = redshift_warnings(survey, population, posterior, np.array(misfit.supernovae["flag"]) != "")
@@ -108,40 +112,39 @@ def write_results(
     )
     if posterior.redshifts is not None:
         more["redshifts"] = redshift_summary(survey, posterior)
-        save(redshift_plot(survey, posterior), folder / "figures", "redshifts")
-    expected = None
+        figures["redshifts"] = partial(redshift_plot, survey, posterior)
     if posterior.redshifts_as_ia is not None:  # the Hubble diagram has each object at its mean redshift
         survey = survey.at_redshifts(np.arange(len(survey)), posterior.redshifts_as_ia.mean)
         simulator, population = rebound(simulator, population, survey)
-    elif survey.rules and isinstance(estimator, Integrated):
-        expected = estimator.expected_distances(survey.points("flux"), posterior)
     columns = supernova_facts(survey, residuals := residuals_of(simulator, population, posterior))
     if survey.calibrators.any():
-        save(ladder_plot(survey, posterior, residuals), folder / "figures", "ladder", blind=blind)
+        figures["ladder"] = partial(ladder_plot, survey, posterior, residuals)
     posterior.save(folder, {**facts, **more, "seed": config["seed"]}, columns)
     label = "NUTS" if estimator is None else "posterior"
     if posterior.globals:
         unplotted = {*population.held_globals, *population.nuisance_globals}
         shown = {name: draws for name, draws in posterior.globals.items() if name not in unplotted}
         crowded = len(posterior.globals) > _MOST_PANELS and shown
-        save(
-            corner({label: replace(posterior, globals=shown) if crowded else posterior}, truth, population),
-            folder / "figures",
-            "posterior",
-            blind=blind,
-        )
-    save(hubble_diagram(simulator, population, posterior, expected), folder / "figures", "hubble", blind=blind)
+        plotted = replace(posterior, globals=shown) if crowded else posterior
+        figures = {"posterior": partial(corner, {label: plotted}, truth, population)} | figures
+
+    def hubble() -> Figure:
+        if survey.rules and isinstance(estimator, Integrated) and posterior.redshifts_as_ia is None:
+            expected = estimator.expected_distances(survey.points("flux"), posterior)
+            return hubble_diagram(simulator, population, posterior, expected)
+        return hubble_diagram(simulator, population, posterior, None)
+
     if misfit.seen and normal.sum() >= _FEWEST_SHOWN:
         seen = {name: values[:, normal] for name, values in misfit.seen.items()}
-        save(
-            distributions(survey.each("z_c")[normal], survey.first_samples[normal], seen),
-            folder / "figures",
-            "distributions",
+        figures["distributions"] = partial(
+            distributions, survey.each("z_c")[normal], survey.first_samples[normal], seen
         )
     if {"A_V", "R_V"} & posterior.locals.keys() and normal.any():
-        save(dust_plot(population, posterior), folder / "figures", "dust")
+        figures["dust"] = partial(dust_plot, population, posterior)
     if (sed := sed_of(population)) is not None and sed.grid is not None:
-        save(sed_change(sed.grid, sed.on_grid(posterior.sample(1000)), sed.sigma), folder / "figures", "sed")
+        figures["sed"] = partial(sed_change, sed.grid, sed.on_grid(posterior.sample(1000)), sed.sigma)
+    figures = {"hubble": hubble} | figures  # the slowest go first
+    in_processes(lambda k: save(figures[k](), folder / "figures", k, blind=blind and k in _STAMPED), list(figures))
     write_paper(folder, config, *as_analysed)
     write_report(folder)
 

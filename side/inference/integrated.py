@@ -32,7 +32,7 @@ from side.networks.ratio import LocalRatio
 from side.priors import Population
 from side.priors.effect import overrides
 from side.priors.population import Box
-from side.sampling.importance import weighted_draws
+from side.sampling.importance import MANY_GLOBALS, weighted_draws
 from side.sampling.sampler import FULL, ROUGH, first_normal, sample, sketch
 from side.sampling.target import EDGE, Draws, Gaussian, Target, resample
 from side.seeds import seeded
@@ -53,7 +53,7 @@ _CLASS_DRAWS = 128
 _FEWEST_NESTED = 256
 """A simpler model takes at least so many draws. Its error is reported."""
 _COSTLY = 5000
-"""With more integrals than this in one value of the likelihood, chains take many minutes."""
+"""With more integrals than this in one value of the likelihood, for every dozen globals, sampling takes minutes."""
 _NORMALISING_DRAWS = 256
 _WITHIN_PRIOR = 2.6
 """The search for a mode starts within this many probits of a prior that has bounds."""
@@ -299,10 +299,11 @@ class Integrated(RatioEstimator):
         data, population, survey = self.observe(flux), self.prior, self.summariser.simulator.survey
         with seeded(seed, "posterior"):
             target, count = self.target(data), self._global_count(draws)
+            costly = self.cost * max(target.size / MANY_GLOBALS, 1) > _COSTLY
             if rough:
-                found = sketch(target, count, self.first_guess, "Scouting", self.cost > _COSTLY, bool(self.centre))
+                found = sketch(target, count, self.first_guess, "Scouting", costly, bool(self.centre))
             else:
-                found = sample(target, count, FULL, self.normal(flux, "Posterior"), "Posterior", self.cost > _COSTLY)
+                found = sample(target, count, FULL, self.normal(flux, "Posterior"), "Posterior", costly)
             (unit,), (weight,), p_ia = found.unit, found.weight, self.normal_chance(data, found)
             local = {}
             if local_draws:

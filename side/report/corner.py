@@ -32,7 +32,8 @@ def density(posterior: Posterior, names: list[str], ranges: Mapping[str, Any]) -
     widths = np.clip(
         [bandwidth * own / (edge[1] - edge[0]) for own, edge in zip(spreads, edges, strict=True)], 0.5, None
     )
-    steps = (np.moveaxis(np.indices([2 * bins - 1] * len(names)), 0, -1) - (bins - 1)) / widths
+    reach = np.minimum(np.ceil(5 * widths), bins - 1).astype(int)
+    steps = (np.moveaxis(np.indices(2 * reach + 1), 0, -1) - reach) / widths
     inside = draws.clip(*np.transpose([ranges[name] for name in names]))
     covariance = np.atleast_2d(np.cov(inside.T, aweights=posterior.weights, ddof=0)) + 1e-300 * np.eye(len(names))
     # A curved ridge would be smeared by its whole correlation, so a little of that is left out.

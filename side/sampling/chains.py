@@ -24,7 +24,7 @@ CHAINS = 8
 """Enough for R-hat to compare, and few enough that each is long and the warm-up is cheap."""
 _WARM_UP = (20, 40, 20)
 """Transitions in each stage of the warm-up. The normal approximation is fitted anew between the stages."""
-_DURATION = 1.05 * math.pi / 2
+_DURATION = 1.15 * math.pi / 2
 """The mean angle of a trajectory. A quarter turn carries a normal posterior to an independent draw, and what is not
 normal needs a little more."""
 _ACCEPTANCE = 0.8
@@ -32,7 +32,7 @@ _ACCEPTANCE = 0.8
 _JITTER = 0.25
 """A trajectory's angle varies by up to this share, which avoids periodic orbits. With much more, a chain's distance
 from the centre would change slowly, and R-hat watches that too."""
-_PERSISTENCE = 0.5
+_PERSISTENCE = 0.7
 """The share of its momentum that a chain keeps between transitions, along the globals that may be far from normal. It
 then crosses a long tail in one sweep, where it would otherwise take a random walk (Horowitz 1991)."""
 _SHORT = 1 / 16

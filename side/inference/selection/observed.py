@@ -54,7 +54,7 @@ class Observed:
             if rules.by_coordinates is not None:
                 left = torch.addcmul(torch.ones(()), curvature.clamp(max=0), variance).clamp(min=_NARROWEST)
                 total = total - (left.log() + slope.square() * variance / left) / 2
-                direction = tile.of(rules.by_coordinates)[:, :, *place].movedim(-1, 0).double().contiguous()
+                direction = _of_rule(tile.of(rules.by_coordinates).movedim(-1, 0), place).double()
                 site = (slope / left, (1 / left - 1) / variance.clamp(min=1e-12))
                 quadratic = quadratic.plus_along(direction, estimate, *site)
         return quadratic._replace(constant=quadratic.constant + total)
@@ -64,12 +64,11 @@ class Observed:
             return torch.zeros(())
         return log_kept(self.sky, tile.of(rules.measures), tile.free, self._other_free)
 
-    def _peak_terms(self, rules: RuleMeasures, tile: Tile) -> Iterator[tuple[tuple[Tensor, Tensor], Tensor, _Terms]]:
+    def _peak_terms(self, rules: RuleMeasures, tile: Tile) -> Iterator[tuple[Tensor, Tensor, _Terms]]:
         """Where the SNe's peaks lie among the measures, their variances, and ln of S's mean with two derivatives."""
         for limits in self._layers:
-            number = limits.rule_of[tile.supernovae].clamp(min=0)
-            place = (torch.arange(len(number)), number)
-            peak, variance = tile.of(rules.measures)[:, :, *place], tile.of(rules.spread)[:, :, *place].square()
+            place = limits.rule_of[tile.supernovae].clamp(min=0)
+            peak, variance = _of_rule(tile.of(rules.measures), place), _of_rule(tile.of(rules.spread), place).square()
             own, fitted = limits.efficiencies(tile), peak.isfinite()  # a failed fit has no peak, and so no steps
             numbers = [own.kind.where(fitted, -1), own.faint.where(fitted, 1.0), own.shift - peak.nan_to_num(0, 0, 0)]
             numbers += [own.scale, variance.nan_to_num(0, 0, 0)]
@@ -77,13 +76,18 @@ class Observed:
             yield place, variance, (log_mean + own.log_scale * fitted, slope, curvature)
 
 
+def _of_rule(measures: Tensor, place: Tensor) -> Tensor:
+    """Each SN's own one of some measures of shape (..., SNe, rules)."""
+    return measures.gather(-1, place[:, None].expand(*measures.shape[:-1], 1))[..., 0]
+
+
 @compiled
 def _mean_of_steps(steps: np.ndarray, table: np.ndarray, found: np.ndarray) -> None:
     """ln of S's mean over a normal m, and its two derivatives by that normal's mean.
 
-    The inputs are each SN's kind, its `faint`, its shift less the mean, its scale, and the variance. After those rows, the
-    work holds S's mean with its first three derivatives by the shift, and then the derivatives of the first three of
-    these by the scale. The variance is data, and needs no derivative.
+    The work's first rows are the inputs: each SN's kind, its `faint`, its shift less the mean, its scale, and the
+    variance, which is data and needs no derivative. Then come S's mean with its first three derivatives by the shift,
+    and the derivatives of the first three of those by the scale.
     """
     work, result = np.empty((12, BLOCK)), np.zeros((3 + 3 * 5, BLOCK))
     for start in range(0, table.shape[1], BLOCK):

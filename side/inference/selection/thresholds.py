@@ -25,7 +25,6 @@ from side.survey import Survey
 from side.survey.lightcurve import FLUX_PER_MAG
 from side.survey.selection.rules import Cuts, Logistic, SignalToNoise
 from side.survey.selection.searcheff import Detection
-from side.survey.selection.steps import Steps
 
 _PAIRS, _PAIRS_FOR_BANDS = 32, 4
 """Pairs of light curves with opposite ε for each SN, and how many of them show what each band's zero point does."""
