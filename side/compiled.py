@@ -37,11 +37,14 @@ inlined = partial(compiled, forceinline=True)
 
 
 def _fitted_hazard(knee: float, degree: int) -> np.ndarray:
+    """The terms of (t + knee) × `mean_excess`, as a polynomial in y = (t - knee) / (t + knee)."""
+
     def scaled(y: np.ndarray) -> np.ndarray:
         t = knee * (1 + y) / (1 - y)
         return (math.sqrt(2 / math.pi) / erfcx(t / math.sqrt(2)) - t) * (t + knee)
 
-    return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(scaled, degree))
+    y = -np.cos(np.pi * np.arange(degree + 1) / (degree + 0.5))  # exact at t = 0, where a normal's two halves meet
+    return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebfit(y, scaled(y), degree))
 
 
 _KNEE = 3.0

@@ -38,6 +38,20 @@ def test_a_killed_worker_is_explained():
         in_processes(lambda _: os.kill(os.getpid(), signal.SIGKILL), range(2))
 
 
+def test_repeated_work_keeps_its_order_and_survives_an_error(monkeypatch):
+    monkeypatch.setattr(processes, "_WORTH_FORKING", 0)
+    monkeypatch.setattr(processes, "cores", lambda: 3)
+    repeated = Repeated()
+
+    def work(item):
+        return 12 // item, os.getpid()
+
+    with pytest.raises(ZeroDivisionError):
+        repeated(work, [1, 0, 2])
+    found, workers = zip(*repeated(work, [1, 2, 3, 4, 6]), strict=True)
+    assert found == (12, 6, 4, 3, 2) and len(set(workers)) == 3
+
+
 def test_repeated_works_do_not_share_their_processes(monkeypatch):
     monkeypatch.setattr(processes, "_WORTH_FORKING", 0)
     doubling, negating = Repeated(), Repeated()

@@ -14,7 +14,7 @@ _SETTLED = 0.05
 _STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05, 0.0)
 """The fractions of a Newton step that are tried. The last is no step at all."""
 _FIRST_DEVIATION = 0.05
-"""The first guess at each posterior deviation, in units of the prior's. It only sets the first finite differences."""
+"""The first guess at each posterior deviation, in units of the prior's. One curvature can widen it to the prior's."""
 _GLOBALS_A_CLIMB = 6
 """A curvature costs one gradient for each global. So it is followed by one quasi-Newton step for every so many."""
 _STALLED = 0.002
@@ -54,7 +54,7 @@ def laplace(
             curvature = torch.linalg.solve(steps[0], (behind[0] - ahead) / 2 if central else here - ahead)
             # Whitened by the last estimate, an error in a narrow direction cannot swamp a wide one.
             heights, axes = torch.linalg.eigh(factor.mT @ (curvature + curvature.mT) @ factor / 2)
-            root = factor @ axes / heights.abs().clamp(min=1e-2).sqrt()[:, None]
+            root = factor @ axes / heights.abs().clamp(min=_FIRST_DEVIATION**2).sqrt()[:, None]
             variances, axes = torch.linalg.eigh(root @ root.mT)
             factor = axes * variances.clamp(1e-14, 1).sqrt()[:, None]  # never wider than the prior
 

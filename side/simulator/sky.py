@@ -182,7 +182,8 @@ class Sky:
             self.simulator.extended,
             self.simulator.laws,
         )
-        points = self.view(band, rows).points[:, :1]  # the effects are known only at the observed points
+        seen = self.view(band, rows)  # the effects are known only at the observed points, so the nearest serves
+        points = seen.points.gather(1, seen.phase.abs().argmin(1, keepdim=True))
         return View(band, model, rows, model.channel, points, points >= 0, model.phase[:, None], peak=True)
 
     def typical_peak(self, label: str, sample: Sample) -> Tensor:

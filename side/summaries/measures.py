@@ -8,13 +8,15 @@ of any other rule's probability.
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from side.simulator.coordinates import COLOUR
 from side.simulator.curves import Curves
-from side.simulator.derivatives import dust_terms
+from side.simulator.derivatives import Group, dust_terms
 from side.simulator.sky import Sample, Sky
 from side.summaries.cuts import fitted_values
 from side.summaries.gauss_newton import back_substitute
@@ -42,12 +44,15 @@ class RuleMeasures(Tensors):
         by_coordinates: Each measure's gradient in u, shape (surveys, SNe, rules, coordinates). None if all are 0.
         slope: The gradient in u of ln(probability) under the rules that are no `peak_rules`. Shape (surveys, SNe,
             coordinates), or None if it is 0.
+        by_offsets: How the true peak that each of an SN's `peak_rules` reads moves with the shared offsets, if its fit
+            follows them. Shape (surveys, SNe, peak rules of one sample, offsets), or None if there are none.
     """
 
     measures: Tensor
     spread: Tensor
     by_coordinates: Tensor | None
     slope: Tensor | None
+    by_offsets: Tensor | None = None
 
 
 def peak_rules(sky: Sky) -> list[int]:
@@ -87,6 +92,8 @@ def apply_rules(summariser: Summariser, flux: Tensor, best: Tensor, free: Mappin
     slope = torch.zeros(*best.shape[:2], len(coordinates), dtype=torch.float64)
     spread, by_coordinates = torch.zeros_like(measures), torch.zeros(*measures.shape, len(coordinates))
     others = [number for number in range(len(sky.rules)) if number not in peak_rules(sky)]
+    layers = max((len(sample.rules.keys() - others) for sample in sky.samples), default=0)
+    by_offsets = torch.zeros(*best.shape[:2], layers, sky.offsets.size)
     error, effects = summariser.errors(flux), sky.offsets.held.expand(len(flux), -1)
 
     def measure(sample: Sample, surveys: Tensor, rows: Tensor, parameters: Tensor) -> tuple[Tensor, bool]:
@@ -109,7 +116,8 @@ def apply_rules(summariser: Summariser, flux: Tensor, best: Tensor, free: Mappin
             at = best[surveys, rows]
             measures[surveys, rows], reads_truth = measure(sample, surveys, rows, at)
             if reads_truth and free is not None:
-                steps, root_precision = _unit_steps(summariser, rows, at, error, surveys)
+                fits = _Fits.of(summariser, rows, at, error, surveys)
+                steps, root_precision = fits.unit_steps()
                 moved = measure(sample, surveys, rows, at + _STEP * torch.stack([steps, -steps]))[0]
                 change = ((moved[0] - moved[1]) / (2 * _STEP)).nan_to_num(0, 0, 0)
                 spread[surveys, rows] = change.norm(dim=0)
@@ -117,23 +125,57 @@ def apply_rules(summariser: Summariser, flux: Tensor, best: Tensor, free: Mappin
                 up, down = log_kept(sky, moved, free, others)
                 whitened = ((up - down) / (2 * _STEP)).clamp(-_STEEPEST, _STEEPEST)
                 slope[surveys, rows] = (root_precision @ whitened.T.double()[..., None])[..., 0]
+                for layer, number in enumerate(n for n in sample.rules if n not in others and sky.offsets.size):
+                    with torch.enable_grad():
+                        peak = measure(sample, surveys, rows, own := at.clone().requires_grad_())[0][:, number]
+                        by_parameters = torch.autograd.grad(peak.sum(), own)[0]
+                    view = sky.peak_view(sky.bands(sky.rules[number].band, sample)[0], sample, rows)  # type: ignore[attr-defined]
+                    by_offsets[surveys, rows, layer] = sky.band_offsets(view) + fits.following(by_parameters)
     # A failed fit has no gradients, and is reported where the summary is made.
-    gradients = (part.nan_to_num(0, 0, 0) for part in (by_coordinates, slope))
+    gradients = (part.nan_to_num(0, 0, 0) for part in (by_coordinates, slope, by_offsets))
     return RuleMeasures(measures, spread, *(part if part.any() else None for part in gradients))
 
 
-def _unit_steps(
-    summariser: Summariser, rows: Tensor, at: Tensor, error: Tensor, surveys: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Steps of one deviation along each axis of the posterior of u, with ε following its conditional mean.
+class _Fits(NamedTuple):
+    """Some light curves' best fits, in the model linearised about them.
 
-    Returns:
-        The steps, shape (coordinates, curves, parameters), and the Cholesky factor of u's precision.
+    Attributes:
+        which: Each curve's SN within the group.
+        design: The whitened Jacobian by the parameters, shape (curves, points, parameters).
+        by_offsets: The rest of that Jacobian, which is by the SN's own offsets.
+        factor: The Cholesky factor of the parameters' precision, as `GaussNewton.factor` gives it.
     """
-    supernovae, which = rows.unique(return_inverse=True)
-    group, u = summariser.group(supernovae.numpy()), summariser.coordinates.u
-    design = group.linearise(which, at)[1]
-    design *= (group.real[which] / error[surveys[:, None], group.points[which]])[..., None]
-    factor = summariser.fitter.factor(design, torch.zeros_like(at))
-    steps = [back_substitute(factor, axis.expand_as(at)) for axis in torch.eye(at.shape[1], dtype=torch.float64)[u]]
-    return torch.stack(steps).float().nan_to_num(0, 0, 0), factor[:, u, u]
+
+    group: Group
+    which: Tensor
+    design: Tensor
+    by_offsets: Tensor
+    factor: Tensor
+
+    @classmethod
+    def of(cls, summariser: Summariser, rows: Tensor, at: Tensor, error: Tensor, surveys: Tensor) -> "_Fits":
+        supernovae, which = rows.unique(return_inverse=True)
+        group, size = summariser.group(supernovae.numpy()), at.shape[1]
+        whole = group.linearise(which, at, shared=True)[1]
+        whole *= (group.real[which] / error[surveys[:, None], group.points[which]])[..., None]
+        factor = summariser.fitter.factor(pad(whole[..., :size], (0, 1)), torch.zeros_like(at))
+        return cls(group, which, whole[..., :size], whole[..., size:], factor)
+
+    def unit_steps(self) -> tuple[Tensor, Tensor]:
+        """Steps of one deviation along each axis of the posterior of u, with ε following its conditional mean.
+
+        Returns:
+            The steps, shape (coordinates, curves, parameters), and the Cholesky factor of u's precision.
+        """
+        u, axes = self.group.coordinates.u, torch.eye(self.design.shape[-1], dtype=torch.float64)
+        steps = [back_substitute(self.factor, axis.expand(len(self.which), -1)) for axis in axes[u]]
+        return torch.stack(steps).float().nan_to_num(0, 0, 0), self.factor[:, u, u]
+
+    def following(self, gradient: Tensor) -> Tensor:
+        """The change of a quantity through each best fit, for a unit of each shared offset. Shape (curves, offsets).
+
+        Args:
+            gradient: The quantity's gradient by the parameters, shape (curves, parameters).
+        """
+        gain = torch.cholesky_solve(gradient.double()[..., None], self.factor[:, :-1, :-1]).float()
+        return -self.group.in_shared((self.design @ gain).mT @ self.by_offsets, self.which)[:, 0, :-1]

@@ -7,8 +7,8 @@ from scipy import integrate, stats
 from torch.distributions import Exponential, Normal
 
 from side.integrals.draws import draw_locals
-from side.integrals.evidence import Integrand, log_evidence
-from side.integrals.normal import Quadratic, stand_in
+from side.integrals.evidence import Integrand, by_steps, log_evidence
+from side.integrals.normal import Factor, Quadratic, stand_in
 from side.priors.distributions import Quantiles, Truncated, parse
 
 NAMES = ("delta_M", "A_V", "R_V")
@@ -87,6 +87,28 @@ def test_any_prior_matches_weighted_draws_from_it(place, prior):
     assert ((found.mean(1) - drawn @ weight / weight.sum()) / scale).abs().max() < 0.08
     miss = ((found.cov() - expected) / scale / scale[:, None]).abs().max()
     assert miss < (0.15 if prior == "Laplace(0, 0.1)" else 0.1)  # 15 % is what the warning for such a prior admits
+
+
+@pytest.mark.parametrize("extras", [False, True])
+def test_the_compiled_loop_has_the_value_and_the_gradient_of_the_general_steps(extras):
+    """Its derivatives are written by hand, and those of the steps are torch's. There are more SNe than in one block."""
+    names, size = ("theta1", "delta_M", "c_int", "A_V", "colour"), 150
+    design = torch.randn(size, 7, 5).double() * torch.rand(size, 1, 1) * 12
+    truth = torch.randn(size, 5, 1).double() * 0.1 + torch.tensor([0, 0, 0, 0.3, 0])[:, None]
+    dust = torch.tensor([3, 2.5, 0.6, 0.7, 0.1, -0.05]).double()[:, None, None] * (0.5 + torch.rand(6, 2, 1))
+    inputs = [design, (design @ truth)[..., 0], dust, torch.rand(3, 3, 2, size).double() * 0.3]
+    design, target, dust, (means, variances, slopes) = (part.requires_grad_() for part in inputs)
+    integrand = Integrand(
+        Quadratic.of(names, design[None], target[None]),
+        {name: Factor(mean, variance) for name, mean, variance in zip(names, means, variances, strict=False)},
+        {"A_V": Exponential(dust[0]), "R_V": Truncated(Normal(dust[1], dust[2]), torch.tensor(1.2))},
+        *((dust[4:], {"theta1": slopes[0], "c_int": slopes[2]}, dust[3]) if extras else ()),
+    )
+    found, expected, weight = log_evidence(integrand), by_steps(integrand), torch.rand(2, size)
+    assert (found - expected).abs().max() < 3e-4  # the steps take the far tail of a normal only to 2e-4
+    of_found, of_expected = (torch.autograd.grad(z, inputs, weight, retain_graph=True) for z in (found, expected))
+    for own, wanted in zip(of_found, of_expected, strict=True):
+        assert own.numpy() == pytest.approx(wanted.numpy(), rel=1e-3, abs=1e-3)
 
 
 @pytest.mark.parametrize("sharpness", [0.03, 0.02, 0.008, 0.002])

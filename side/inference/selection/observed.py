@@ -9,6 +9,7 @@ is sharp, or is far brighter than the population.
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -42,7 +43,8 @@ class Observed:
 
     def log_chance(self, rules: RuleMeasures, tile: Tile) -> Tensor:
         """ln S at each object's best fit, but for the factors that are the same at all globals and in all rows."""
-        return sum((terms[0] for *_, terms in self._peak_terms(rules, tile)), self._log_others(rules, tile))
+        peaks = self._peak_terms(replace(rules, by_offsets=None), tile)  # a contaminant's row ignores the offsets
+        return sum((terms[0] for *_, terms in peaks), self._log_others(rules, tile))
 
     def times(self, quadratic: Quadratic, estimate: Tensor, rules: RuleMeasures, tile: Tile) -> Quadratic:
         """Each SN's likelihood times S. `estimate` is the u of its best fit, shape (coordinates, ..., SNe)."""
@@ -66,9 +68,11 @@ class Observed:
 
     def _peak_terms(self, rules: RuleMeasures, tile: Tile) -> Iterator[tuple[Tensor, Tensor, _Terms]]:
         """Where the SNe's peaks lie among the measures, their variances, and ln of S's mean with two derivatives."""
-        for limits in self._layers:
+        for layer, limits in enumerate(self._layers):
             place = limits.rule_of[tile.supernovae].clamp(min=0)
             peak, variance = _of_rule(tile.of(rules.measures), place), _of_rule(tile.of(rules.spread), place).square()
+            if rules.by_offsets is not None:  # P follows the offsets, so Z must too
+                peak = peak + tile.shared.float() @ rules.by_offsets[tile.surveys, tile.supernovae, layer].mT
             own, fitted = limits.efficiencies(tile), peak.isfinite()  # a failed fit has no peak, and so no steps
             numbers = [own.kind.where(fitted, -1), own.faint.where(fitted, 1.0), own.shift - peak.nan_to_num(0, 0, 0)]
             numbers += [own.scale, variance.nan_to_num(0, 0, 0)]
