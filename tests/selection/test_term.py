@@ -32,7 +32,7 @@ from side.priors import Priors
 from side.selection import Logistic, Rule
 from side.simulator import Simulator, bind
 from side.summaries.cuts import fitted_values, stretch_and_colour
-from side.summaries.measures import RuleMeasures
+from side.summaries.measures import RuleMeasures, apply_rules
 from side.summaries.summariser import Summariser
 from side.survey.selection.rules import chance
 from side.survey.selection.steps import logistic_steps
@@ -357,6 +357,19 @@ def test_cuts_on_the_fit_follow_the_shared_offsets(local):
         expected = chance_of_keeping(selection.summariser, free, values, flux, fitted).mean(0).log().numpy()
     assert np.abs(expected - before).mean() > 0.1 and after == pytest.approx(expected, abs=0.08)
     assert (after - expected).mean() == pytest.approx(0, abs=0.04)
+
+
+def test_an_observed_peak_follows_the_shared_offsets_as_a_new_fit_does():
+    """Otherwise the likelihood would depend on where it is linearised, and the rounds would swing to and fro."""
+    effects = {"sed": Sed(features=True), "calibration": Calibration()}
+    simulator, population = bind(Simulator(), Priors(effects=effects), cadence(12, selection=LIMIT | {"peak": True}))
+    flux = simulator(population.sample(1, TABLE_1 | dict.fromkeys(population.direct, 0.0)))
+    first = Summariser(simulator, population)
+    second = Summariser(simulator, population, at={name: 0.02 * float(torch.randn(())) for name in population.direct})
+    before, after = (apply_rules(own, flux, own(flux).best, {}) for own in (first, second))
+    change = (after.measures - before.measures)[0, :, 0]
+    expected = before.by_offsets[0, :, 0] @ first.offsets(second.offsets.at)[0].float()
+    assert change.norm() > 0.01 and (change - expected).norm() < 0.15 * change.norm()
 
 
 def test_a_far_brighter_limit_only_scales_the_chance():
