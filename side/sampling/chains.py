@@ -32,7 +32,7 @@ _ACCEPTANCE = 0.8
 _JITTER = 0.25
 """A trajectory's angle varies by up to this share, which avoids periodic orbits. With much more, a chain's distance
 from the centre would change slowly, and R-hat watches that too."""
-_PERSISTENCE = 0.7
+_PERSISTENCE = 0.5
 """The share of its momentum that a chain keeps between transitions, along the globals that may be far from normal. It
 then crosses a long tail in one sweep, where it would otherwise take a random walk (Horowitz 1991)."""
 _SHORT = 1 / 16
@@ -41,8 +41,6 @@ _MOST_LEAPS = 40
 """Gradients in one transition."""
 _DIVERGENT = 1000.0
 """A transition has diverged if its energy rises by this much, as in Stan."""
-_LONGEST = 12
-"""The chains stop at this many times the length that independent draws would have needed."""
 
 
 class Chains:
@@ -120,9 +118,9 @@ class Chains:
 
 @torch.no_grad()
 def run_chains(
-    target: Target, normal: Gaussian, start: Tensor, effective: int, most_r_hat: float, label: str = ""
+    target: Target, normal: Gaussian, start: Tensor, effective: int, most_r_hat: float, longest: int, label: str = ""
 ) -> tuple[Tensor, list[SamplerReport]]:
-    """Run the chains until they agree and are worth `effective` independent draws, or have run too long.
+    """Run the chains until they agree and are worth `effective` independent draws, or for `longest` transitions.
 
     Returns:
         The probits, shape (surveys, draws, globals), and a report for each survey.
@@ -144,9 +142,9 @@ def run_chains(
             draws = torch.stack(kept, -1).transpose(1, 2).numpy()
             reports = [SamplerReport.of_chains(*pair) for pair in zip(draws, divergences.tolist(), strict=True)]
             done = all(r.effective_draws >= effective and (r.r_hat or 0) <= most_r_hat for r in reports)
-            if done or length >= _LONGEST * least:
+            if done or length >= longest:
                 return torch.cat(kept, 1), reports
-            length = min(length + least // 2 + 1, _LONGEST * least)
+            length = min(length + least // 2 + 1, longest)
             worst, fewest = max(r.r_hat or 0 for r in reports), min(r.effective_draws for r in reports)
             news = f"R-hat {worst:.3f} of {most_r_hat:g}, {fewest:.0f} of {effective} effective draws"
-            bar.set_postfix_str(f"extended, to {_LONGEST * least} steps at most: {news}", refresh=False)
+            bar.set_postfix_str(f"extended, to {longest} steps at most: {news}", refresh=False)

@@ -5,6 +5,7 @@ posterior whose weights fail their checks. For a full result with many globals t
 ratio is costly and the posterior nearly normal. A ratio without a gradient can only have importance sampling.
 """
 
+import math
 from typing import Any
 
 import torch
@@ -27,6 +28,8 @@ _STARTING_DRAWS = 128
 """With many globals, the chains start from the best of this many weighted draws."""
 _NEARLY_NORMAL = 0.15
 """If those are worth this share of their number, importance sampling is quicker than the chains."""
+_LONGEST = 12
+"""The chains stop at this many times the length that independent draws would have needed."""
 _COSTLY_SHARE = 0.5
 """A costly ratio is asked for this share of the usual effective draws. The limit on R-hat stays the same."""
 
@@ -152,7 +155,8 @@ def _by_chains(
     """Chains that start at distinct weighted draws, and run for a `share` of the effective draws."""
     chosen = (weighted.weight.nan_to_num(0.0) + 1e-30).multinomial(CHAINS)
     start = ndtri(weighted.unit.gather(1, chosen[..., None].expand(-1, -1, target.size)))
-    x, reports = run_chains(target, normal, start, int(share * effective), r_hat_limit(effective), label)
+    longest = _LONGEST * math.ceil(effective / CHAINS)  # R-hat needs as long whatever the share
+    x, reports = run_chains(target, normal, start, int(share * effective), r_hat_limit(effective), longest, label)
     weight = torch.full(x.shape[:2], 1 / x.shape[1], dtype=torch.float64)
     return Draws(to_unit(x), weight, weighted.log_mean, tuple(reports))
 

@@ -88,7 +88,7 @@ def test_chains_that_sit_in_different_modes_raise_the_warning(monkeypatch):
     target, start = target_of(log_ratio, 2), torch.tensor([[-1.0, 0.0], [1.0, 0.0]]).double().repeat(4, 1)[None]
     normal = sampler.Gaussian(torch.zeros(1, 1, 2).double(), torch.eye(2).double()[None])
     monkeypatch.setattr("side.sampling.chains._MOST_LEAPS", 3)
-    (report,) = sampler.run_chains(target, normal, start, ROUGH, 1.01)[1]
+    (report,) = sampler.run_chains(target, normal, start, ROUGH, 1.01, 156)[1]
     assert report.r_hat > 1.3 and "R-hat is" in report.warnings()[0]
 
 
