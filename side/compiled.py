@@ -20,12 +20,15 @@ from torch import Tensor
 BLOCK = 64
 """A loop works on so many elements at a time. The processor takes several of them in each instruction."""
 ROOT_2PI = math.sqrt(2 * math.pi)
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """Sums may be reordered, but NaN and infinity keep their meaning. Threads can run the result side by side."""
-    jit = partial(numba.njit, **_OPTIONS, **options)
+    """The function as Numba compiles it, with further options for that. Threads can run the result side by side.
+
+    By default its arithmetic is kept as written. Numba may reorder an `inlined` part differently when that comes from
+    the disk, and the first run after an installation would then differ from later ones.
+    """
+    jit = partial(numba.njit, nogil=True, error_model="numpy", **options)
     try:
         return jit(cache=True)(function)
     except RuntimeError:  # no folder can be written to, so each process compiles it anew
@@ -62,7 +65,7 @@ def _polynomial(c: tuple[float, ...], x: float) -> float:
 def exp(x: float) -> float:
     """The exponential, to 11 digits. The C library's own would take one element at a time."""
     x = -700.0 if x < -700 else 700.0 if x > 700 else x
-    twos = np.rint(x / math.log(2))
+    twos = np.rint(x * (1 / math.log(2)))
     rest = x - twos * math.log(2)
     found = _polynomial(_TAYLOR, rest) + (_TAYLOR[8] + _TAYLOR[9] * rest) * rest**8
     return found * np.int64(np.float64(twos + (2.0**52 + 1023)).view(np.int64) << 52).view(np.float64)  # × 2^twos

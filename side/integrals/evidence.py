@@ -69,6 +69,7 @@ def log_evidence(integrand: Integrand) -> Tensor:
 def _of_usual_population(integrand: Integrand, a_v: Exponential, r_v: Distribution) -> Tensor:
     (names, precision, pull, constant), slopes, zero = integrand.quadratic, integrand.slopes, torch.zeros(())
     factors, normal = [integrand.factors[name] for name in names[: -len(DUST)]], getattr(r_v, "base", r_v)
+    assert isinstance(normal, Normal)
     power, tilt = integrand.dust_power, [zero] * 2 if integrand.tilt is None else integrand.tilt
     dust = [a_v.rate, normal.loc, normal.scale, zero if power is None else power, *tilt]
     rows = [factor.mean for factor in factors] + [factor.variance for factor in factors]
@@ -77,7 +78,7 @@ def _of_usual_population(integrand: Integrand, a_v: Exponential, r_v: Distributi
     lists = [precision.flatten(0, 1), pull, *(row[None] for row in rows)]
     (found,) = looped(loop, lists, [*dust, *r_v_bounds(r_v)])
     norm = (normal.scale * getattr(r_v, "mass", 1.0) * ROOT_2PI).log()
-    return sum((factor.log_mass for factor in factors), found + constant - norm)
+    return found + constant - norm + sum(factor.log_mass for factor in factors)
 
 
 def by_steps(integrand: Integrand) -> Tensor:

@@ -8,6 +8,7 @@ of a minute, and keeps the result on disk. They share one file because Numba not
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,8 @@ _LONGEST_STEP = 2.0
 """The furthest that one step may move θ1 or Δt, in deviations of the reference prior."""
 _NEARLY_THERE = 1.5
 """Once a step moves θ1 and Δt by less than this, in their own units, the search turns from log fluxes to fluxes."""
+_compiled = partial(compiled, fastmath={"reassoc", "contract", "arcp", "nsz"})
+"""These loops' sums over a band's nodes may be reordered, which speeds them up. NaN and infinity keep their meaning."""
 
 
 class Tables(NamedTuple):
@@ -67,7 +70,7 @@ class Tables(NamedTuple):
     delta_t: float
 
 
-@compiled
+@_compiled
 def dust_slopes(a_v: np.ndarray, colour: np.ndarray, powers: np.ndarray, pivot_r_v: float) -> np.ndarray:
     """The derivatives of A_V R_V^p by A_V and by c, shape (curves, powers, 2). It is homogeneous in the two."""
     found = np.empty((len(a_v), len(powers), 2), np.float32)
@@ -81,7 +84,7 @@ def dust_slopes(a_v: np.ndarray, colour: np.ndarray, powers: np.ndarray, pivot_r
     return found
 
 
-@compiled
+@_compiled
 def _row(days: tuple[float, float, int], phase: float) -> tuple[int, np.float32]:
     """The row of the templates' weights before a phase, and the way from there to the next row."""
     place = (phase - days[0]) * days[1]
@@ -90,7 +93,7 @@ def _row(days: tuple[float, float, int], phase: float) -> tuple[int, np.float32]
     return row, np.float32(place - row)
 
 
-@compiled
+@_compiled
 def _linearise(tables: Tables, start: int, at: np.ndarray, to_knots: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
     """FLUXCAL of one light curve, whose points begin at `start`. It also fills the Jacobian, shape (points, columns).
 
@@ -182,12 +185,12 @@ def _linearise(tables: Tables, start: int, at: np.ndarray, to_knots: np.ndarray,
     return flux
 
 
-@compiled
+@_compiled
 def _between(table: np.ndarray, row: int, way: np.float32, node: int) -> np.float32:
     return table[row, node] + way * (table[row + 1, node] - table[row, node])
 
 
-@compiled
+@_compiled
 def linearise(
     tables: Tables, spans: np.ndarray, at: np.ndarray, to_knots: np.ndarray, flux: np.ndarray, jacobian: np.ndarray
 ) -> None:
@@ -199,7 +202,7 @@ def linearise(
             flux[curve, point] = own[point]
 
 
-@compiled
+@_compiled
 def _factor(design: np.ndarray, precision: np.ndarray, pull: np.ndarray, lower: np.ndarray) -> None:
     """Fill `lower` with the Cholesky factor of one light curve's normal equations. If there is none, it has NaN."""
     rows, size = design.astype(np.float64), len(lower)
@@ -219,7 +222,7 @@ def _factor(design: np.ndarray, precision: np.ndarray, pull: np.ndarray, lower: 
                 lower[row, row] = math.sqrt(left) if row < size - 1 else 1.0
 
 
-@compiled
+@_compiled
 def factor(design: np.ndarray, precision: np.ndarray, pull: np.ndarray) -> np.ndarray:
     """`GaussNewton.factor`, for a prior with this diagonal precision, and with this gradient for each light curve."""
     lower = np.empty((len(design), len(precision), len(precision)))
@@ -228,7 +231,7 @@ def factor(design: np.ndarray, precision: np.ndarray, pull: np.ndarray) -> np.nd
     return lower
 
 
-@compiled
+@_compiled
 def _whiten(
     design: np.ndarray, data: np.ndarray, flux: np.ndarray, error: np.ndarray, least: np.ndarray, in_logs: bool
 ) -> float:
@@ -260,7 +263,7 @@ def _whiten(
     return cost
 
 
-@compiled
+@_compiled
 def whiten(
     spans: np.ndarray, design: np.ndarray, data: np.ndarray, flux: np.ndarray, error: np.ndarray, least: np.ndarray
 ) -> np.ndarray:
@@ -272,7 +275,7 @@ def whiten(
     return costs
 
 
-@compiled
+@_compiled
 def descend(
     tables: Tables,
     spans: np.ndarray,

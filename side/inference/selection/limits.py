@@ -25,7 +25,7 @@ from side.survey.selection.steps import Steps
 _BRIGHTEST, _TAIL = 0.7, 5.0
 """An SN is hardly ever so many magnitudes brighter than a typical one, and so many widths beyond its limit a logistic
 is an exponential."""
-_THRESHOLD = (0.0, 0.0, 0.0, 1.0)
+_THRESHOLD: tuple[float, ...] = (0.0, 0.0, 0.0, 1.0)
 """The one sharp step at m = 0, which is of kind 0."""
 
 
