@@ -35,6 +35,8 @@ CURVE_PHASES = np.arange(-10.0, 40.1, 1.0)
 """Where the report draws each fit, rest-frame days from the given peak."""
 MOST_CURVES = 300
 _NULL_LIGHT_CURVES = 200_000
+_MOST_REPLICAS, _FEWEST_EACH = 2**23, 64
+"""A very large survey gets about so many replicas of its SNe in all, which bounds the memory, but so many of each."""
 _FLOOR = 0.1
 """The share of the typical SN's variances that is added to every SN's."""
 _INFLUENCE_PAIRS = 200_000
@@ -116,6 +118,7 @@ def check_fit(
     if estimator is not None:
         with seeded(seed, "misfit"):
             count = int(np.clip(_NULL_LIGHT_CURVES / len(survey), 512, 4096))
+            count = min(count, max(_MOST_REPLICAS // len(survey), _FEWEST_EACH))
             names, estimates = estimator.replicas(simulator, posterior, count)
         seen = observables(names, estimates[:513].clone())
         table["distance"], table["distance_p"] = unusualness(names, estimates)

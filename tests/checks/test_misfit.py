@@ -32,7 +32,9 @@ def check(trained, survey, **options):
 
 
 @pytest.mark.slow
-def test_clean_mocks_keep_to_the_false_alarm_rate(trained, monkeypatch):
+@pytest.mark.parametrize("replicas", [2**23, 0], ids=["usual", "as few as a very large survey gets"])
+def test_clean_mocks_keep_to_the_false_alarm_rate(trained, monkeypatch, replicas):
+    monkeypatch.setattr("side.checks.misfit._MOST_REPLICAS", replicas)
     monkeypatch.setattr("side.checks.misfit._NULL_LIGHT_CURVES", 20_000)
     simulator, population, _ = trained
     mocks = (Mock(seed=seed).observe(simulator.on(simulator.survey), population) for seed in range(20))
