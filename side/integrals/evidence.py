@@ -67,6 +67,7 @@ def log_evidence(integrand: Integrand) -> Tensor:
 
 
 def _of_usual_population(integrand: Integrand, a_v: Exponential, r_v: Distribution) -> Tensor:
+    """ln Z from the compiled loop, whose inputs this lays out in the rows that it expects."""
     (names, precision, pull, constant), slopes, zero = integrand.quadratic, integrand.slopes, torch.zeros(())
     factors, normal = [integrand.factors[name] for name in names[: -len(DUST)]], getattr(r_v, "base", r_v)
     assert isinstance(normal, Normal)

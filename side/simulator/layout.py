@@ -20,7 +20,7 @@ _TEMPLATE = (1000.0, 25000.0)
 _BLUEST = 1500.0
 """A band that ends below this rest wavelength sees next to nothing of an SN Ia."""
 _REMEMBERED = 2**13
-"""So many rules are remembered. A survey that has more shares the work of them between the cores."""
+"""The number of quadrature rules that are cached. A survey that needs more works them out on all cores."""
 
 
 @lru_cache(maxsize=_REMEMBERED)

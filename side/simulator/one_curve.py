@@ -34,7 +34,7 @@ _LONGEST_STEP = 2.0
 _NEARLY_THERE = 1.5
 """Once a step moves θ1 and Δt by less than this, in their own units, the search turns from log fluxes to fluxes."""
 _compiled = partial(compiled, fastmath={"reassoc", "contract", "arcp", "nsz"})
-"""These loops' sums over a band's nodes may be reordered, which speeds them up. NaN and infinity keep their meaning."""
+"""The decorator of this file's loops, whose sums may be reordered for speed. NaN and infinity keep their meaning."""
 
 
 class Tables(NamedTuple):

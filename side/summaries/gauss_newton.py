@@ -53,7 +53,7 @@ class GaussNewton:
 
     Args:
         mean: The reference prior's mean of every parameter, shape (parameters,).
-        width: Its deviations.
+        width: The reference prior's standard deviations.
     """
 
     def __init__(self, coordinates: Coordinates, mean: Tensor, width: Tensor) -> None:

@@ -128,7 +128,7 @@ class LightCurve:
         return (self.mjd - self.peak_mjd) / (1 + self.z)
 
     def at_redshift(self, z: float) -> LightCurve:
-        """The same light curve at another heliocentric redshift, with the same motion of the Sun and of its host."""
+        """A copy of the light curve at another heliocentric redshift, with the same motions of the Sun and the host."""
         assert self.z is not None and self.z_c is not None
         return replace(self, z=z, z_c=max((1 + z) * (1 + self.z_c) / (1 + self.z) - 1, z / 2))
 
@@ -138,7 +138,7 @@ class LightCurve:
             raise SideError(fault)
 
     def take(self, rows: np.ndarray) -> LightCurve:
-        """The same SN with only the points that a mask or an index selects."""
+        """A copy of the light curve with only the points that a mask or an index selects."""
         columns = {name: getattr(self, name)[rows] for name in ("mjd", "band", "flux", "flux_err")}
         blocks: dict[str, Any] = {
             block: {k: v[rows] for k, v in getattr(self, block).items()} for block in ("pointing", "marks")

@@ -135,7 +135,7 @@ class Survey:
         return replace(self, curves=tuple(c.at_redshift(own) if c.photometric else c for c, own in pairs), truth=None)
 
     def with_points(self, **columns: np.ndarray) -> Survey:
-        """The same survey with other values in some columns."""
+        """A copy of the survey with other values in some of its points' columns."""
         pairs = zip(self.curves, self.slices, strict=True)
         curves = (replace(curve, **{k: v[rows] for k, v in columns.items()}) for curve, rows in pairs)  # type: ignore[arg-type]
         return replace(self, curves=tuple(curves))

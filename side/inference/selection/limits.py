@@ -93,7 +93,7 @@ class Limits:
         return rule.steps(**{key: values(key) for key in rule.parameters})
 
     def efficiencies(self, tile: Tile) -> Efficiencies:
-        """Those of a tile's SNe, at its values of the rules' parameters."""
+        """The efficiency of each SN in a tile, at the tile's values of the rules' parameters."""
         free, own = tile.free | self._fixed, tile.supernovae
         shifts, scales = [torch.zeros(*tile.shape, 1)], [torch.ones(*tile.shape, 1)]
         for numbers in self._kinds:

@@ -14,7 +14,7 @@ from scipy import stats
 from torch import Tensor
 
 _KOLMOGOROV_NODES = np.geomspace(0.45, 2.3, 7)
-"""These reproduce a logistic to 3e-4, and its tail to 3 % down to an efficiency of 1e-7."""
+"""Half of each blur of a logistic's steps, in its widths. They give it to 3e-4, and its tail to 3 % down to 1e-7."""
 _WIDEST_STEP = 0.2
 """The widest range of magnitudes that one step of a table stands for. It is about the scatter of SNe at one redshift,
 which hides finer detail."""
